@@ -1,0 +1,20 @@
+"""flexsn compiles one time step of a spiking neuron into fused forward and backward kernels."""
+
+from flexsn import functional, neuron, surrogate
+from flexsn.backends.cpu.table import FX_TO_C
+from flexsn.backends.triton.table import FX_TO_TRITON
+from flexsn.errors import FusionError
+from flexsn.kernel import FlexSNKernel
+from flexsn.layer import FlexSN
+
+__version__ = "0.1.0"
+__all__ = [
+    "FX_TO_C",
+    "FX_TO_TRITON",
+    "FlexSN",
+    "FlexSNKernel",
+    "FusionError",
+    "functional",
+    "neuron",
+    "surrogate",
+]

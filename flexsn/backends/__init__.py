@@ -1,0 +1,1 @@
+"""The code generators. Each has a table of operators, an emitter and a launcher."""

@@ -1,0 +1,1 @@
+"""Generated C, vectorised and threaded."""

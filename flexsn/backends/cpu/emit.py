@@ -1,0 +1,141 @@
+"""Writes a kernel's scans as C functions over one tile.
+
+Time is the outer loop and the tile's vectors the inner one. So memory is read in long runs, and
+the processor has many independent vectors to overlap. Carried values wait in the L1 cache.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+
+from flexsn.backends.cpu.table import FX_TO_C
+from flexsn.backends.statements import by_name, indented, statements
+from flexsn.ir import COMPUTE_TYPE, CONSTANT, Node, ancestors
+from flexsn.plan.scan import Buffer, Kernel, Kind, Scan
+
+_TYPES = {
+    torch.bool: "mask",
+    torch.uint8: "u8",
+    torch.int8: "i8",
+    torch.int16: "i16",
+    torch.int32: "i32",
+    torch.int64: "i64",
+    torch.float16: "f16",
+    torch.bfloat16: "bf16",
+    torch.float32: "f32",
+    torch.float64: "f64",
+}
+_LONG_STEP = 500  # Nodes.
+
+
+def rows_of(kernel: Kernel) -> dict[Buffer | int, int]:
+    """The position among the driver's rows of each buffer, and of each carry by its node."""
+    keys: list[Buffer | int] = []
+    for scan in kernel.scans:
+        keys += [buffer for _, buffer in scan.reads + scan.writes]
+        keys += [carry.node for carry in scan.carries]
+    return {key: position for position, key in enumerate(dict.fromkeys(keys))}
+
+
+def is_long(kernel: Kernel) -> bool:
+    return sum(len(scan.body) for scan in kernel.scans) > _LONG_STEP
+
+
+def _register(dtype: torch.dtype) -> str:
+    return _TYPES[COMPUTE_TYPE[dtype]]
+
+
+def _literal(node: Node) -> str:
+    value, dtype = node.value, COMPUTE_TYPE[node.dtype]
+    if dtype is torch.bool:
+        return "-1" if value else "0"
+    if not dtype.is_floating_point:
+        return "INT64_MIN" if value == -(2**63) else f"(int{8 * dtype.itemsize}_t){value}"
+    suffix = "f" if dtype is torch.float32 else ""
+    if math.isnan(value):
+        return f'__builtin_nan{suffix}("")'
+    if math.isinf(value):
+        return f"{'-' * (value < 0)}__builtin_inf{suffix}()"
+    return f"{np.float32(value)!s}f" if suffix else repr(value)
+
+
+class _Emitter:
+    def __init__(self, kernel: Kernel, scan: Scan) -> None:
+        self.kernel, self.scan = kernel, scan
+        self.rows, self.table = rows_of(kernel), by_name(FX_TO_C)
+        self.types = {name: kernel.nodes[index].dtype for index, name in kernel.names.items()}
+
+    def _statement(self, name: str, node: Node, args: list[str]) -> str:
+        register = _register(node.dtype)
+        if node.op == CONSTANT:
+            return f"const {register} {name} = SPLAT({register}, {_literal(node)});"
+        types = {"t": _TYPES[node.dtype], "s": _register(self.types[args[-1]])}
+        return f"{register} {name} = {self.table[node.op].format(*args, **types)};"
+
+    def _load(self, index: int, row: str, column: str) -> str:
+        name, dtype = self.kernel.names[index], self.kernel.nodes[index].dtype
+        return f"{_register(dtype)} {name} = load_{_TYPES[dtype]}({row}_row, {column});"
+
+    def _store(self, index: int, row: str, column: str, add: bool = False) -> str:
+        value, stored = self.kernel.names[index], _TYPES[self.kernel.nodes[index].dtype]
+        value = f"load_{stored}({row}_row, {column}) + {value}" if add else value
+        return f"store_{stored}({row}_row, {column}, {value});"
+
+    def _per_vector(self, body: list[int]) -> Iterator[str]:
+        scan, names = self.scan, self.kernel.names
+        carries = [carry for carry in scan.carries if not carry.uniform]
+        used = {arg for index in body for arg in self.kernel.nodes[index].args}
+        used |= {index for index, _ in scan.writes} | {carry.next for carry in carries}
+        for index, buffer in scan.reads:
+            yield self._load(index, buffer.name, "j")
+        yield from (self._load(c.node, names[c.node], "j") for c in carries if c.node in used)
+        yield from statements(self.kernel, body, "//", self._statement)
+        for index, buffer in scan.writes:
+            yield self._store(index, buffer.name, "j", add=buffer.kind is Kind.SUM)
+        yield from (self._store(carry.next, names[carry.node], "j") for carry in carries)
+
+    def _per_step(self, body: list[int]) -> Iterator[str]:
+        scan, names = self.scan, self.kernel.names
+        for buffer in dict.fromkeys(buffer for _, buffer in scan.reads + scan.writes):
+            if buffer.kind in (Kind.SEQUENCE, Kind.TAPE):
+                row = f"rows[{self.rows[buffer]}]"
+                yield f"char *{buffer.name}_row = {row}.data + t * {row}.stride;"
+        flags = [carry for carry in scan.carries if carry.uniform]
+        leaves = {flag.node for flag in flags}
+        uniform = set(ancestors(self.kernel.nodes, (flag.next for flag in flags), leaves))
+        yield from (self._load(flag.node, names[flag.node], "0") for flag in flags)
+        yield from statements(self.kernel, (i for i in body if i in uniform), "//", self._statement)
+        yield from (self._store(flag.next, names[flag.node], "0") for flag in flags)
+        yield "for (int64_t j = 0; j < count; j += LANES) {"
+        yield from indented(self._per_vector([index for index in body if index not in uniform]))
+        yield "}"
+
+    def function(self) -> Iterator[str]:
+        scan, kernel = self.scan, self.kernel
+        fixed = {b.name: b for _, b in scan.reads + scan.writes if b.kind in (Kind.STEP, Kind.SUM)}
+        keys = {**fixed, **{kernel.names[carry.node]: carry.node for carry in scan.carries}}
+        constants = [index for index in scan.body if not kernel.nodes[index].args]
+        time = "t = steps - 1; t >= 0; t--" if scan.reverse else "t = 0; t < steps; t++"
+        yield f"void {scan.name}(const Row *rows, int64_t steps, int64_t count) {{"
+        yield from indented(f"char *{n}_row = rows[{self.rows[k]}].data;" for n, k in keys.items())
+        yield from indented(statements(kernel, constants, "//", self._statement))
+        yield f"    for (int64_t {time}) {{"
+        body = [index for index in scan.body if kernel.nodes[index].args]
+        yield from indented(indented(self._per_step(body)))
+        yield "    }"
+        yield "}"
+
+
+def emit(kernel: Kernel) -> str:
+    used = [i for scan in kernel.scans for i in (*scan.body, *(index for index, _ in scan.reads))]
+    used += [carry.node for scan in kernel.scans for carry in scan.carries]
+    lines = [f"#define WIDEST {max([4, *(kernel.nodes[i].dtype.itemsize for i in used)])}"]
+    lines += ["#define LONG_STEP"] * is_long(kernel)
+    lines.append('#include "functions.h"')
+    for scan in kernel.scans:
+        lines += ["", *_Emitter(kernel, scan).function()]
+    return "\n".join(lines) + "\n"

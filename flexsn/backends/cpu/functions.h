@@ -1,0 +1,208 @@
+// Transcendental functions. The common ones have inline vector versions for f32, whose
+// polynomials are minimax fits; docs/numerics.md has their error. The rest call libm per lane.
+#include "vector.h"
+
+// In a very long step, inlining every call would take the compiler minutes.
+#ifdef LONG_STEP
+#define FUNCTION static __attribute__((noinline, unused))
+#else
+#define FUNCTION INLINE
+#endif
+
+#define F(value) SPLAT(f32, value)
+#define INF __builtin_inff()
+
+#define LIBM(type, name, f) \
+    static __attribute__((unused)) type name##_##type(type x) { \
+        return EACH_LANE(type, __builtin_##name##f(x[i]));      \
+    }
+#define LIBM_BINARY(type, name, f) \
+    static __attribute__((unused)) type name##_##type(type a, type b) { \
+        return EACH_LANE(type, __builtin_##name##f(a[i], b[i]));        \
+    }
+#define BOTH(define, name) define(f32, name, f) define(f64, name, )
+BOTH(LIBM, tan) BOTH(LIBM, asin) BOTH(LIBM, acos) BOTH(LIBM, sinh) BOTH(LIBM, cosh)
+BOTH(LIBM, asinh) BOTH(LIBM, acosh) BOTH(LIBM, atanh) BOTH(LIBM, erfc) BOTH(LIBM, lgamma)
+BOTH(LIBM_BINARY, atan2) BOTH(LIBM_BINARY, hypot) BOTH(LIBM_BINARY, nextafter)
+BOTH(LIBM_BINARY, pow) BOTH(LIBM_BINARY, fmod)
+LIBM(f64, exp, ) LIBM(f64, exp2, ) LIBM(f64, expm1, ) LIBM(f64, sin, ) LIBM(f64, cos, )
+LIBM(f64, log, ) LIBM(f64, log2, ) LIBM(f64, log10, ) LIBM(f64, log1p, )
+LIBM(f64, atan, ) LIBM(f64, tanh, ) LIBM(f64, erf, )
+
+// libm has no erfinv. These are Newton's steps, on the logarithm of erfc for the tails.
+static __attribute__((unused)) double scalar_erfinv(double y) {
+    double size = __builtin_fabs(y);
+    if (!(size < 1)) return size == 1 ? y * INF : __builtin_nan("");
+    double x = size < 0.5 ? size : __builtin_sqrt(-__builtin_log(1 - size));
+    for (int i = 0; i < 6; i++) {
+        double slope = 1.1283791670955126 * __builtin_exp(-x * x), tail = __builtin_erfc(x);
+        x += (size < 0.5 ? size - __builtin_erf(x) : tail * __builtin_log(tail / (1 - size))) / slope;
+    }
+    return __builtin_copysign(x, y);
+}
+INLINE f32 erfinv_f32(f32 x) { return EACH_LANE(f32, scalar_erfinv(x[i])); }
+INLINE f64 erfinv_f64(f64 x) { return EACH_LANE(f64, scalar_erfinv(x[i])); }
+
+// The coefficients run from the highest power down.
+#define POLYNOMIAL(x, ...) ({                                           \
+    const float c[] = {__VA_ARGS__};                                    \
+    f32 sum = F(c[0]);                                                  \
+    _Pragma("GCC unroll 16")                                            \
+    for (unsigned k = 1; k < sizeof c / sizeof *c; k++) sum = fma_f32(sum, x, F(c[k])); \
+    sum;                                                                \
+})
+
+INLINE int any(mask m) {
+    int found = 0;
+    for (int i = 0; i < LANES; i++) found |= m[i];
+    return found;
+}
+
+// NaN stays NaN.
+INLINE f32 clamped(f32 x, float low, float high) {
+#if X86
+    __asm__("vmaxps %0, %1, %0\n\tvminps %0, %2, %0" : "+&v"(x) : "v"(F(low)), "v"(F(high)));
+    return x;
+#else
+    return select_f32(x < low, F(low), select_f32(x > high, F(high), x));
+#endif
+}
+
+// x * 2^n with one rounding, for whole n between -250 and 250.
+INLINE f32 scaled(f32 x, f32 n) {
+#if AVX512
+    __asm__("vscalefps %1, %0, %0" : "+v"(x) : "v"(n));
+    return x;
+#else
+    i32 whole = CONVERT(n, i32), half = whole >> 1;
+    return x * (f32)((u32)(half + 127) << 23) * (f32)((u32)(whole - half + 127) << 23);
+#endif
+}
+
+// Adding and taking off 1.5 * 2^23 rounds to a whole number.
+INLINE f32 nearest_multiple(f32 x, float reciprocal) {
+    return fma_f32(x, F(reciprocal), F(0x1.8p23f)) - 0x1.8p23f;
+}
+
+// ln 2 in two parts. The first is short, so that its product with an exponent is exact.
+#define LN2_HIGH 0.693145751953125f
+#define LN2_LOW 1.4286068e-06f
+
+// x - n ln 2
+INLINE f32 reduced(f32 x, f32 n) { return fma_f32(n, F(-LN2_LOW), fma_f32(n, F(-LN2_HIGH), x)); }
+
+// e^r - 1 for |r| <= ln(2) / 2
+INLINE f32 small_expm1(f32 r) {
+    return fma_f32(r * r, POLYNOMIAL(r, 0.00019764245f, 0.0013932342f, 0.008333543f,
+                                     0.041666493f, 0.16666666f, 0.5f), r);
+}
+
+FUNCTION f32 exp_f32(f32 x) {
+    x = clamped(x, -110.0f, 90.0f);
+    f32 n = nearest_multiple(x, 1.442695f);
+    return scaled(small_expm1(reduced(x, n)) + 1.0f, n);
+}
+
+FUNCTION f32 exp2_f32(f32 x) {
+    x = clamped(x, -160.0f, 130.0f);
+    f32 n = nearest_multiple(x, 1.0f);
+    return scaled(small_expm1((x - n) * 0.6931472f) + 1.0f, n);
+}
+
+FUNCTION f32 expm1_f32(f32 x) {
+    f32 bounded = clamped(x, -20.0f, 90.0f), n = nearest_multiple(bounded, 1.442695f);
+    f32 y = scaled(small_expm1(reduced(bounded, n)) + (1.0f - scaled(F(1.0f), -clamped(n, -40.0f, 40.0f))), n);
+    return copysign_f32(y, x);
+}
+
+FUNCTION f32 sigmoid_f32(f32 x) { return 1.0f / (1.0f + exp_f32(-x)); }
+INLINE f64 sigmoid_f64(f64 x) { return 1.0 / (1.0 + exp_f64(-x)); }
+
+FUNCTION f32 tanh_f32(f32 x) {
+    f32 size = abs_f32(x), s = clamped(x * x, 0.0f, 1.0f);
+    f32 near = fma_f32(size * s, POLYNOMIAL(s, -0.005716203f, 0.020649709f, -0.053743172f,
+                                            0.13331486f, -0.33333284f), size);
+    f32 far = 1.0f - 2.0f / (exp_f32(clamped(size + size, 0.0f, 40.0f)) + 1.0f);
+    return copysign_f32(select_f32(size < 0.625f, near, far), x);
+}
+
+// Splits x into 2^exponent * m with m near 1, and gives ln m + extra.
+INLINE f32 log_of_mantissa(f32 x, f32 extra, f32 *exponent) {
+    mask tiny = x < 0x1p-126f;
+    i32 bits = (i32)select_f32(tiny, x * 0x1p23f, x), whole = (bits - 0x3f3504f3) >> 23;
+    f32 f = (f32)((u32)bits - ((u32)whole << 23)) - 1.0f;
+    *exponent = CONVERT(whole - (tiny & 23), f32);
+    f32 p = POLYNOMIAL(f, 0.06751017f, -0.116715185f, 0.11883582f, -0.124060266f, 0.14220326f,
+                       -0.16667996f, 0.20002073f, -0.2500001f, 0.33333313f, -0.5f);
+    return f + fma_f32(f * f, p, extra);
+}
+
+INLINE f32 with_log_limits(f32 x, f32 y) {
+    f32 limit = select_f32(x == 0.0f, F(-INF), select_f32(x < 0.0f, F(__builtin_nanf("")), x));
+    return select_f32((x > 0.0f) & (x < INF), y, limit);
+}
+
+INLINE f32 log_plus(f32 x, f32 extra) {
+    f32 n, y = log_of_mantissa(x, extra, &n);
+    return with_log_limits(x, fma_f32(n, F(LN2_HIGH), fma_f32(n, F(LN2_LOW), y)));
+}
+
+FUNCTION f32 log_f32(f32 x) { return log_plus(x, F(0.0f)); }
+
+FUNCTION f32 log1p_f32(f32 x) {
+    f32 sum = 1.0f + x, lost = x - (sum - 1.0f);
+    return copysign_f32(log_plus(sum, lost / sum), x);
+}
+
+FUNCTION f32 log2_f32(f32 x) {
+    f32 n, y = log_of_mantissa(x, F(0.0f), &n);
+    return with_log_limits(x, fma_f32(y, F(1.442695f), n));
+}
+
+FUNCTION f32 log10_f32(f32 x) {
+    f32 n, y = log_of_mantissa(x, F(0.0f), &n);
+    y = fma_f32(y, F(0.4342945f), n * 4.605039e-06f);
+    return with_log_limits(x, fma_f32(n, F(0.301025390625f), y));
+}
+
+FUNCTION f32 erf_f32(f32 x) {
+    f32 size = clamped(abs_f32(x), 0.0f, 4.0f), s = size * size, beyond = size - 1.0f;
+    f32 near = fma_f32(size, POLYNOMIAL(s, 7.806903e-05f, -0.0007997853f, 0.005187162f,
+                                        -0.026853347f, 0.11283579f, -0.37612626f, 0.12837917f), size);
+    f32 far = 1.0f - exp_f32(POLYNOMIAL(beyond, 0.0001487124f, -0.0005279822f, -0.000549959f,
+                                        0.008822193f, -0.041069444f, -0.84319556f, -2.638962f,
+                                        -1.8496056f));
+    return copysign_f32(select_f32(size < 1.0f, near, select_f32(size == 4.0f, F(1.0f), far)), x);
+}
+
+FUNCTION f32 atan_f32(f32 x) {
+    f32 size = abs_f32(x), z = select_f32(size > 1.0f, 1.0f / size, size), s = z * z;
+    f32 y = fma_f32(z * s, POLYNOMIAL(s, -0.0017904058f, 0.0108996965f, -0.031148937f, 0.05792723f,
+                                      -0.08401582f, 0.10951506f, -0.14264102f, 0.19998534f,
+                                      -0.333333f), z);
+    return copysign_f32(select_f32(size > 1.0f, 1.5707964f - (y + 4.371139e-08f), y), x);
+}
+
+// sin(x + quarters * pi / 2). Taking multiples of pi / 2 off x needs a fused multiply-add and
+// an x that is not huge, so the lanes where that fails get libm's result.
+INLINE f32 sine(f32 x, int quarters) {
+    f32 n = nearest_multiple(x, 0.63661975f);
+    f32 r = fma_f32(n, F(-1.5707964f), x);
+    r = fma_f32(n, F(1.7151245e-15f), fma_f32(n, F(4.371139e-08f), r));
+    f32 s = r * r;
+    f32 odd = fma_f32(r * s, POLYNOMIAL(s, 2.8247205e-06f, -0.00019852484f, 0.0083333785f, -0.16666667f), r);
+    f32 even = POLYNOMIAL(s, 2.4428646e-05f, -0.0013887291f, 0.041666646f, -0.5f, 1.0f);
+    i32 quadrant = CONVERT(n, i32) + quarters;
+    f32 y = (f32)((u32)select_f32((quadrant & 1) != 0, even, odd) ^ (u32)(quadrant & 2) << 30);
+#if NO_FMA
+    mask hard = n != 0.0f;
+#else
+    mask hard = abs_f32(x) > 30000.0f;
+#endif
+    if (__builtin_expect(any(hard), 0))
+        y = select_f32(hard, EACH_LANE(f32, quarters ? __builtin_cosf(x[i]) : __builtin_sinf(x[i])), y);
+    return y;
+}
+
+FUNCTION f32 sin_f32(f32 x) { return select_f32(x == 0.0f, x, sine(x, 0)); }
+FUNCTION f32 cos_f32(f32 x) { return sine(x, 1); }

@@ -1,0 +1,135 @@
+"""Builds a kernel, and describes its tensors to `driver.c`."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import os
+import struct
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from enum import IntEnum
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flexsn.backends.cpu import cache
+from flexsn.backends.cpu.emit import emit, is_long, rows_of
+from flexsn.backends.cpu.toolchain import HEADERS, Compiler, find_compiler
+from flexsn.backends.geometry import Geometry, Layout
+from flexsn.errors import Unfusable
+from flexsn.plan.scan import CHUNK, Buffer, Kernel, Kind
+
+Action = IntEnum("Action", "READ WRITE TAPE SUM ZERO FIRST LAST SAVE RESTART RESTORE", start=0)
+
+_TILES = (1024, 512, 256, 128, 64)  # Neurons. 1024 of float32 fill a page.
+_CHUNK_BYTES = 384 << 10  # What one chunk of a tile may touch, so that it stays in the L2 cache.
+_MAX_GROUPS = 256
+_PARTIAL_SUMS = 1 << 16  # Elements, above which a gradient's sum gets few groups.
+_THREAD_WORK = 1 << 18  # Operations that make waking another thread worth it.
+
+_forked = False
+
+
+def _note_fork() -> None:
+    """OpenMP's threads do not survive a fork, and a child that waits for them hangs."""
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+@functools.cache
+def driver(compiler: Compiler) -> tuple[Any, bool]:
+    """The driver's entry point, and whether it has threads."""
+    source, flags = (HEADERS / "driver.c").read_text(encoding="utf-8"), ["-O2", "-ftree-vectorize"]
+    try:
+        return cache.load(compiler, source, [*flags, "-fopenmp"]).run, True
+    except Unfusable:
+        return cache.load(compiler, source, flags).run, False
+
+
+def _views(kernel: Kernel) -> Iterator[tuple[Action, Buffer | int, Buffer | None]]:
+    """What the driver does, with which row and which tensor."""
+    writes = {Kind.TAPE: Action.TAPE, Kind.SUM: Action.SUM, Kind.SEQUENCE: Action.WRITE}
+    reads = (buffer for scan in kernel.scans for _, buffer in scan.reads)
+    yield from ((Action.READ, b, b) for b in dict.fromkeys(reads) if b.kind is not Kind.TAPE)
+    for scan in kernel.scans:
+        for _, buffer in scan.writes:
+            yield writes[buffer.kind], buffer, None if buffer.kind is Kind.TAPE else buffer
+        for carry in scan.carries:
+            replayed = scan.name == "replay"
+            start = Action.RESTART if replayed else Action.FIRST if carry.first else Action.ZERO
+            yield start, carry.node, carry.first
+            if carry.checkpoints:
+                yield Action.RESTORE if replayed else Action.SAVE, carry.node, carry.checkpoints
+            if carry.last:
+                yield Action.LAST, carry.node, carry.last
+
+
+class Launcher:
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+        compiler = find_compiler()
+        flags = ["-O1" if is_long(kernel) else "-O2"]
+        with ThreadPoolExecutor(1) as pool:
+            building = pool.submit(driver, compiler)
+            self._library = cache.load(compiler, emit(kernel), flags)
+            self._run, _ = building.result()
+        scans = (ctypes.cast(self._library[scan.name], ctypes.c_void_p) for scan in kernel.scans)
+        self._scans = (ctypes.c_void_p * (len(kernel.scans) + 1))(*scans)
+
+    def _tile(self, geometry: Geometry) -> int:
+        """It depends on the sizes alone, since the order of summation depends on it."""
+        last = self.kernel.scans[-1]
+        moved = (b for _, b in last.reads + last.writes if b.kind in (Kind.SEQUENCE, Kind.TAPE))
+        per_neuron = min(geometry.steps, CHUNK) * sum(buffer.dtype.itemsize for buffer in moved)
+        widest = min(_CHUNK_BYTES // max(per_neuron, 1), max(geometry.neurons // 16, 256))
+        return next((tile for tile in _TILES if tile <= widest), _TILES[-1])
+
+    def _job(self, geometry: Geometry, tensors: Sequence[Tensor]) -> tuple[bytes, int]:
+        """The driver's `Job`, and its number of groups."""
+        kernel, rows, tile = self.kernel, rows_of(self.kernel), self._tile(geometry)
+        positions = {buffer: i for i, buffer in enumerate(kernel.given + kernel.made)}
+        groups = min(_MAX_GROUPS, max(geometry.neurons // tile, 1))
+        views: list[int] = []
+        dims: list[int] = []
+        scratch: dict[Buffer | int, int] = {}
+        end = count = 0
+        for action, row, buffer in _views(kernel):
+            size = (row if isinstance(row, Buffer) else kernel.nodes[row]).dtype.itemsize
+            position = positions[buffer] if buffer else 0
+            layout = geometry.layout(buffer, tensors[position]) if buffer else Layout(0, (), ())
+            elements = tensors[position].numel()
+            if row not in scratch:
+                has_steps = action is Action.TAPE or (action <= Action.WRITE and layout.time_stride)
+                scratch[row] = end
+                end += tile * size * (min(geometry.steps, CHUNK) if has_steps else 1)
+            if action is Action.SUM and 0 < elements < geometry.neurons:
+                groups = min(groups, max(8, _PARTIAL_SUMS // elements))
+            views += [action, rows[row], scratch[row], position, size, elements]
+            views += [layout.time_stride * size, len(layout.sizes), len(dims) // 2]
+            for length, stride in zip(layout.sizes, layout.strides, strict=True):
+                dims += [length, stride * size]
+            count += 1
+        job = [geometry.steps, CHUNK, kernel.scans[-1].reverse, geometry.neurons, tile, groups]
+        job += [end, len(rows), count, *views, *dims]
+        return struct.pack(f"{len(job)}q", *job), groups
+
+    def bind(
+        self, geometry: Geometry, tensors: Sequence[Tensor]
+    ) -> Callable[[Sequence[Tensor]], None]:
+        job, groups = self._job(geometry, tensors)
+        operations = sum(len(scan.body) + 4 for scan in self.kernel.scans)
+        shared = groups > 1 and geometry.steps * geometry.neurons * operations > 2 * _THREAD_WORK
+        pack, run, scans = struct.Struct(f"{len(tensors)}P").pack, self._run, self._scans
+
+        def launch(tensors: Sequence[Tensor]) -> None:
+            threads = torch.get_num_threads() if shared and not _forked else 1
+            if run(job, pack(*[tensor.data_ptr() for tensor in tensors]), scans, threads):
+                raise MemoryError("flexsn could not allocate a kernel's scratch space.")
+
+        return launch

@@ -1,0 +1,72 @@
+"""`FX_TO_C`. `{t}` is the type of the result and `{s}` that of the last operand.
+
+The functions are in `vector.h` and `functions.h`.
+"""
+
+from typing import Any
+
+import torch
+
+aten = torch.ops.aten
+
+FX_TO_C: dict[Any, str] = {
+    aten.add: "{0} + {1}",
+    aten.sub: "{0} - {1}",
+    aten.mul: "{0} * {1}",
+    aten.div: "div_{t}({0}, {1})",
+    aten.addcmul: "fma_{t}({1}, {2}, {0})",
+    aten.neg: "-{0}",
+    aten.abs: "abs_{t}({0})",
+    aten.minimum: "minimum_{t}({0}, {1})",
+    aten.maximum: "maximum_{t}({0}, {1})",
+    aten.eq: "mask_of_{s}({0} == {1})",
+    aten.ne: "mask_of_{s}({0} != {1})",
+    aten.lt: "mask_of_{s}({0} < {1})",
+    aten.le: "mask_of_{s}({0} <= {1})",
+    aten.gt: "mask_of_{s}({0} > {1})",
+    aten.ge: "mask_of_{s}({0} >= {1})",
+    aten.bitwise_and: "{0} & {1}",
+    aten.bitwise_or: "{0} | {1}",
+    aten.bitwise_xor: "{0} ^ {1}",
+    aten.bitwise_not: "~{0}",
+    aten.bitwise_left_shift: "shift_left_{t}({0}, {1})",
+    aten.bitwise_right_shift: "shift_right_{t}({0}, {1})",
+    aten.where: "select_{s}({0}, {1}, {2})",
+    aten._to_copy: "{t}_from_{s}({0})",
+    aten.floor: "floor_{t}({0})",
+    aten.ceil: "ceil_{t}({0})",
+    aten.trunc: "trunc_{t}({0})",
+    aten.round: "rint_{t}({0})",
+    aten.sqrt: "sqrt_{t}({0})",
+    aten.sigmoid: "sigmoid_{t}({0})",
+    aten.exp: "exp_{t}({0})",
+    aten.exp2: "exp2_{t}({0})",
+    aten.expm1: "expm1_{t}({0})",
+    aten.log: "log_{t}({0})",
+    aten.log2: "log2_{t}({0})",
+    aten.log10: "log10_{t}({0})",
+    aten.log1p: "log1p_{t}({0})",
+    aten.sin: "sin_{t}({0})",
+    aten.cos: "cos_{t}({0})",
+    aten.tan: "tan_{t}({0})",
+    aten.asin: "asin_{t}({0})",
+    aten.acos: "acos_{t}({0})",
+    aten.atan: "atan_{t}({0})",
+    aten.sinh: "sinh_{t}({0})",
+    aten.cosh: "cosh_{t}({0})",
+    aten.tanh: "tanh_{t}({0})",
+    aten.asinh: "asinh_{t}({0})",
+    aten.acosh: "acosh_{t}({0})",
+    aten.atanh: "atanh_{t}({0})",
+    aten.erf: "erf_{t}({0})",
+    aten.erfc: "erfc_{t}({0})",
+    aten.erfinv: "erfinv_{t}({0})",
+    aten.lgamma: "lgamma_{t}({0})",
+    aten.atan2: "atan2_{t}({0}, {1})",
+    aten.hypot: "hypot_{t}({0}, {1})",
+    aten.copysign: "copysign_{t}({0}, {1})",
+    aten.nextafter: "nextafter_{t}({0}, {1})",
+    aten.pow: "pow_{t}({0}, {1})",
+    aten.fmod: "fmod_{t}({0}, {1})",
+    aten.gcd: "gcd_{t}({0}, {1})",
+}

@@ -1,0 +1,76 @@
+"""Runs a kernel with torch operators, step by step, where it cannot be built.
+
+A compiled or exported graph holds a program and no core, so it cannot take the plain loop.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from flexsn.backends.geometry import Geometry
+from flexsn.ir import CAST, CONSTANT, Node
+from flexsn.plan.scan import CHUNK, Buffer, Kernel, Kind, Scan
+
+
+def _evaluate(node: Node, args: list[Tensor], device: torch.device) -> Tensor:
+    if node.op == CONSTANT:
+        return torch.full((), node.value, dtype=node.dtype, device=device)
+    if node.op == CAST:
+        return args[0].to(node.dtype)
+    if node.op == "div" and not node.dtype.is_floating_point:
+        return args[0].div(args[1], rounding_mode="trunc")
+    return getattr(torch, node.op)(*args)
+
+
+def _run(kernel: Kernel, scan: Scan, geometry: Geometry, memory: dict[Buffer, Tensor]) -> None:
+    device = memory[kernel.given[0]].device
+    carried = {
+        carry.node: memory[carry.first]
+        if carry.first
+        else torch.zeros((), dtype=kernel.nodes[carry.node].dtype, device=device)
+        for carry in scan.carries
+    }
+    for _, buffer in scan.writes:
+        if buffer.kind is Kind.TAPE:
+            size = (geometry.steps, *geometry.shape)
+            memory[buffer] = torch.empty(size, dtype=buffer.dtype, device=device)
+        elif buffer.kind is Kind.SUM:
+            memory[buffer].zero_()
+    for t in range(geometry.steps)[:: -1 if scan.reverse else 1]:
+        for carry in scan.carries if t and t % CHUNK == 0 else ():
+            if carry.checkpoints in kernel.made:
+                row = memory[carry.checkpoints][(t // CHUNK - 1) * geometry.neurons :]
+                row[: geometry.neurons].view(geometry.shape).copy_(carried[carry.node])
+        values = dict(carried)
+        for index, buffer in scan.reads:
+            values[index] = memory[buffer] if buffer.kind is Kind.STEP else memory[buffer][t]
+        for index in scan.body:
+            node = kernel.nodes[index]
+            values[index] = _evaluate(node, [values[arg] for arg in node.args], device)
+        for index, buffer in scan.writes:
+            if buffer.kind is Kind.SUM:
+                terms = values[index].expand(geometry.shape)
+                memory[buffer] += terms.sum_to_size(memory[buffer].shape)
+            else:
+                memory[buffer][t] = values[index]
+        carried = {carry.node: values[carry.next] for carry in scan.carries}
+    for carry in scan.carries:
+        if carry.last is not None:
+            memory[carry.last].copy_(carried[carry.node])
+
+
+class Launcher:
+    def __init__(self, kernel: Kernel) -> None:
+        self.kernel = kernel
+
+    def bind(self, geometry: Geometry, _: Sequence[Tensor]) -> Callable[[Sequence[Tensor]], None]:
+        def launch(tensors: Sequence[Tensor]) -> None:
+            memory = dict(zip(self.kernel.given + self.kernel.made, tensors, strict=True))
+            with torch.no_grad():
+                for scan in self.kernel.scans:
+                    _run(self.kernel, scan, geometry, memory)
+
+        return launch

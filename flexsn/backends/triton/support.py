@@ -1,0 +1,103 @@
+"""The fixed functions that generated Triton kernels call."""
+
+from typing import Any
+
+import triton.language as tl
+
+from flexsn.backends.triton.target import cast, jit, libdevice
+
+Block = Any  # Triton would read `tl.tensor` as a request for a particular type.
+
+
+@jit
+def locate(neuron: Block, layout: Any) -> Block:
+    """The offsets of some neurons. `layout` is (time stride, stride, size, stride, ...)."""
+    offset = tl.zeros_like(neuron)
+    for dim in tl.static_range(1, len(layout) - 1, 2):
+        offset += neuron % layout[dim + 1] * layout[dim]
+        neuron = neuron // layout[dim + 1]
+    return offset + neuron * layout[len(layout) - 1]
+
+
+@jit
+def convert(x: Block, dtype: tl.constexpr) -> Block:
+    """Round to a type. One below 32 bits is then widened again, to be computed with."""
+    if dtype == tl.int1:
+        y = x != 0
+    elif dtype == tl.float16 or dtype == tl.bfloat16:
+        y = cast(cast(x.to(tl.float32), dtype), tl.float32)
+    elif dtype.primitive_bitwidth < 32:
+        y = x.to(tl.int32).to(dtype).to(tl.int32)
+    else:
+        y = x.to(dtype)
+    return y
+
+
+@jit
+def divide(a: Block, b: Block) -> Block:
+    """Correctly rounded, which `/` is not for float32. Integers over zero give zero."""
+    if a.dtype == tl.float32:
+        quotient = tl.div_rn(a, b)
+    elif a.dtype == tl.float64:
+        quotient = a / b
+    else:
+        trivial = (b == 0) | (b == -1)
+        quotient = tl.where(trivial, a * b, a // tl.where(trivial, 1, b))
+    return quotient
+
+
+@jit
+def square_root(x: Block) -> Block:
+    if x.dtype == tl.float32:  # noqa: SIM108
+        root = tl.sqrt_rn(x)
+    else:
+        root = tl.sqrt(x)
+    return root
+
+
+@jit
+def truncated_rest(a: Block, b: Block) -> Block:
+    if a.dtype.is_floating():
+        rest = libdevice.fmod(a, b)
+    else:
+        rest = tl.where(b == 0, 0, a - divide(a, b) * b)
+    return rest
+
+
+@jit
+def power(base: Block, exponent: Block) -> Block:
+    if base.dtype.is_floating():
+        result = libdevice.pow(base, exponent)
+    else:
+        result = tl.where((exponent < 0) & (tl.abs(base) != 1), 0, 1).to(base.dtype)
+        for _ in range(base.dtype.primitive_bitwidth):
+            result = tl.where((exponent & 1) != 0, result * base, result)
+            base, exponent = base * base, exponent >> 1
+    return result
+
+
+@jit
+def gcd(a: Block, b: Block) -> Block:
+    while tl.max((b != 0).to(tl.int32)) != 0:
+        a, b = tl.where(b != 0, b, a), truncated_rest(a, b)
+    return tl.abs(a)
+
+
+@jit
+def shift(a: Block, by: Block, left: tl.constexpr) -> Block:
+    valid = (by >= 0) & (by < a.dtype.primitive_bitwidth)
+    by = tl.where(valid, by, a.dtype.primitive_bitwidth - 1)
+    if left:  # noqa: SIM108
+        shifted = tl.where(valid, a << by, 0)
+    else:
+        shifted = a >> by
+    return shifted
+
+
+@jit
+def add_up(pointer: Any, terms: Block, count: Any, run: tl.constexpr, block: tl.constexpr) -> None:
+    """Store the sum of each `run` neighbouring neurons of this block."""
+    index = tl.program_id(0).to(tl.int64) * (block // run) + tl.arange(0, block // run)
+    tl.store(
+        pointer + index, tl.sum(tl.reshape(terms, (block // run, run)), 1), index * run < count
+    )

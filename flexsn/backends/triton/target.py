@@ -1,0 +1,66 @@
+"""All that differs between a GPU and Triton's interpreter. The generated source is the same."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+import triton
+import triton.language as tl
+from triton.errors import TritonError as TritonError
+from triton.language.extra import libdevice as _libdevice
+from triton.runtime.interpreter import InterpretedFunction, TensorHandle
+
+# Triton decides this for its own functions when it is imported.
+INTERPRETED = isinstance(tl.zeros, InterpretedFunction)
+
+
+def jit(function: Any, **options: Any) -> Any:
+    wrapper = InterpretedFunction if INTERPRETED else triton.JITFunction
+    return wrapper(function, **options)
+
+
+def _on_host(function: Callable[..., torch.Tensor]) -> Callable[..., Any]:
+    def apply(*args: Any) -> Any:
+        result = function(*(torch.from_numpy(np.array(arg.handle.data)) for arg in args))
+        return tl.tensor(TensorHandle(result.numpy(), args[0].handle.dtype), args[0].type)
+
+    return apply
+
+
+class _HostLibdevice:
+    """The interpreter has no libdevice, so torch's functions take its place."""
+
+    fma = staticmethod(_on_host(lambda a, b, addend: torch.addcmul(addend, a, b)))
+    rint = staticmethod(_on_host(torch.round))
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return _on_host(getattr(torch, name))
+
+
+def _host_cast(x: Any, dtype: Any) -> Any:
+    """The interpreter truncates to bfloat16, where a GPU rounds, and misreads its subnormals."""
+    if tl.bfloat16 not in (x.dtype, dtype) or x.dtype == dtype:
+        return x.to(dtype)
+    if dtype == tl.bfloat16:
+        data = torch.from_numpy(np.array(x.handle.data)).bfloat16().view(torch.uint16).numpy()
+    else:
+        data = (x.handle.data.astype(np.uint32) << 16).view(np.float32)
+    return tl.tensor(TensorHandle(data, dtype), tl.block_type(dtype, x.shape))
+
+
+def _device_cast(x: Any, dtype: tl.constexpr):  # type: ignore[no-untyped-def]
+    return x.to(dtype)
+
+
+libdevice: Any = _HostLibdevice() if INTERPRETED else _libdevice
+cast: Any = _host_cast if INTERPRETED else jit(_device_cast)
+
+
+def launch_options() -> dict[str, bool]:
+    """No fused multiply-add, and subnormal numbers kept, as in eager torch."""
+    if INTERPRETED or triton.runtime.driver.active.get_current_target().backend != "cuda":
+        return {"enable_fp_fusion": False}
+    return {"enable_fp_fusion": False, "enable_reflect_ftz": False}

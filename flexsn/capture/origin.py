@@ -1,0 +1,31 @@
+"""Tells the user's code from that of Python, torch, numpy and the compiler itself."""
+
+import linecache
+import os
+import sys
+from types import FrameType
+
+_LIBRARIES = {"torch", "numpy", "triton", "flexsn", *sys.stdlib_module_names}
+_STANDARD_FOLDER = os.path.dirname(os.__file__)
+
+
+def is_library(module: object) -> bool:
+    if not isinstance(module, str) or module == "flexsn.neuron":  # An ordinary user.
+        return False
+    package = module.partition(".")[0]
+    if package in sys.stdlib_module_names:  # A user's file may be called `code.py` or `signal.py`.
+        file = getattr(sys.modules.get(package), "__file__", None)
+        return file is None or file.startswith(_STANDARD_FOLDER)
+    return package in _LIBRARIES
+
+
+def user_line() -> str:
+    """The innermost line of the user's code that is now running, as `file:number   text`."""
+    frame: FrameType | None = sys._getframe(1)
+    while frame is not None:
+        if not is_library(frame.f_globals.get("__name__")):
+            file, number = frame.f_code.co_filename, frame.f_lineno
+            text = linecache.getline(file, number).strip()
+            return f"{os.path.basename(file)}:{number}   {text}".strip()
+        frame = frame.f_back
+    return ""

@@ -1,0 +1,242 @@
+"""Walks from a core to everything that its code can name."""
+
+from __future__ import annotations
+
+import dis
+import functools
+import inspect
+import operator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from enum import Enum
+from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from flexsn.capture import watch
+from flexsn.capture.origin import is_library
+from flexsn.capture.watch import Slot, Watch
+from flexsn.errors import Unfusable
+
+MAX_SLOTS = 50_000
+_ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype, torch.device)
+_CONTAINERS = (tuple, list, deque)
+# Python and torch look these up without the user's code spelling them out.
+_IMPLICIT = {"forward", "backward", "setup_context", "training", "parametrizations", "data"}
+_IMPLICIT |= {f"__{n}__" for n in ("call", "getattr", "getitem", "iter", "float", "bool", "enter")}
+_IMPLICIT |= {f"__{r}{n}__" for r in ("", "r") for n in ("add", "sub", "mul", "truediv")}
+_IMPLICIT |= {"__post_init__", "__wrapped__"}
+# With one of these, code can reach attributes that it does not name.
+_REFLECTIVE = {"getattr", "hasattr", "vars", "__dict__", "attrgetter", "asdict", "astuple"}
+_REFLECTIVE |= {p + n for p in ("", "named_") for n in ("parameters", "buffers", "children")}
+_MODULE_TABLES = ("_parameters", "_buffers", "_modules")
+_MODULE_HOOKS = ("_forward_pre_hooks", "_forward_hooks", "_backward_hooks")
+
+
+class _Names(NamedTuple):
+    used: set[str]  # Globals and attributes.
+    globals: set[str]
+    strings: set[str]  # Those that could be names.
+
+
+@functools.lru_cache(maxsize=4096)
+def _names_in(code: CodeType) -> _Names:
+    names = _Names(
+        set(code.co_names),
+        {i.argval for i in dis.get_instructions(code) if i.opname.endswith(("GLOBAL", "_NAME"))},
+        {c for c in code.co_consts if isinstance(c, str) and c.isidentifier()},
+    )
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            for outer_set, inner_set in zip(names, _names_in(inner), strict=True):
+                outer_set |= inner_set
+    return names
+
+
+def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
+    """Objects are compared by what they hold, so that a copy of a layer matches too."""
+    if type(value) is float:
+        return watch.same_float, value
+    if isinstance(value, _ATOMS):
+        return watch.same_atom, value
+    if isinstance(value, Tensor):
+        return watch.same_tensor_kind, watch.tensor_kind(value)
+    if isinstance(value, _CONTAINERS):
+        return watch.same_length, (type(value), len(value))
+    if isinstance(value, (dict, set)):
+        return watch.same_keys, tuple(value)
+    if isinstance(value, np.ndarray):
+        return watch.same_array, (value.dtype, value.shape, value.tobytes())
+    if isinstance(value, FunctionType) and not is_library(value.__module__):
+        return watch.same_code, value.__code__
+    if isinstance(value, (MethodType, CellType, functools.partial, nn.Module)):
+        return watch.same_type, type(value)
+    if is_library(type(value).__module__) or isinstance(value, (type, Enum)):
+        return operator.is_, value
+    return watch.same_type, type(value)
+
+
+class Walk:
+    """`values[i + 1]` is what `slots[i]` leads to, and `values[0]` is the root.
+
+    Only attributes whose names occur in reachable code are followed. Otherwise a method of a
+    large network would make the whole network count as read.
+    """
+
+    def __init__(self, root: tuple[Any, ...], holder: Any = None) -> None:
+        """The attributes in which a `holder` keeps its live states are passed over."""
+        self._holder = holder
+        self.names, self.optional = set(_IMPLICIT), set[str]()
+        known = -1
+        while known != len(self.names):
+            known = len(self.names)
+            self.values: list[Any] = [root]
+            self.slots: list[Slot] = []
+            self.labels = [""]
+            self._seen: dict[int, int] = {}
+            self._pending = deque([0])
+            while self._pending:
+                self._enter(self._pending.popleft())
+        self.tensors = [i for i in self._seen.values() if isinstance(self.values[i], Tensor)]
+
+    def watch(self) -> Watch:
+        return Watch(tuple(self.slots), tuple(self.tensors))
+
+    def lineage(self, index: int) -> Iterator[int]:
+        """The positions on the path from a value back to the root."""
+        while index:
+            yield index
+            index = self.slots[index - 1].parent
+
+    def name_of(self, index: int) -> str:
+        """The last name on the path to a value, with any positions that follow it."""
+        labels = [self.labels[i] for i in self.lineage(index) if self.labels[i]]
+        end = next((i for i, label in enumerate(labels) if not label.isdigit()), len(labels))
+        return "_".join(reversed(labels[: end + 1])) or "self"
+
+    def _record(self, slot: Slot, value: Any, label: str) -> int:
+        if len(self.slots) == MAX_SLOTS:
+            advice = "Keep long lists in tensors, or out of the core's reach."
+            raise Unfusable(f"it can reach more than {MAX_SLOTS:,} Python values", advice=advice)
+        self.slots.append(slot)
+        self.values.append(value)
+        self.labels.append(label)
+        return len(self.slots)
+
+    def _follow(self, parent: int, get: Any, key: Any, label: str | None = None) -> None:
+        try:
+            value = get(self.values[parent], key)
+        except (AttributeError, LookupError, ValueError):  # An empty cell or an unset slot.
+            return
+        label = str(key) if label is None else label
+        if id(value) in self._seen:
+            self._record(Slot(parent, get, key, None, self._seen[id(value)]), value, label)
+            return
+        index = self._record(Slot(parent, get, key, *_check_for(value)), value, label)
+        if not isinstance(value, _ATOMS):
+            self._pending.append(index)
+            if not isinstance(value, (tuple, MethodType)):
+                self._seen[id(value)] = index
+
+    def _attributes(self, parent: int, names: Iterable[str]) -> None:
+        for name in names:
+            self._follow(parent, getattr, name, "" if name.startswith("__") else name)
+
+    def _items(self, parent: int, table: str, keys: Iterable[Any]) -> None:
+        """Follow some entries of a table that belongs to the parent, and not the rest."""
+        keys = list(keys)
+        if keys:
+            value = getattr(self.values[parent], table)
+            index = self._record(Slot(parent, getattr, table, isinstance, type(value)), value, "")
+            for key in keys:
+                self._follow(index, operator.getitem, key)
+
+    def _enter(self, index: int) -> None:
+        value = self.values[index]
+        if isinstance(value, (Tensor, np.ndarray)):
+            return
+        if isinstance(value, (*_CONTAINERS, dict)):
+            keys = list(value) if isinstance(value, dict) else range(len(value))
+            labels = getattr(type(value), "_fields", keys) if index else [""] * len(keys)
+            for key, label in zip(keys, labels, strict=True):
+                self._follow(index, operator.getitem, key, str(label))
+            if not is_library(type(value).__module__):
+                self._attributes(index, ["__class__"])
+        elif isinstance(value, FunctionType):
+            self._enter_function(index, value)
+        elif isinstance(value, CellType):
+            self._follow(index, getattr, "cell_contents", "")
+        elif isinstance(value, MethodType):
+            self._attributes(index, ["__func__", "__self__"])
+        elif isinstance(value, functools.partial):
+            for name in ("func", "args", "keywords"):
+                self._follow(index, getattr, name, "")
+        elif isinstance(value, property):
+            self._attributes(index, ["fget"])
+        elif isinstance(value, (type, ModuleType)):
+            self._enter_namespace(index, value)
+        elif inspect.isroutine(value) and hasattr(value, "__self__"):
+            self.names.add(value.__name__)
+            if not isinstance(value.__self__, (ModuleType, type(None))):
+                self._attributes(index, ["__self__"])
+        else:
+            self._enter_instance(index, value)
+
+    def _enter_function(self, index: int, function: FunctionType) -> None:
+        if is_library(function.__globals__.get("__name__")):
+            self._attributes(index, ["__wrapped__"])
+            return
+        names, global_names, strings = _names_in(function.__code__)
+        self.names |= names
+        if names & _REFLECTIVE:
+            self.names |= strings
+            self.optional |= strings
+        self._items(index, "__globals__", sorted(global_names & function.__globals__.keys()))
+        free = function.__code__.co_freevars
+        self._items(index, "__closure__", range(len(free)))
+        self.labels[len(self.labels) - len(free) :] = free
+        defaults = ("__defaults__", "__kwdefaults__")
+        self._attributes(index, [name for name in defaults if getattr(function, name)])
+        self._attributes(index, sorted(self.names & vars(function).keys()))
+
+    def _enter_namespace(self, index: int, value: type | ModuleType) -> None:
+        if is_library(value.__module__ if isinstance(value, type) else value.__name__):
+            return
+        names = self.names
+        if isinstance(value, type):
+            keys = {self.slots[i - 1].key for i in self.lineage(index)}
+            names = names - {"__init__"} if "__class__" in keys else names | {"__init__"}
+            bases = enumerate(value.__bases__)
+            self._items(index, "__bases__", (i for i, b in bases if not is_library(b.__module__)))
+        self._attributes(index, sorted((names - {"__dict__"}) & vars(value).keys()))
+
+    def _enter_instance(self, index: int, value: Any) -> None:
+        own = getattr(value, "__dict__", {})
+        classes = [cls for cls in type(value).__mro__ if not is_library(cls.__module__)]
+        inherited = {name: member for cls in classes for name, member in vars(cls).items()}
+        is_module = isinstance(value, nn.Module)
+        # A library's code is not walked, so what it reads and calls is not among the names.
+        bases = (cls for cls in type(value).__mro__ if cls not in (*classes, nn.Module))
+        stock = any(issubclass(cls, nn.Module) for cls in bases)
+        if stock:
+            self.names |= {name for name in inherited if not name.startswith("_")}
+        everything = stock or bool((classes or is_module) and self.names & _REFLECTIVE)
+
+        def named(keys: Iterable[str]) -> list[str]:
+            return [key for key in keys if key in self.names or (everything and key[:1] != "_")]
+
+        slotted = [n for n, member in inherited.items() if type(member) is MemberDescriptorType]
+        skipped = (*_MODULE_TABLES, *(value._transient() if value is self._holder else ()))
+        self._attributes(index, [n for n in named([*own, *slotted]) if n not in skipped])
+        if is_module:
+            self._attributes(index, _MODULE_HOOKS)
+            for table in _MODULE_TABLES:
+                self._items(index, table, named(own.get(table, ())))
+        if classes:
+            self._attributes(index, ["__class__"])
+        if hasattr(value, "__dict__"):  # It may get an attribute later that it lacks now.
+            for name in sorted((self.optional | (self.names & inherited.keys())) - own.keys()):
+                self._follow(index, watch.owns, name)

@@ -1,0 +1,29 @@
+"""The errors that flexsn raises, and the reasons it gives for not fusing a core."""
+
+
+class FusionError(RuntimeError):
+    """A core would run through the fallback, and `strict=True` forbids that."""
+
+
+class ArgumentError(ValueError, TypeError):
+    """A count or a kind of value is not the expected one. Python uses both bases for this."""
+
+
+class ShapeError(ValueError, RuntimeError):
+    """Shapes do not fit. It is a RuntimeError too, since the plain loop raises that."""
+
+
+class DeviceError(ValueError, RuntimeError):
+    """The chosen backend cannot run tensors on the device that they are on."""
+
+
+class Unfusable(Exception):
+    """Why a core gets no kernel: the cause, the user's source line and the way out."""
+
+    def __init__(self, cause: str, source: str = "", advice: str = "") -> None:
+        super().__init__(cause, source, advice)
+        self.cause, self.source, self.advice = cause, source, advice
+
+    def __str__(self) -> str:
+        lines = (f"{self.cause}.", self.source and f"  {self.source}", self.advice)
+        return "\n".join(line for line in lines if line)

@@ -1,0 +1,99 @@
+"""`Executable`: a program's forward and backward kernels on one backend, built when first run."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flexsn.backends import interpreter
+from flexsn.backends.geometry import Geometry
+from flexsn.backends.registry import BACKENDS, Launch, Launcher
+from flexsn.errors import Unfusable
+from flexsn.ir import Program
+from flexsn.plan.planner import Plan
+from flexsn.plan.scan import Kernel
+
+Complain = Callable[[Unfusable], None]
+_MAX_BINDINGS = 256
+
+
+class Runner:
+    """Allocates what a kernel makes and launches it. The work per layout is done once."""
+
+    def __init__(self, kernel: Kernel, program: Program, backend: str) -> None:
+        self.kernel, self.program, self.backend = kernel, program, backend
+        self._launcher: Launcher | None = None
+        self._bindings: dict[Any, tuple[list[Any], Launch]] = {}
+
+    def build(self) -> Launcher:
+        self._launcher = self._launcher or BACKENDS[self.backend].build(self.kernel)
+        return self._launcher
+
+    def _allocations(self, given: Sequence[Tensor]) -> tuple[Geometry, list[Any]]:
+        operands = given[: len(self.program.operands)]
+        geometry = Geometry.of(operands, self.program.num_inputs)
+        return geometry, [(*geometry.allocation(b, operands), b.dtype) for b in self.kernel.made]
+
+    def empty(self, given: Sequence[Tensor], allocations: list[Any] | None = None) -> list[Tensor]:
+        device = given[0].device
+        return [
+            torch.empty_strided(size, strides, dtype=dtype, device=device)
+            for size, strides, dtype in allocations or self._allocations(given)[1]
+        ]
+
+    def _run(self, given: Sequence[Tensor]) -> list[Tensor]:
+        key = tuple([(tensor.shape, tensor.stride()) for tensor in given])
+        if (binding := self._bindings.get(key)) is not None:
+            made = self.empty(given, binding[0])
+        else:
+            geometry, allocations = self._allocations(given)
+            made = self.empty(given, allocations)
+            if len(self._bindings) >= _MAX_BINDINGS:
+                self._bindings.clear()
+            binding = allocations, self.build().bind(geometry, [*given, *made])
+            self._bindings[key] = binding
+        binding[1]([*given, *made])
+        return made
+
+    def __call__(self, given: Sequence[Tensor], complain: Complain) -> list[Tensor]:
+        try:
+            return self._run(given)
+        except Unfusable as refusal:
+            complain(refusal)
+        self._launcher, self._bindings = interpreter.Launcher(self.kernel), {}
+        return self._run(given)
+
+
+class Executable:
+    def __init__(self, program: Program, backend: str, needs: Sequence[bool]) -> None:
+        self.program, self.backend = program, backend
+        self.plan = Plan(program, needs, BACKENDS[backend].replays)
+        self.forward = Runner(self.plan.forward(), program, backend)
+        self.trains = any(self.plan.differentiable)
+        self._backwards: dict[tuple[bool, ...], Runner] = {}
+        self._lock = threading.Lock()
+
+    def backward(self, arriving: tuple[bool, ...]) -> Runner:
+        if arriving not in self._backwards:
+            with self._lock:
+                kernel = self.plan.backward(arriving)
+            self._backwards[arriving] = Runner(kernel, self.program, self.backend)
+        return self._backwards[arriving]
+
+    def distribute(
+        self, arriving: tuple[bool, ...], made: Sequence[Tensor], operands: Sequence[Tensor]
+    ) -> list[Tensor | None]:
+        """What a backward kernel made, as a gradient or None for each operand."""
+        gradients: list[Tensor | None] = [None] * len(self.program.operands)
+        for buffer, gradient in zip(self.backward(arriving).kernel.made, made, strict=True):
+            assert buffer.operand is not None
+            shape = operands[buffer.operand].shape
+            if gradient.shape != shape:  # An input that was broadcast.
+                padding = [1] * (gradient.dim() - len(shape))
+                gradient = gradient.sum_to_size(shape[0], *padding, *shape[1:]).reshape(shape)
+            gradients[buffer.operand] = gradient
+        return gradients

@@ -1,0 +1,140 @@
+"""`Program`: one time step and its vector-Jacobian product, as a frozen, typed graph."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+Number = bool | int | float
+
+# Every dtype that a program can hold, and the one that arithmetic on it is done in.
+COMPUTE_TYPE = {
+    torch.bool: torch.bool,
+    torch.uint8: torch.int32,
+    torch.int8: torch.int32,
+    torch.int16: torch.int32,
+    torch.int32: torch.int32,
+    torch.int64: torch.int64,
+    torch.float16: torch.float32,
+    torch.bfloat16: torch.float32,
+    torch.float32: torch.float32,
+    torch.float64: torch.float64,
+}
+
+ARGUMENT, CONSTANT, CAST = "argument", "constant", "_to_copy"
+
+
+def type_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+class Node(NamedTuple):
+    """One value per neuron. `op` is ARGUMENT, CONSTANT or the name of an ATen operator."""
+
+    op: str
+    dtype: torch.dtype
+    args: tuple[int, ...] = ()
+    literal: str = ""  # Text, because as numbers 0.0 equals -0.0 and NaN does not equal NaN.
+
+    @property
+    def value(self) -> Number:
+        if self.dtype.is_floating_point:
+            return float(self.literal)
+        return self.literal == "True" if self.dtype is torch.bool else int(self.literal)
+
+
+def constant(value: Number, dtype: torch.dtype) -> Node:
+    """The node for `value`, rounded or wrapped into `dtype` as torch does it."""
+    if dtype is torch.bool:
+        value = bool(value)
+    elif not dtype.is_floating_point:
+        lowest = torch.iinfo(dtype).min
+        value = (int(value) - lowest) % 2 ** (8 * dtype.itemsize) + lowest
+    elif dtype is torch.float64:
+        value = float(value)
+    else:
+        with np.errstate(over="ignore"):
+            single = np.array(value).astype(np.float32)
+            if dtype is torch.bfloat16 and not np.isnan(single):
+                bits = int(single.view(np.uint32))
+                single = np.uint32(bits + 0x7FFF + (bits >> 16 & 1) & 0xFFFF0000).view(np.float32)
+            value = float(single.astype(np.float16) if dtype is torch.float16 else single)
+    return Node(CONSTANT, dtype, (), repr(value))
+
+
+def ancestors(nodes: Sequence[Node], roots: Iterable[int], stop: Container[int] = ()) -> list[int]:
+    """The roots and all that they are computed from, in order, not looking behind `stop`."""
+    found: set[int] = set()
+    pending = list(roots)
+    while pending:
+        index = pending.pop()
+        if index not in found:
+            found.add(index)
+            pending.extend(() if index in stop else nodes[index].args)
+    return sorted(found)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A node refers to earlier nodes by position. So do the fields that are not counts or text.
+
+    The operands are the inputs, the states and the statics, which do not vary with time.
+    The results are the outputs and the next states.
+    """
+
+    nodes: tuple[Node, ...]
+    sources: tuple[str, ...]  # Per node: the user's line of code.
+    num_inputs: int
+    num_states: int
+    operands: tuple[int, ...]
+    names: tuple[str, ...]  # Per operand.
+    gradients: tuple[int | None, ...]  # Per operand: its gradient from this step.
+    results: tuple[int, ...]
+    cotangents: tuple[int | None, ...]  # Per result: the argument that takes its gradient.
+    reaches: tuple[tuple[int, ...], ...]  # Per result: the operands that autograd links it to.
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.results) - self.num_states
+
+    def pruned(self) -> Program:
+        """The same program without dead nodes."""
+        ends = (*self.operands, *self.gradients, *self.results, *self.cotangents)
+        live = ancestors(self.nodes, (end for end in ends if end is not None))
+        moved = {old: new for new, old in enumerate(live)}
+        nodes = (self.nodes[index] for index in live)
+        return replace(
+            self,
+            nodes=tuple(node._replace(args=tuple(moved[a] for a in node.args)) for node in nodes),
+            sources=tuple(self.sources[index] for index in live),
+            operands=tuple(moved[index] for index in self.operands),
+            gradients=tuple(None if i is None else moved[i] for i in self.gradients),
+            results=tuple(moved[index] for index in self.results),
+            cotangents=tuple(None if i is None else moved[i] for i in self.cotangents),
+        )
+
+    def lifted(self, constants: Sequence[int]) -> Program:
+        """The same program with the given constants as further statics."""
+        nodes = list(self.nodes)
+        for index in constants:
+            nodes[index] = Node(ARGUMENT, nodes[index].dtype)
+        return replace(
+            self,
+            nodes=tuple(nodes),
+            operands=(*self.operands, *constants),
+            names=self.names + ("number",) * len(constants),
+            gradients=self.gradients + (None,) * len(constants),
+        )
+
+    def differentiable(self, needs: Sequence[bool]) -> list[bool]:
+        """Per result: whether it requires a gradient, given the operands that do."""
+        tracked = {operand for operand, needed in enumerate(needs) if needed}
+        for _ in range(self.num_states):
+            for state, reach in enumerate(self.reaches[self.num_outputs :], self.num_inputs):
+                if tracked.intersection(reach):
+                    tracked.add(state)
+        return [bool(tracked.intersection(reach)) for reach in self.reaches]

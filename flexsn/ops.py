@@ -1,0 +1,113 @@
+"""The custom operators that stand for a fused scan in compiled and exported graphs.
+
+Exported programs name them, so their schemas are a file format. `scan` takes a program's
+operands, and gives its results and then what backward needs, for the operands in `needs`.
+"""
+
+import functools
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flexsn import serialize
+from flexsn.backends.geometry import Geometry
+from flexsn.backends.registry import BACKENDS, SPELLINGS, resolve
+from flexsn.backends.statements import arities
+from flexsn.errors import Unfusable
+from flexsn.executable import Executable, Runner
+
+logger = logging.getLogger("flexsn")
+
+
+@functools.lru_cache(maxsize=256)
+def _load(program: str, backend: str, needs: tuple[bool, ...]) -> Executable:
+    loaded = serialize.loads(program, arities(BACKENDS[backend].table))
+    if len(needs) != len(loaded.operands):
+        raise ValueError(f"Expected {len(loaded.operands)} flags in needs, but got {len(needs)}.")
+    return Executable(loaded, backend, needs)
+
+
+def _executable(program: str, backend: str, first: Tensor, needs: Sequence[bool]) -> Executable:
+    known = backend in ("auto", *BACKENDS, *SPELLINGS)
+    kernel = resolve(backend, first.device.type) if known else None
+    if kernel is None:
+        raise ValueError(f"flexsn has no backend {backend!r} for tensors on {first.device}.")
+    return _load(program, kernel, tuple(needs))
+
+
+def _complain(refusal: Unfusable) -> None:
+    logger.warning("A compiled or exported neuron runs step by step: %s", refusal)
+
+
+def _run(runner: Runner, given: Sequence[Tensor]) -> list[Tensor]:
+    """A kernel trusts its pointers, and these tensors come from a graph that may be altered."""
+    buffers, count = runner.kernel.given, len(runner.program.operands)
+    expected, got = [buffer.dtype for buffer in buffers], [tensor.dtype for tensor in given]
+    if expected != got:
+        raise ValueError(f"This flexsn program expects tensors of {expected}, but got {got}.")
+    geometry = Geometry.of(given[:count], runner.program.num_inputs)
+    for position, (buffer, tensor) in enumerate(zip(buffers, given, strict=True)):
+        if position < runner.program.num_inputs:
+            fits = tensor.shape[:1] == (geometry.steps,)
+        else:
+            fits = position < count or tensor.shape == tuple(geometry.allocation(buffer, given)[0])
+        if not fits or not (tensor.device == given[0].device or tensor.dim() == 0):
+            raise ValueError(
+                f"This flexsn program runs {geometry.steps} steps of shape {geometry.shape} on "
+                f"{given[0].device}, but `{buffer.name}` is {tuple(tensor.shape)} on {tensor.device}."
+            )
+    return runner(given, _complain)
+
+
+@torch.library.custom_op("flexsn::scan", mutates_args=())
+def scan(program: str, backend: str, operands: list[Tensor], needs: list[bool]) -> list[Tensor]:
+    return _run(_executable(program, backend, operands[0], needs).forward, operands)
+
+
+@scan.register_fake
+def _(program: str, backend: str, operands: list[Tensor], needs: list[bool]) -> list[Tensor]:
+    return _executable(program, backend, operands[0], needs).forward.empty(operands)
+
+
+@torch.library.custom_op("flexsn::scan_backward", mutates_args=())
+def scan_backward(
+    program: str, backend: str, given: list[Tensor], needs: list[bool], arriving: list[bool]
+) -> list[Tensor]:
+    """`given` is the operands, what `scan` kept, and the gradients of the `arriving` results."""
+    return _run(_executable(program, backend, given[0], needs).backward(tuple(arriving)), given)
+
+
+@scan_backward.register_fake
+def _(
+    program: str, backend: str, given: list[Tensor], needs: list[bool], arriving: list[bool]
+) -> list[Tensor]:
+    return _executable(program, backend, given[0], needs).backward(tuple(arriving)).empty(given)
+
+
+def _setup_context(ctx: Any, inputs: Any, output: list[Tensor]) -> None:
+    ctx.program, ctx.backend, operands, ctx.planned = inputs
+    ctx.needs = [operand.requires_grad for operand in operands]
+    flags = _executable(ctx.program, ctx.backend, operands[0], ctx.needs).plan.differentiable
+    kept = output[len(flags) :]
+    ctx.save_for_backward(*operands, *kept)
+    ctx.mark_non_differentiable(*kept, *(y for y, f in zip(output, flags, strict=False) if not f))
+    ctx.set_materialize_grads(False)
+
+
+def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
+    program, backend, needs, saved = ctx.program, ctx.backend, ctx.needs, ctx.saved_tensors
+    operands, kept = list(saved[: len(needs)]), saved[len(needs) :]
+    executable = _executable(program, backend, operands[0], needs)
+    flags = executable.plan.differentiable
+    if needs != list(ctx.planned):  # An exported model is trained otherwise than it was exported.
+        kept = scan(program, backend, operands, needs)[len(flags) :]
+    arriving = [flag and grad is not None for grad, flag in zip(grads, flags, strict=False)]
+    arrived = [grad for grad, flag in zip(grads, arriving, strict=False) if flag]
+    made = scan_backward(program, backend, [*operands, *kept, *arrived], needs, arriving)
+    return None, None, executable.distribute(tuple(arriving), made, operands), None
+
+
+scan.register_autograd(_backward, setup_context=_setup_context)

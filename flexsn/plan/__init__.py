@@ -1,0 +1,1 @@
+"""Turns a `Program` into passes over time. Both backends generate code from these."""

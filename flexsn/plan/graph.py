@@ -1,0 +1,35 @@
+"""A graph under construction, which shares equal nodes and drops work that changes no bit."""
+
+import math
+
+import torch
+
+from flexsn.ir import ARGUMENT, CONSTANT, Node, Number, constant
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.sources: list[str] = []
+        self._known: dict[Node, int] = {}
+
+    def add(self, node: Node, source: str = "") -> int:
+        if node.op in ("div", "mul", "sub") and self.nodes[node.args[1]].op == CONSTANT:
+            left, right = node.args[0], self.nodes[node.args[1]]
+            if right.literal == ("0.0" if node.op == "sub" else "1.0"):
+                return left
+            if node.op == "div" and _has_exact_reciprocal(right):
+                node = Node("mul", node.dtype, (left, self.constant(1 / right.value, node.dtype)))
+        if node.op == ARGUMENT or node not in self._known:
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+            self.sources.append(source)
+        return self._known[node]
+
+    def constant(self, value: Number, dtype: torch.dtype) -> int:
+        return self.add(constant(value, dtype))
+
+
+def _has_exact_reciprocal(node: Node) -> bool:
+    mantissa, exponent = math.frexp(node.value)
+    return node.dtype.is_floating_point and abs(mantissa) == 0.5 and abs(exponent) < 100

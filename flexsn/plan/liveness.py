@@ -1,0 +1,126 @@
+"""Specialises the vector-Jacobian product to the gradients that arrive.
+
+Autograd skips what no gradient reaches. Running it on zeros instead is not the same, because
+zero times an infinite derivative is NaN. So what is never reached is removed. What is reached
+at some steps only, as a state is when its final value is unused, is masked by a flag.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import or_
+
+import torch
+
+from flexsn.ir import ARGUMENT, Node, Program
+from flexsn.plan.graph import Graph
+from flexsn.plan.scan import Carry
+
+
+def _bits(flags: Sequence[bool]) -> int:
+    return sum(flag << position for position, flag in enumerate(flags))
+
+
+def _feeders(program: Program) -> list[int]:
+    """Per node: the set of results whose gradients flow into it, as bits."""
+    own = {node: 1 << result for result, node in enumerate(program.cotangents)}
+    feeders: list[int] = []
+    for index, node in enumerate(program.nodes):
+        feeders.append(reduce(or_, (feeders[arg] for arg in node.args), own.get(index, 0)))
+    return feeders
+
+
+class Liveness:
+    def __init__(
+        self, graph: Graph, program: Program, moved: Sequence[int], arriving: Sequence[bool]
+    ) -> None:
+        self._graph, self._program = graph, program
+        self._feeders = _feeders(program)
+        self._first = _bits(arriving)
+        self._ever, self._always = self._simulate()
+        self._flags: dict[int, int] = {}
+        self._moved: list[int | None] = list(moved)
+        for index, node in enumerate(program.nodes):
+            if self._feeders[index]:
+                self._moved[index] = self._rebuilt(index, node)
+
+    def _state_gradient(self, result: int) -> int | None:
+        program = self._program
+        return program.gradients[result - program.num_outputs + program.num_inputs]
+
+    def _simulate(self) -> tuple[int, int]:
+        """The results that get a gradient at some step, and those that do at every step."""
+        outputs, results = self._program.num_outputs, len(self._program.results)
+        live, seen = self._first, set()
+        while live not in seen:
+            seen.add(live)
+            following = self._first & ((1 << outputs) - 1)
+            for result in range(outputs, results):
+                node = self._state_gradient(result)
+                if node is not None and (self._feeders[node] & live or not self._feeders[node]):
+                    following |= (self._program.cotangents[result] is not None) << result
+            live = following
+        return reduce(or_, seen), reduce(int.__and__, seen)
+
+    def _rebuilt(self, index: int, node: Node) -> int | None:
+        feeders = self._feeders[index] & self._ever
+        if not feeders:
+            return None
+        if node.op == ARGUMENT:
+            return self._moved[index]
+        args = [
+            self._moved[arg] if self._feeders[arg] & self._ever == feeders else self.masked(arg)
+            for arg in node.args
+        ]
+        if node.op == "add" and None in args:
+            return args[1] if args[0] is None else args[0]
+        filled = tuple(
+            self._zero(old) if new is None else new
+            for old, new in zip(node.args, args, strict=True)
+        )
+        return self._graph.add(node._replace(args=filled), self._program.sources[index])
+
+    def _zero(self, index: int) -> int:
+        return self._graph.constant(0, self._program.nodes[index].dtype)
+
+    def _is_live(self, feeders: int) -> int:
+        """The node that tells whether any of some results has a gradient at this step."""
+        if feeders & self._always or not feeders & self._ever:
+            return self._graph.constant(bool(feeders & self._always), torch.bool)
+        results = (r for r in range(feeders.bit_length()) if (feeders & self._ever) >> r & 1)
+        flags = []
+        for result in results:
+            if result not in self._flags:
+                self._flags[result] = self._graph.add(Node(ARGUMENT, torch.bool))
+            flags.append(self._as_first(self._flags[result], result))
+        return reduce(lambda a, b: self._graph.add(Node("bitwise_or", torch.bool, (a, b))), flags)
+
+    def _as_first(self, flag: int, result: int) -> int:
+        """Carries start from zero, so a flag that starts true is carried inverted."""
+        inverted = self._first >> result & 1
+        return self._graph.add(Node("bitwise_not", torch.bool, (flag,))) if inverted else flag
+
+    def masked(self, index: int | None) -> int | None:
+        """A node's value, with zero at the steps where autograd would not compute it."""
+        if index is None or (new := self._moved[index]) is None:
+            return None
+        node, feeders = self._program.nodes[index], self._feeders[index]
+        if not feeders or feeders & self._always or node.op == ARGUMENT:
+            return new
+        args = (self._is_live(feeders), new, self._zero(index))
+        return self._graph.add(Node("where", node.dtype, args))
+
+    def flags(self) -> dict[int, Carry]:
+        """By result: the carries for the flags that `masked` has used."""
+        carries: dict[int, Carry] = {}
+        while pending := self._flags.keys() - carries.keys():
+            result = min(pending)
+            node = self._state_gradient(result)
+            if node is None or not self._feeders[node]:
+                following = self._graph.constant(node is not None, torch.bool)
+            else:
+                following = self._is_live(self._feeders[node])
+            following = self._as_first(following, result)
+            carries[result] = Carry(self._flags[result], following, uniform=True)
+        return carries

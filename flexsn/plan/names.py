@@ -1,0 +1,37 @@
+"""Identifiers and comments for generated code. No text from a user becomes code unchecked."""
+
+import keyword
+import re
+
+_C_WORDS = """
+    asm auto bool case char const default do double enum extern false float goto inline int linux
+    long main register restrict short signed sizeof static struct switch true typedef typeof union
+    unix unsigned void volatile alignas alignof constexpr nullptr
+"""
+_OWN_WORDS = """
+    t j rows steps count mask tl triton libdevice neuron inside range forward backward replay
+    locate convert divide square_root power gcd fma truncated_rest shift add_up
+"""
+_RESERVED = {*keyword.kwlist, *_C_WORDS.split(), *_OWN_WORDS.split()}
+# Types such as f32, helpers such as exp_f32, and what the emitters derive, such as x_row.
+_RESERVED_ENDING = re.compile(r"(^|_)(mask|b?[fiu]\d+|row|ptr|layout|run|sum|next|t)$")
+
+
+class Namer:
+    def __init__(self) -> None:
+        self._taken = set(_RESERVED)
+
+    def fresh(self, wish: str) -> str:
+        base = re.sub(r"[^a-z0-9]+", "_", wish.lower()).strip("_")[:40]
+        base = base if base[:1].isalpha() else f"a{base}"
+        name, number = base, 1
+        while name in self._taken or _RESERVED_ENDING.search(name):
+            number += 1
+            name = f"{base}_{number}"
+        self._taken.add(name)
+        return name
+
+
+def comment(text: str) -> str:
+    """One line of printable ASCII, with no way to continue onto the next line."""
+    return re.sub(r"[^ -~]|\\|\?\?", ".", text)[:120]

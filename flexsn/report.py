@@ -1,0 +1,94 @@
+"""What `explain()` says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from flexsn.backends.registry import BACKENDS
+from flexsn.dispatch import Owner, find
+from flexsn.errors import Unfusable
+from flexsn.executable import Executable
+from flexsn.ir import CONSTANT, type_name
+from flexsn.plan.scan import CHUNK, Kernel, Kind
+from flexsn.trace.tracer import Setting
+from flexsn.verdict import Shapes
+
+
+class Report(str):
+    """Text that prints as it is, in a notebook too. The attributes have its main facts."""
+
+    backend: str
+    reason: str | None = None  # Why the core fell back, if it did.
+    kept_bytes: float | None = None  # Per neuron and step.
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def _report(backend: str, *sections: str, **facts: object) -> Report:
+    report = Report("\n\n".join(sections))
+    vars(report).update(facts, backend=backend)
+    return report
+
+
+def single_step() -> Report:
+    return _report("torch", "With step_mode='s' each call is one plain step. Only 'm' is fused.")
+
+
+def _traced_step(kernel: Kernel) -> Iterator[str]:
+    (scan,), names = kernel.scans, kernel.names
+    for index in scan.body:
+        node = kernel.nodes[index]
+        if node.op != CONSTANT:
+            args = ", ".join(kernel.nodes[arg].literal or names[arg] for arg in node.args)
+            yield f"    {names[index]}: {type_name(node.dtype)} = aten.{node.op}({args})"
+    ends = (*(index for index, _ in scan.writes), *(carry.next for carry in scan.carries))
+    yield f"    return {', '.join(kernel.nodes[end].literal or names[end] for end in ends)}"
+
+
+def _kept_bytes(executable: Executable) -> float:
+    share = {Kind.SEQUENCE: 1, Kind.CHECKPOINTS: 1 / CHUNK, Kind.STEP: 0}
+    buffers = executable.plan.operands + executable.plan.kept
+    return sum(share[buffer.kind] * buffer.dtype.itemsize for buffer in buffers)
+
+
+def explain(owner: Owner, shapes: Shapes, setting: Setting) -> Report:
+    """The kernels shown are those that train everything that can be trained."""
+    step = owner._step()
+    name = step.signature.name
+    if owner._backend in ("torch", "hop"):
+        how = "the plain loop" if owner._backend == "torch" else "the scan operator when compiled"
+        return _report(owner._backend, f"{name} runs on the backend {owner._backend!r}: {how}.")
+    setting = setting._replace(grad=True)
+    try:
+        for _ in range(len(shapes) + 1):
+            case = find(owner, step, shapes, setting).case
+            if case.verdict.settled is None:
+                break
+            shapes, setting = case.verdict.settled
+        if case.verdict.refusal is not None or (trace := case.verdict.trace) is None:
+            raise case.verdict.refusal  # type: ignore[misc]
+        program = trace.program
+        reached = {operand for reach in program.reaches for operand in reach}
+        states = range(program.num_inputs, len(shapes))
+        needs = tuple(i in reached and i not in states for i in range(len(program.operands)))
+        executable = case.executable(needs)
+    except Unfusable as refusal:
+        text = f"{name} runs as a Python loop, the fallback to the backend 'torch': {refusal}"
+        return _report("torch", text, reason=str(refusal))
+    emit = BACKENDS[case.backend].emit
+    inference = Executable(program, case.backend, [False] * len(needs)).forward.kernel
+    sections = [
+        f"{name} runs fused on the backend {case.backend!r}.",
+        "\n".join(["Traced step:", *_traced_step(inference)]),
+        f"Forward source:\n{emit(executable.forward.kernel).rstrip()}",
+    ]
+    if not executable.trains:
+        return _report(case.backend, *sections, "Nothing is kept for backward.", kept_bytes=0.0)
+    flags = executable.plan.differentiable
+    arriving = [flag and result < program.num_outputs for result, flag in enumerate(flags)]
+    backward = executable.backward(tuple(arriving if any(arriving) else flags))
+    kept = _kept_bytes(executable)
+    sections.append(f"Backward source:\n{emit(backward.kernel).rstrip()}")
+    sections.append(f"Kept for backward: {kept:g} bytes per neuron and step.")
+    return _report(case.backend, *sections, kept_bytes=kept)

@@ -1,0 +1,151 @@
+"""`Specializer`: a layer's verdicts, and the check at each call of which one still holds."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+
+from flexsn.backends.registry import BACKENDS
+from flexsn.capture.effects import SideEffect
+from flexsn.capture.walk import Walk
+from flexsn.capture.watch import Watch, tensor_kind
+from flexsn.errors import FusionError, Unfusable
+from flexsn.executable import Executable
+from flexsn.ir import CONSTANT, Program
+from flexsn.step import Step
+from flexsn.trace.assembly import Trace
+from flexsn.trace.prelude import Call, Prelude
+from flexsn.trace.tracer import Setting
+from flexsn.verdict import Shapes, Verdict, judge
+
+logger = logging.getLogger("flexsn")
+
+_MAX_WATCHES = 4
+_MAX_ENTRIES = 64
+_MAX_PAUSE = 256  # Calls.
+
+
+class Case:
+    """A verdict, with the kernels that have been built for it."""
+
+    def __init__(self, verdict: Verdict, backend: str, executables: dict[Any, Any]) -> None:
+        self.verdict, self.backend, self._executables = verdict, backend, executables
+
+    def executable(self, needs: tuple[bool, ...]) -> Executable:
+        """With its forward kernel built. Raises Unfusable."""
+        if needs not in self._executables:
+            trace = self.verdict.trace
+            assert trace is not None
+            try:
+                if trace.backward_refusal and any(trace.program.differentiable(needs)):
+                    raise trace.backward_refusal
+                executable = Executable(trace.program, self.backend, needs)
+                executable.forward.build()
+                self._executables[needs] = executable
+            except Unfusable as refusal:
+                self._executables[needs] = refusal
+        found = self._executables[needs]
+        if isinstance(found, Unfusable):
+            raise found.with_traceback(None)
+        return found
+
+
+class Found(NamedTuple):
+    case: Case
+    watch: Watch
+    values: list[Any]  # What the watch reads now.
+
+
+def _remember(memo: dict[Any, Any], key: Any, value: Any) -> Any:
+    if len(memo) >= _MAX_ENTRIES:
+        memo.clear()
+    return memo.setdefault(key, value)
+
+
+class Specializer:
+    def __init__(self) -> None:
+        self._watches: list[tuple[Watch, dict[Any, Case]]] = []  # The newest first.
+        self._executables: dict[tuple[Program, str], dict[Any, Any]] = {}
+        self._literals: dict[Program, dict[int, str | None]] = {}
+        self._warned: set[str] = set()
+        # A core that changes what it reads never matches a watch. It is traced ever more rarely.
+        self._restless: Found | None = None
+        self._failures = self._pause = 0
+        self.last: tuple[Shapes, Setting] | None = None  # Of the latest call.
+
+    def find(self, step: Step, shapes: Shapes, setting: Setting, backend: str) -> Found:
+        root = step.root
+        swapped = step.swaps and tuple(tensor_kind(new) for _, new in step.swaps)
+        key = (shapes, setting, backend, swapped)
+        for watch, cases in self._watches:
+            if (values := watch.read(root)) is not None:
+                if key not in cases:
+                    alike = (c for k, c in list(cases.items()) if k[1:] == key[1:])
+                    case = next((c for c in alike if c.verdict.fits(shapes)), None)
+                    _remember(cases, key, case or self._judge(step, step.walk(), *key[:3]))
+                return Found(cases[key], watch, values)
+        if self._pause and self._restless:
+            self._pause -= 1
+            return self._restless
+        return self._discover(step, key)
+
+    def _discover(self, step: Step, key: tuple[Shapes, Setting, str, Any]) -> Found:
+        try:
+            walk = step.walk()
+        except Unfusable as refusal:
+            found = Found(Case(Verdict(key[0], refusal=refusal), key[2], {}), Watch((), ()), [])
+        else:
+            found = Found(self._judge(step, walk, *key[:3]), walk.watch(), walk.values)
+            self._watches = [(found.watch, {key: found.case}), *self._watches[: _MAX_WATCHES - 1]]
+        restless = not found.values or isinstance(found.case.verdict.refusal, SideEffect)
+        self._restless = found._replace(values=[]) if restless else None
+        self._failures = self._failures + 1 if restless else 0
+        self._pause = min(2 ** max(self._failures - 2, 0) - 1, _MAX_PAUSE)
+        return found
+
+    def _judge(self, step: Step, walk: Walk, shapes: Shapes, setting: Setting, name: str) -> Case:
+        verdict = judge(step, walk, shapes, setting, name)
+        if verdict.trace is None:
+            return Case(verdict, name, {})
+        try:
+            BACKENDS[name].check()
+        except Unfusable as refusal:
+            return Case(verdict._replace(refusal=refusal), name, {})
+        trace = self._lifted(verdict.trace, setting.device)
+        executables = _remember(self._executables, (trace.program, name), {})
+        return Case(verdict._replace(trace=trace), name, executables)
+
+    def _lifted(self, trace: Trace, device: torch.device) -> Trace:
+        """Constants that have differed between traces of one equation become arguments."""
+        program, prelude = trace.program, trace.prelude
+        literals = {i: node.literal for i, node in enumerate(program.nodes) if node.op == CONSTANT}
+        blank = replace(program, nodes=tuple(node._replace(literal="") for node in program.nodes))
+        steady = _remember(self._literals, blank, dict(literals))
+        varying = [index for index, literal in literals.items() if steady[index] != literal]
+        steady.update(dict.fromkeys(varying))
+        numbers = [
+            Call(
+                torch.ops.aten.scalar_tensor.default,
+                (n.value,),
+                {"dtype": n.dtype, "device": device},
+            )
+            for n in (program.nodes[index] for index in varying)
+        ]
+        last = tuple(range(-len(numbers), 0))
+        prelude = Prelude((*prelude.calls, *numbers), prelude.statics + last)
+        return trace._replace(program=program.lifted(varying), prelude=prelude)
+
+    def complain(self, step: Step, strict: bool, refusal: Unfusable) -> None:
+        """Raise if `strict`, and otherwise warn once for each cause."""
+        if strict:
+            raise FusionError(strict_message(step.signature.name, refusal)) from None
+        if (text := str(refusal)) not in self._warned:
+            self._warned.add(text)
+            logger.warning("%s runs as a Python loop: %s", step.signature.name, text)
+
+
+def strict_message(name: str, refusal: Unfusable) -> str:
+    return f"{name} cannot be fused, and strict=True: {refusal}"

@@ -1,0 +1,89 @@
+"""What modules that hold their states between calls have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flexsn import dispatch, report
+from flexsn.errors import ShapeError
+from flexsn.fallback import Results, own_copies
+from flexsn.module import MULTI_STEP_BACKENDS, ScanModule, detached, map_states
+from flexsn.step import HALF_TYPES
+
+_BACKENDS_BY_MODE = {"s": ("auto", "torch"), "m": MULTI_STEP_BACKENDS}
+
+
+class StatefulModule(ScanModule):
+    _step_mode = "m"
+    _fed: list[tuple[int, ...]] | None = None  # The step shapes that the live states came from.
+
+    @property
+    def supported_backends(self) -> tuple[str, ...]:
+        return _BACKENDS_BY_MODE[self._step_mode]
+
+    @property
+    def step_mode(self) -> str:
+        return self._step_mode
+
+    @step_mode.setter
+    def step_mode(self, mode: str) -> None:
+        if mode not in _BACKENDS_BY_MODE:
+            raise ValueError(f"Expected the step_mode 's' or 'm', but got {mode!r}.")
+        if self._backend not in _BACKENDS_BY_MODE[mode]:
+            raise ValueError(
+                f"step_mode={mode!r} needs a backend among {_BACKENDS_BY_MODE[mode]}, but it is "
+                f"{self._backend!r}. Assign the backend first."
+            )
+        self._step_mode = mode
+
+    def explain(self) -> report.Report:
+        return report.single_step() if self._step_mode == "s" else super().explain()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A state is never registered, and `nn.Module` would take microseconds to find that out."""
+        if name in self._transient():
+            object.__setattr__(self, name, value)
+        else:
+            super().__setattr__(name, value)
+
+    def detach(self) -> None:
+        """Keep the values of the states, and cut the graph behind them."""
+        self._map_states(detached)
+
+    def _map_states(self, function: Callable[[Tensor], Tensor]) -> None:
+        for name in self._transient():
+            setattr(self, name, map_states(function, getattr(self, name)))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def moved(state: Tensor) -> Tensor:
+            result = fn(state)
+            return state.to(result.device, torch.float32) if result.dtype in HALF_TYPES else result
+
+        self._map_states(moved)
+        return super()._apply(fn, recurse)
+
+    def _step_shapes(self, inputs: Sequence[Tensor]) -> list[tuple[int, ...]]:
+        return [tuple(x.shape[self._step_mode == "m" :]) for x in inputs]
+
+    def _check_live(self, states: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
+        shapes = self._step_shapes(inputs)
+        if any(state.shape != shapes[0] for state in states) and shapes != self._fed:
+            raise ShapeError(
+                f"Expected steps that match the live states, of shape "
+                f"{', '.join(str(tuple(state.shape)) for state in states)}, but got steps of shape "
+                f"{', '.join(map(str, shapes))}. Call reset() before a new sequence or batch size."
+            )
+
+    def _advance(self, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Results:
+        if self._step_mode == "m":
+            outputs, states = dispatch.run(self, inputs, states)
+        else:
+            outputs, states = self._step().apply(inputs, own_copies(states))
+        shapes = self._step_shapes(inputs)
+        if any(state.shape != shapes[0] for state in states):
+            self._fed = shapes
+        return outputs, list(states)

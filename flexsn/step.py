@@ -1,0 +1,99 @@
+"""`Step`: how a core is called. The loop and the tracer both go through it, so they agree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from flexsn.capture.substitution import Substitution
+from flexsn.capture.walk import Walk
+from flexsn.errors import ArgumentError
+from flexsn.signature import Signature
+
+HALF_TYPES = (torch.float16, torch.bfloat16)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    return tensor.float() if tensor.dtype in HALF_TYPES else tensor
+
+
+def float_type(inputs: Sequence[Tensor]) -> torch.dtype:
+    """The floating-point type that the inputs have together; float32 for spikes and counts."""
+    dtypes = [x.dtype for x in inputs if x.dtype.is_floating_point or x.dtype.is_complex]
+    return reduce(torch.promote_types, dtypes) if dtypes else torch.float32
+
+
+def state_type(inputs: Sequence[Tensor]) -> torch.dtype:
+    dtype = float_type(inputs)
+    return torch.float32 if dtype in HALF_TYPES else dtype
+
+
+class Step(NamedTuple):
+    core: Callable[..., Any]
+    signature: Signature
+    statics: tuple[Tensor, ...] = ()
+    num_outputs: int | None = None
+    requires_grad: tuple[bool, ...] | None = None
+    emitted: int | None = 0  # So many next states also follow the outputs. None is all of them.
+    swaps: tuple[tuple[Tensor, Tensor], ...] = ()  # Where the core reads the one, use the other.
+    holder: Any = None  # A module whose attributes the core uses for its states.
+
+    @property
+    def root(self) -> tuple[Any, ...]:
+        """Where everything that a trace depends on can be reached from."""
+        return self.core, self.statics, self.num_outputs, self.requires_grad, self.emitted
+
+    def walk(self) -> Walk:
+        return Walk(self.root, self.holder)
+
+    def swapped(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """The tensors that are used where the core reads these."""
+        used = list(tensors)
+        for old, new in self.swaps:
+            used = [new if tensor is old else tensor for tensor in used]
+        return used
+
+    def apply(
+        self, inputs: Sequence[Tensor], states: Sequence[Tensor]
+    ) -> tuple[list[Tensor], list[Tensor]]:
+        """One time step: the outputs and the next states."""
+        if self.swaps:
+            with Substitution(self.swaps) as substitution:
+                return substitution.swap(self._replace(swaps=()).apply(inputs, states))
+        args = [widened(tensor) for tensor in (*inputs, *states, *self.statics)]
+        for index, flag in enumerate(self.requires_grad or ()):
+            if not flag:
+                args[index] = args[index].detach()
+        results = self._checked(self.core(*args), len(states))
+        split = len(results) - len(states)
+        outputs, states = results[:split], [widened(state) for state in results[split:]]
+        dtype = float_type(inputs)
+        if dtype in HALF_TYPES:
+            outputs = [y.to(dtype) if y.dtype is torch.float32 else y for y in outputs]
+        outputs = outputs + states[: self.emitted]
+        # A core that updates a state in place must not thereby rewrite an earlier output.
+        return [y.clone() if any(y is s for s in states) else y for y in outputs], states
+
+    def _checked(self, returned: Any, num_states: int) -> list[Tensor]:
+        results = list(returned) if isinstance(returned, (tuple, list)) else [returned]
+        for position, result in enumerate(results):
+            if not isinstance(result, Tensor):
+                raise ArgumentError(
+                    "Expected the core to return tensors, as (*outputs, *states), but result "
+                    f"{position} is of type {type(result).__name__}."
+                )
+        if self.num_outputs is not None and len(results) != self.num_outputs + num_states:
+            raise ArgumentError(
+                f"Expected the core to return {self.num_outputs + num_states} tensors (num_outputs="
+                f"{self.num_outputs}, then num_states={num_states}), but got {len(results)}."
+            )
+        if len(results) < max(num_states, 1):
+            raise ArgumentError(
+                f"Expected the core to return its outputs and then {num_states} state(s), but got "
+                f"{len(results)} tensor(s). Return every state, or correct num_states."
+            )
+        return results

@@ -1,0 +1,108 @@
+"""Puts a recording together into a `Program` and its `Prelude`."""
+
+from __future__ import annotations
+
+from collections.abc import Container, Sequence
+from typing import NamedTuple
+
+import torch
+
+from flexsn.errors import Unfusable
+from flexsn.ir import COMPUTE_TYPE, Program, ancestors
+from flexsn.trace.lowering import Lowering, Shape
+from flexsn.trace.prelude import Prelude
+from flexsn.trace.tracer import Recording, Setting
+
+
+class Trace(NamedTuple):
+    program: Program
+    prelude: Prelude
+    static_shapes: tuple[Shape, ...]
+    backward_refusal: Unfusable | None  # If set, the program has no gradients.
+
+
+def assemble(recording: Recording, setting: Setting, operators: Container[str]) -> Trace:
+    arguments, results = recording.arguments, recording.results
+    if recording.selects and recording.sized:
+        raise Unfusable("aten.index selects by a mask, and the core also asks for a size")
+    cotangents = [leaf for leaf in recording.cotangents if leaf]
+    shape = tuple(max((y.shape for y in results), key=lambda size: (size.numel(), len(size))))
+    lowering = Lowering([*arguments, *recording.statics, *cotangents], operators, shape)
+    *nodes, output = recording.module.graph.nodes
+    ends = output.args[0]
+    for node in nodes:
+        if not node.meta.get("backward"):
+            lowering.add(recording.module, node)
+    forward = [lowering.result(end).index for end in ends[: len(results)]]
+    _check_state_updates(recording, setting, lowering, ends[: len(results)])
+
+    gradients: dict[int, int] = {}
+    refusal = recording.backward_refusal
+    try:
+        for node in nodes if refusal is None else ():
+            if node.meta.get("backward"):
+                lowering.add(recording.module, node)
+        for leaf, end in zip(recording.differentiated, ends[len(results) :], strict=True):
+            if end is not None:
+                dtype = leaf.tensor.dtype
+                dtype = dtype if leaf.position < 0 else COMPUTE_TYPE[dtype]
+                gradients[id(leaf)] = lowering.gradient(end, leaf).to(dtype).index
+    except Unfusable as error:
+        refusal, gradients = error, {}
+
+    builder, index_of = lowering.builder, {k: t.index for k, t in lowering.arguments.items()}
+    for leaf in (*arguments, *cotangents):
+        if id(leaf) not in index_of:
+            raise lowering.cell_of(leaf).content  # type: ignore[misc]
+    live = set(ancestors(builder.nodes, [*forward, *gradients.values()]))
+    linked = {id(leaf) for reach in recording.reaches for leaf in reach}
+    statics = [s for s in recording.statics if index_of.get(id(s)) in live or id(s) in linked]
+    operands = [*arguments, *statics]
+    _check_shapes([leaf.tensor for leaf in operands], results, setting.device)
+    position = {id(leaf): index for index, leaf in enumerate(operands)}
+    program = Program(
+        nodes=tuple(builder.nodes),
+        sources=tuple(builder.sources),
+        num_inputs=setting.num_inputs,
+        num_states=len(arguments) - setting.num_inputs,
+        operands=tuple(index_of[id(leaf)] for leaf in operands),
+        names=tuple(leaf.name for leaf in operands),
+        gradients=tuple(gradients.get(id(leaf)) for leaf in operands),
+        results=tuple(forward),
+        cotangents=tuple(leaf and index_of[id(leaf)] for leaf in recording.cotangents),  # type: ignore[misc]
+        reaches=tuple(tuple(position[id(leaf)] for leaf in reach) for reach in recording.reaches),
+    )
+    prelude = Prelude(tuple(recording.hoister.calls), tuple(leaf.position for leaf in statics))
+    return Trace(program.pruned(), prelude, tuple(tuple(s.tensor.shape) for s in statics), refusal)
+
+
+def _check_state_updates(
+    recording: Recording, setting: Setting, lowering: Lowering, ends: Sequence[torch.fx.Node]
+) -> None:
+    """An in-place update of a state is harmless, unless the state shares its memory."""
+    states = recording.arguments[setting.num_inputs :]
+    if any(lowering.cell_of(state).written for state in states):
+        cells = [lowering.cells[end] for end in ends]
+        for cell in cells[len(cells) - len(states) :]:
+            if cells.count(cell) > 1 or (cell.leaf is not None and cell.leaf.shared):
+                cause = "it updates a state in place, and a state shares memory with another tensor"
+                raise Unfusable(cause, advice="Return a clone() of that state.")
+
+
+def _check_shapes(
+    operands: Sequence[torch.Tensor], results: Sequence[torch.Tensor], device: torch.device
+) -> None:
+    shapes = [tuple(tensor.shape) for tensor in operands]
+    try:
+        shape = torch.broadcast_shapes(*shapes)
+    except RuntimeError:
+        raise Unfusable(f"its tensors have the shapes {shapes}, which do not broadcast") from None
+    for result in results:
+        if result.shape != shape:
+            raise Unfusable(
+                f"a result has the shape {tuple(result.shape)}, and one step has {tuple(shape)}",
+                advice="Give every output and state one value per neuron.",
+            )
+    for tensor in (*operands, *results):
+        if tensor.device != device and (tensor.dim() or not tensor.is_cpu):
+            raise Unfusable(f"it uses tensors on both {device} and {tensor.device}")

@@ -1,0 +1,164 @@
+"""Moves calls whose tensors do not vary with time out of the traced step, into the prelude."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+from torch.fx.experimental.proxy_tensor import disable_proxy_modes_tracing
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from flexsn.capture.origin import user_line
+from flexsn.capture.substitution import Substitution
+from flexsn.errors import Unfusable
+from flexsn.trace.prelude import Call, Ref
+
+aten = torch.ops.aten
+
+_SIZE_QUERIES = {"shape", "size", "numel", "nelement", "__len__", "stride", "nbytes"}
+_VALUE_READS = {"__repr__", "__format__", "numpy", "__array__", "data_ptr", "untyped_storage"}
+_SEQUENCES = {torch.arange, torch.linspace, torch.logspace}
+_IN_PLACE = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ipow__", "__imod__"}
+_IN_PLACE |= {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv")}
+# Stand-ins are contiguous, so a reshape of one is seen as a view, which the real one may refuse.
+_ANY_LAYOUT = {aten.view.default: aten.reshape.default}
+
+
+@dataclass
+class Leaf:
+    """A fake tensor that enters the traced graph from outside."""
+
+    tensor: Tensor
+    edge: GradientEdge | None
+    name: str
+    position: int = -1  # Among the prelude's values.
+    shared: bool = False  # A write to it would be seen from outside the step.
+
+    def intact(self) -> bool:
+        return self.tensor._version == 0 and self.tensor.grad_fn is (self.edge and self.edge.node)
+
+
+class Hoister(Substitution):
+    """Sees the core's calls above autograd, where a result can be made a leaf of its own."""
+
+    def __init__(self) -> None:
+        super().__init__(())
+        self.quiet = False  # The operators now running belong to the tracer, not the core.
+        self.recording: dict[int, tuple[Tensor, int]] | None = None
+        self.calls: list[Call] = []
+        self.statics: dict[int, Leaf] = {}
+        self.size = 0
+        self.sized = False  # The trace holds for these sizes only.
+
+    @contextmanager
+    def unobserved(self) -> Iterator[None]:
+        quiet, self.quiet = self.quiet, True
+        try:
+            with disable_proxy_modes_tracing(), torch.enable_grad():
+                yield
+        finally:
+            self.quiet = quiet
+
+    def leaf(self, name: str, dtype: torch.dtype, shape: Any, device: Any, grad: bool) -> Leaf:
+        with self.unobserved():
+            # A clone, because autograd forbids in-place updates of its own leaves.
+            tensor = torch.empty(shape, dtype=dtype, device=device, requires_grad=grad).clone()
+            return Leaf(tensor, get_gradient_edge(tensor) if grad else None, name)
+
+    def capture(self, tensor: Tensor, name: str, kind: Sequence[Any]) -> None:
+        leaf = self._static(self.leaf(name, *kind), self.size)
+        leaf.shared = True
+        self.pairs[id(tensor)] = (tensor, leaf.tensor)
+        self.size += 1
+
+    def _static(self, leaf: Leaf, position: int) -> Leaf:
+        leaf.position = position
+        self.statics[id(leaf.tensor)] = leaf
+        return leaf
+
+    def _is_static(self, tensor: Tensor) -> bool:
+        return id(tensor) in self.statics and self.statics[id(tensor)].intact()
+
+    def call(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if self.quiet:
+            return func(*args, **kwargs)
+        name = getattr(func, "__name__", "")
+        if name == "__set__":
+            raise Unfusable("it assigns to an attribute of a tensor", user_line())
+        if name == "__get__":
+            name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
+        if name in _VALUE_READS:
+            raise Unfusable(f"it reads a tensor's values in Python, with {name}", user_line())
+        tensors = [arg for arg in tree_leaves((args, kwargs)) if isinstance(arg, Tensor)]
+        if tensors:
+            static = all(self._is_static(tensor) for tensor in tensors)
+        else:
+            literal = func in (torch.tensor, torch.as_tensor) and args and np.ndim(args[0]) > 0
+            static = bool(literal) or func in _SEQUENCES
+        self.sized |= name in _SIZE_QUERIES and not static
+        in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
+        if not static or in_place or kwargs.get("inplace"):
+            return func(*args, **kwargs)
+        return self._hoist(func, args, kwargs, [self.statics[id(tensor)] for tensor in tensors])
+
+    def _hoist(self, func: Callable[..., Any], args: Any, kwargs: Any, read: list[Leaf]) -> Any:
+        made: dict[int, tuple[Tensor, int]] = {}
+        self.recording = made
+        try:
+            with disable_proxy_modes_tracing():
+                result = func(*args, **kwargs)
+        finally:
+            self.recording = None
+
+        def as_leaf(tensor: Tensor) -> Tensor:
+            if id(tensor) in self.statics:
+                return tensor
+            if id(tensor) not in made:
+                raise Unfusable("it gets a tensor in a way that cannot be traced", user_line())
+            name = read[0].name if read else "table"
+            grad = tensor.requires_grad
+            leaf = self.leaf(name, tensor.dtype, tensor.shape, tensor.device, grad)
+            for source in read:
+                if torch._C._is_alias_of(source.tensor, tensor):
+                    source.shared = leaf.shared = True
+            return self._static(leaf, made[id(tensor)][1]).tensor
+
+        return tree_map_only(Tensor, as_leaf, result)
+
+    def _append(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Ref:
+        self.calls.append(Call(function, args, kwargs))
+        self.size += 1
+        return Ref(self.size - 1)
+
+    def record(self, op: Any, args: Any, kwargs: Any) -> Any:
+        """Run an ATen operator of a hoisted call, and add it to the prelude."""
+        made = self.recording
+        assert made is not None
+        if op._schema.is_mutable and id(args[0]) not in made:
+            raise Unfusable(f"{op} writes to a captured tensor", user_line())
+
+        def reference(tensor: Tensor) -> Ref | Tensor:
+            if op is aten.lift_fresh.default:
+                return tensor
+            leaf = self.statics.get(id(tensor))
+            ref = Ref(leaf.position if leaf else made[id(tensor)][1])
+            cut = leaf and leaf.edge and not torch.is_grad_enabled()
+            return self._append(aten.detach.default, ref) if cut else ref
+
+        refs, named = tree_map_only(Tensor, reference, (args, kwargs))
+        function = aten.clone.default if op is aten.lift_fresh.default else _ANY_LAYOUT.get(op, op)
+        ref = self._append(function, *refs, **named)
+        result = op(*args, **kwargs)
+        if isinstance(result, Tensor):
+            made[id(result)] = (result, ref.index)
+        elif isinstance(result, (tuple, list)):
+            for position, item in enumerate(result):
+                made[id(item)] = (item, self._append(operator.getitem, ref, position).index)
+        return result

@@ -1,0 +1,136 @@
+"""Sees each ATen operator just before `make_fx` records it.
+
+It refuses what no trace can represent, notes the user's source line, and reduces in-place
+operators to `copy_` and indexing by a mask to `where`.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor
+from torch.fx.experimental.proxy_tensor import get_proxy_mode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from flexsn.capture.origin import user_line
+from flexsn.errors import Unfusable
+from flexsn.trace.hoisting import Hoister
+
+aten = torch.ops.aten
+
+MAX_OPERATORS = 3000
+_ASSIGNMENTS = (aten.index_put, aten.index_put_, aten._index_put_impl_)
+_UNSHAPED = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
+
+
+def _sole_mask(tensor: Tensor, indices: list[Tensor | None]) -> Tensor | None:
+    mask = indices[0] if len(indices) == 1 else None
+    fits = mask is not None and mask.dtype is torch.bool and mask.shape == tensor.shape
+    return mask if fits else None
+
+
+def _functional(op: Any) -> Any:
+    name = op.overloadpacket.__name__
+    if op is aten.copy_.default or torch.Tag.inplace_view in op.tags:
+        return None
+    if name.startswith("__i"):
+        name = "__" + name[3:]
+    elif name.endswith("_") and not name.endswith("__"):
+        name = name[:-1]
+    else:
+        return None
+    overloads = {"pow": {"Scalar": "Tensor_Scalar", "Tensor": "Tensor_Tensor"}}.get(name, {})
+    overload = overloads.get(op._overloadname, op._overloadname)
+    return getattr(getattr(aten, name, None), overload, None)
+
+
+class Observer(TorchDispatchMode):
+    def __init__(self, hoister: Hoister) -> None:
+        super().__init__()
+        self.hoister = hoister
+        self.graph = get_proxy_mode().tracer.graph  # type: ignore[union-attr]
+        self.backward = False
+        self.selects = False
+        self.count = 0
+        self.refusal: Unfusable | None = None  # Kept, since the core may catch the exception.
+        self._lines: dict[int, str] = {}  # By autograd's sequence number.
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if self.hoister.quiet or op.namespace == "prim":
+            return op(*args, **kwargs)
+        source = self._source()
+        try:
+            self._screen(op, args, kwargs, source)
+            if self.hoister.recording is not None:
+                return self.hoister.record(op, args, kwargs)
+        except Unfusable as refusal:
+            self.refusal = refusal
+            raise
+        known = len(self.graph.nodes)
+        result = self._rewritten(op, args, kwargs)
+        for _, node in zip(range(known, len(self.graph.nodes)), reversed(self.graph.nodes)):  # noqa: B905
+            node.meta.update(source=source, origin=op.overloadpacket, backward=self.backward)
+        return result
+
+    def _source(self) -> str:
+        line = user_line()
+        if not self.backward:
+            self._lines.setdefault(torch.autograd._get_sequence_nr() - 1, line)
+            return line
+        node = torch._C._current_autograd_node()
+        return line or (self._lines.get(node._sequence_nr(), "") if node else "")
+
+    def _screen(self, op: Any, args: Any, kwargs: Any, source: str) -> None:
+        name = op.overloadpacket
+        self.count += not self.backward and op is not aten.detach.default
+        if self.count > MAX_OPERATORS:
+            cause = f"one step has more than {MAX_OPERATORS:,} operators, the limit for a kernel"
+            raise Unfusable(cause, source, "Split the core into several layers.")
+        if torch.Tag.nondeterministic_seeded in op.tags:
+            advice = "Draw the noise for all steps outside the core, and pass it as an input."
+            raise Unfusable(f"{name} draws random numbers", source, advice)
+        tensors = [arg for arg in tree_leaves((args, kwargs)) if isinstance(arg, Tensor)]
+        if op is not aten.lift_fresh.default and not all(type(t) is FakeTensor for t in tensors):
+            advice = "Pass the tensor in static_inputs, or make it an attribute of the core."
+            raise Unfusable(f"{name} reads a tensor that flexsn cannot find", source, advice)
+        if any(tag in op.tags for tag in _UNSHAPED) and name is not aten.index:
+            if any(getattr(tensor, "constant", None) is None for tensor in tensors):
+                advice = "Choose per neuron with torch.where, and keep numbers as tensors."
+                raise Unfusable(
+                    f"{name} branches on a tensor's values or reads them", source, advice
+                )
+        leaf = self.hoister.statics.get(id(args[0])) if args else None
+        if op._schema.is_mutable and leaf is not None and leaf.shared:
+            raise Unfusable(f"it has a side effect: {name} writes to `{leaf.name}`", source)
+
+    def _rewritten(self, op: Any, args: Any, kwargs: Any) -> Any:
+        name = op.overloadpacket
+        if name is aten.index or name in _ASSIGNMENTS:
+            mask = _sole_mask(args[0], args[1])
+            if mask is not None:
+                return self._masked(op, mask, *args)
+        if not self.backward and self.hoister.recording is None:
+            sizes = (
+                a for a, s in zip(args, op._schema.arguments, strict=False) if s.name == "size"
+            )
+            self.hoister.sized |= any(sizes)
+        functional = _functional(op) if op._schema.is_mutable else None
+        if functional is not None:
+            result = functional(*args, **kwargs)
+            if torch.can_cast(result.dtype, args[0].dtype):
+                return args[0].copy_(result)
+        return op(*args, **kwargs)
+
+    def _masked(self, op: Any, mask: Tensor, tensor: Tensor, _: Any, *rest: Any) -> Tensor:
+        """A selection keeps its full shape. The lowering checks that nothing can tell."""
+        if not rest:
+            self.selects = True
+            return torch.where(mask, tensor, tensor)
+        values, accumulate = rest[0], rest[1:2] == (True,)
+        result = torch.where(mask, values, tensor)
+        next(reversed(self.graph.nodes)).meta["accumulate"] = accumulate
+        return tensor.copy_(result) if op._schema.is_mutable else result

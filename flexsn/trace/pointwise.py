@@ -1,0 +1,90 @@
+"""Lowers one element-wise ATen operator: brings its operands to one type and applies it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import fx
+
+from flexsn.errors import Unfusable
+from flexsn.ir import COMPUTE_TYPE
+from flexsn.trace.composites import COMPOSITES
+from flexsn.trace.terms import Builder, Term, call
+
+aten = torch.ops.aten
+
+_LOGICAL = {aten.logical_and, aten.logical_or, aten.logical_xor, aten.logical_not}
+_ON_MASKS = {aten.bitwise_and, aten.bitwise_or, aten.bitwise_xor, aten.bitwise_not, aten.where}
+_ON_MASKS |= {aten.masked_fill, *_LOGICAL}
+_COMPARISONS = {aten.eq, aten.ne, aten.lt, aten.le, aten.gt, aten.ge}
+# In half precision these take a scalar as it is, and the others round it first.
+_UNROUNDED = {aten.mul, aten.div, aten.floor_divide, aten.lerp, aten.addcmul, aten.addcdiv}
+
+
+def is_pointwise(op: Any) -> bool:
+    return op.overloadpacket in COMPOSITES or torch.Tag.pointwise in op.tags
+
+
+def _example(arg: Any) -> Any:
+    return arg.meta["val"] if isinstance(arg, fx.Node) else arg
+
+
+def _common_type(node: fx.Node, name: Any) -> torch.dtype:
+    """torch has promoted already, so the result's type tells, except for a predicate."""
+    dtype = node.meta["val"].dtype
+    if name in _COMPARISONS:
+        return torch.result_type(*map(_example, node.args))
+    if dtype is torch.bool and name not in _ON_MASKS:
+        return _example(node.args[0]).dtype
+    return dtype
+
+
+def _on_host(arg: Any) -> bool:
+    return not isinstance(arg, fx.Node) or (_example(arg).is_cpu and _example(arg).dim() == 0)
+
+
+def lower_pointwise(
+    builder: Builder, node: fx.Node, terms: Mapping[fx.Node, Term], exact: bool
+) -> Term:
+    """With `exact`, half types are not rounded: the value is one term of a sum."""
+    op: Any = node.target
+    name, result = op.overloadpacket, node.meta["val"]
+    common = _common_type(node, name)
+    compute = COMPUTE_TYPE[common]
+    if compute is torch.bool and name not in _ON_MASKS:
+        compute = torch.int32
+
+    def operand(position: int, parameter: Any) -> Any:
+        given = node.args[position:] or [node.kwargs.get(parameter.name, parameter.default_value)]
+        arg: Any = given[0]
+        if arg is None or not any(kind in str(parameter.type) for kind in ("Tensor", "number")):
+            return arg
+        if parameter.name in ("condition", "mask"):
+            return terms[arg].to(torch.bool)
+        scalar = position > 0 and _on_host(arg) and name in _UNROUNDED and compute.is_floating_point
+        dtype = compute if exact or scalar else common
+        term = terms[arg].to(dtype) if isinstance(arg, fx.Node) else builder.constant(arg, dtype)
+        return term.to(compute)
+
+    args = [operand(*item) for item in enumerate(op._schema.arguments)]
+    plain_division = name is aten.div and not any(isinstance(arg, str) for arg in args)
+    if plain_division and result.is_cuda and _on_host(node.args[1]):
+        term = args[0] * _reciprocal(builder, node.args[1], terms).to(compute)
+    elif name in COMPOSITES:
+        term = COMPOSITES[name](*args)
+    elif all(isinstance(arg, Term) for arg in args):
+        term = call(name.__name__, *args, dtype=torch.bool if name in _COMPARISONS else None)
+    else:
+        raise Unfusable(f"{name} is not in the operator table", builder.source)
+    return term if exact else term.to(result.dtype)
+
+
+def _reciprocal(builder: Builder, divisor: Any, terms: Mapping[fx.Node, Term]) -> Term:
+    """On CUDA, eager torch divides by a number on the host by multiplying with this."""
+    if isinstance(divisor, fx.Node):
+        return 1 / terms[divisor].to(torch.float64)
+    if divisor == 0:
+        return 1 / builder.constant(divisor, torch.float64)
+    return builder.constant(1 / divisor, torch.float64)

@@ -1,0 +1,167 @@
+"""Runs `make_fx` over one step and its vector-Jacobian product."""
+
+from __future__ import annotations
+
+import contextvars
+import os
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, fx
+from torch.autograd.graph import get_gradient_edge
+from torch.fx.experimental.proxy_tensor import make_fx
+
+from flexsn.errors import Unfusable
+from flexsn.step import Step
+from flexsn.trace.composites import decompositions
+from flexsn.trace.hoisting import Hoister, Leaf
+from flexsn.trace.observer import Observer
+
+T = TypeVar("T")
+_lock = threading.Lock()  # make_fx keeps state in globals.
+_local = threading.local()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_lock._at_fork_reinit)  # type: ignore[attr-defined]
+
+
+class Setting(NamedTuple):
+    """All that a trace depends on, besides the core and the shapes."""
+
+    num_inputs: int
+    dtypes: tuple[torch.dtype, ...]  # Of the inputs and the states.
+    device: torch.device
+    grad: bool
+    autocast: torch.dtype | None
+
+
+class Captured(NamedTuple):
+    tensor: Tensor
+    name: str
+    kind: tuple[Any, ...]
+
+
+def is_tracing() -> bool:
+    return getattr(_local, "tracing", False)
+
+
+def isolated(function: Callable[[], T]) -> T:
+    """Call a function in a new thread, which none of the caller's modes and hooks apply to."""
+
+    def run() -> T:
+        _local.tracing = True
+        return function()
+
+    with _lock, ThreadPoolExecutor(1) as pool:
+        return pool.submit(contextvars.copy_context().run, run).result()
+
+
+class Recording:
+    """The graph of one step, and the fake tensors at its ends."""
+
+    def __init__(
+        self,
+        step: Step,
+        captured: Sequence[Captured],
+        names: Sequence[str],
+        shapes: Sequence[Sequence[int]],
+        setting: Setting,
+    ) -> None:
+        self.hoister = Hoister()
+        self.arguments: list[Leaf] = []
+        self.results: list[Tensor] = []
+        self.cotangents: list[Leaf | None] = []
+        self.reaches: list[list[Leaf]] = []
+        self.differentiated: list[Leaf] = []
+        self.backward_refusal: Unfusable | None = None
+
+        def joint() -> list[Tensor | None]:
+            for tensor, name, kind in captured:
+                self.hoister.capture(tensor, name, kind)
+            for index, (name, dtype) in enumerate(zip(names, setting.dtypes, strict=True)):
+                grad = setting.grad and dtype.is_floating_point
+                leaf = self.hoister.leaf(name, dtype, shapes[index], setting.device, grad)
+                leaf.shared = index < setting.num_inputs
+                self.arguments.append(leaf)
+            observer = Observer(self.hoister)
+            with self.hoister, observer:
+                self._forward(step, setting, observer)
+                observer.backward = True
+                return [*self.results, *self._backward(setting, observer)]
+
+        with torch.autograd.set_multithreading_enabled(False), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="torch")
+            self.module: fx.GraphModule = make_fx(joint, decompositions(), "fake")()
+
+    @property
+    def statics(self) -> list[Leaf]:
+        return list(self.hoister.statics.values())
+
+    def _forward(self, step: Step, setting: Setting, observer: Observer) -> None:
+        tensors = [leaf.tensor for leaf in self.arguments]
+        split, device = setting.num_inputs, setting.device.type
+        autocast = torch.autocast(
+            device if setting.autocast else "cpu", setting.autocast, bool(setting.autocast)
+        )
+        try:
+            with torch.set_grad_enabled(setting.grad), autocast:
+                outputs, states = step.apply(tensors[:split], tensors[split:])
+        finally:
+            if observer.refusal is not None:
+                raise observer.refusal
+        self.results = self.hoister.swap([*outputs, *states])
+        self.sized = self.hoister.sized
+        self.selects = observer.selects
+        self.pure = not any(leaf.tensor._version for leaf in self.arguments[:split])
+
+    def _backward(self, setting: Setting, observer: Observer) -> Sequence[Tensor | None]:
+        leaves = {leaf.edge.node: leaf for leaf in (*self.arguments, *self.statics) if leaf.edge}
+        with self.hoister.unobserved():
+            edges = [
+                get_gradient_edge(y) if setting.grad and y.requires_grad else None
+                for y in self.results
+            ]
+            self.reaches = [_reached(edge.node, leaves) if edge else [] for edge in edges]
+            self.cotangents = [
+                self.hoister.leaf("grad", y.dtype, y.shape, y.device, False) if edge else None
+                for y, edge in zip(self.results, edges, strict=True)
+            ]
+        if not any(edges):
+            return []
+        try:
+            # With edges in place of tensors, this call does not suspend the function mode.
+            gradients = torch.autograd.grad(
+                [edge for edge in edges if edge],
+                [leaf.edge for leaf in leaves.values()],  # type: ignore[misc]
+                [leaf.tensor for leaf in self.cotangents if leaf],
+                allow_unused=True,
+            )
+        except Exception as error:
+            cause = f"its backward pass cannot be traced: {summary(error)}"
+            self.backward_refusal = observer.refusal or Unfusable(cause)
+            return []
+        self.differentiated = list(leaves.values())
+        self.sized = self.hoister.sized
+        return gradients
+
+
+def summary(error: Exception) -> str:
+    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    return f"{type(error).__name__}: {first_line}"
+
+
+def _reached(start: Any, leaves: dict[Any, Leaf]) -> list[Leaf]:
+    """The leaves that autograd would send a gradient to."""
+    seen, pending = {start}, [start]
+    while pending:
+        node = pending.pop()
+        if node not in leaves:
+            if hasattr(node, "variable"):
+                raise Unfusable("it uses a tensor with a gradient that flexsn cannot find")
+            following = {after for after, _ in node.next_functions if after is not None} - seen
+            seen |= following
+            pending.extend(following)
+    return [leaf for node, leaf in leaves.items() if node in seen]

@@ -1,0 +1,56 @@
+import logging
+import os
+import tempfile
+
+# Triton reads this when it is first imported, which importing flexsn may cause.
+os.environ.setdefault("TRITON_INTERPRET", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+if "FLEXSN_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="flexsn-tests-")
+    os.environ["FLEXSN_CACHE_DIR"] = _cache.name
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+from flexsn.backends import registry
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _isolated():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)  # The suite runs a process per core.
+    torch.compiler.reset()
+
+
+@pytest.fixture(params=["cpu", "triton"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def warnings_logged(caplog):
+    return lambda: [
+        record.getMessage()
+        for record in caplog.records
+        if record.name.startswith("flexsn") and record.levelno == logging.WARNING
+    ]
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    """The distinct sources that kernels are built from during the test."""
+    sources = set()
+    for name, entry in registry.BACKENDS.items():
+
+        def build(kernel, entry=entry):
+            sources.add(entry.emit(kernel))
+            return entry.build(kernel)
+
+        monkeypatch.setitem(registry.BACKENDS, name, entry._replace(build=build))
+    return sources

@@ -1,0 +1,94 @@
+"""Neurons that several test files use, and an oracle that shares no code with flexsn."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from flexsn import surrogate
+
+ROOT = Path(__file__).parent.parent
+fire = surrogate.Sigmoid()
+fire_atan = surrogate.ATan()
+
+
+def lif(x, v):
+    h = v + (x - v) / 2.0
+    s = fire(h - 1.0)
+    return s, h * (1.0 - s)
+
+
+def two_input(x, y, v, rho):
+    h = 0.5 * v + x
+    s1 = fire_atan(h - (rho + 1.0))
+    s2 = fire_atan(h - 1.0)
+    m = torch.sigmoid(y)
+    return s1, s2, h * (1.0 - s1) * m + (h - s2) * (1.0 - m), 0.9 * rho + s1
+
+
+class Learnable(nn.Module):
+    def __init__(self, *shape):
+        super().__init__()
+        self.w = nn.Parameter(torch.randn(shape) * 0.3)
+        self.threshold = nn.Parameter(torch.rand(shape) * 0.5 + 0.5)
+
+    def forward(self, x, v):
+        h = v + (x - v) * torch.sigmoid(self.w)
+        s = fire(h - self.threshold)
+        return s, h * (1.0 - s)
+
+
+class Recurrent(nn.Module):
+    def __init__(self, size):
+        super().__init__()
+        self.weight = nn.Parameter(torch.randn(size, size) * 0.3)
+
+    def forward(self, x, v, s):
+        h = 0.5 * v + x + s @ self.weight
+        s = fire(h - 1.0)
+        return s, h * (1.0 - s), s
+
+
+def currents(*shape, dtype=torch.float32):
+    return (torch.randn(shape, dtype=dtype) * 1.5 + 0.7).requires_grad_()
+
+
+def plain_loop(core, *inputs, states=1):
+    """The output sequences and then the state sequences."""
+    if isinstance(states, int):
+        states = [torch.zeros_like(inputs[0][0]) for _ in range(states)]
+    rows = []
+    for step in zip(*(x.unbind() for x in inputs), strict=True):
+        rows.append(core(*step, *states))
+        states = rows[-1][len(rows[-1]) - len(states) :]
+    return [torch.stack(column) for column in zip(*rows, strict=True)]
+
+
+def gradients(y, *leaves, **options):
+    weights = torch.arange(y.numel(), dtype=y.dtype).view(y.shape).cos()
+    return torch.autograd.grad(y, leaves, weights, **options)
+
+
+def assert_trains_alike(got, want, *leaves):
+    torch.testing.assert_close(got, want, rtol=1e-6, atol=1e-6)
+    expected = gradients(want, *leaves, retain_graph=True)
+    torch.testing.assert_close(gradients(got, *leaves), expected, rtol=1e-5, atol=1e-5)
+
+
+def python(*args, cwd=None, **environment):
+    """Run Python in a new process, where None unsets a variable. Gives what it printed."""
+    paths = os.pathsep.join(str(path) for path in (ROOT, ROOT / "tests"))
+    merged = {**os.environ, "PYTHONPATH": paths, **environment}
+    done = subprocess.run(
+        [sys.executable, *map(str, args)],
+        env={name: str(value) for name, value in merged.items() if value is not None},
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=400,
+    )
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    return done.stdout

@@ -1,0 +1,93 @@
+import math
+
+import pytest
+import torch
+
+import flexsn
+from cores import ROOT
+from flexsn import FlexSNKernel
+from flexsn.testing import assert_matches_reference
+from flexsn.trace.composites import COMPOSITES, decompositions
+from rows import EXACT, FORWARD_ONLY, FUSED, ROUNDED, ROWS, operands
+
+aten = torch.ops.aten
+SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-40, -1e30, math.inf, -math.inf, math.nan]
+# torch's own vector and scalar code disagree on the sign of a zero from these.
+ZERO_OF_EITHER_SIGN = {"minimum", "maximum", "fmin", "fmax", "clamp tensors"}
+# Casting NaN to an integer is undefined, and so are these rows on special values.
+ON_INTEGERS = {name for name, row in ROWS.items() if {"whole", "long"} & {*row.__code__.co_names}}
+ON_INTEGERS |= {"bitwise_and", "bitwise_or", "bitwise_xor", "gcd", "lcm"}
+
+
+def together(names):
+    """One stateless core with a row for each output, since each kernel takes time to build."""
+    counts = [ROWS[name].__code__.co_argcount for name in names]
+    starts = [sum(counts[:index]) for index in range(len(names))]
+    rows = [(ROWS[name], start, start + n) for name, start, n in zip(names, starts, counts, strict=True)]
+    return lambda *args: tuple(row(*args[start:end]) for row, start, end in rows)
+
+
+def batches(names, size=12):
+    names = list(names)
+    groups = [names[start : start + size] for start in range(0, len(names), size)]
+    return [pytest.param(group, id=",".join(group)) for group in groups]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize(
+    "names", batches(n for n in EXACT if n not in FORWARD_ONLY) + batches(FUSED | ROUNDED)
+)
+def test_rows_forward_and_backward(names, dtype, backend):
+    inputs = [x for name in names for x in operands(name, dtype=dtype)]
+    assert assert_matches_reference(together(names), *inputs, states=[], backend=backend) == 0
+
+
+@pytest.mark.parametrize("names", batches((n for n in ROWS if n not in ON_INTEGERS), 24))
+def test_rows_on_special_values(names, backend):
+    grid = torch.cartesian_prod(torch.tensor(SPECIAL), torch.tensor(SPECIAL)).T[:, None]
+    inputs = [grid[i % 2] for name in names for i in range(ROWS[name].__code__.co_argcount)]
+    kernel = FlexSNKernel(together(names), len(inputs), 0, backend=backend, strict=True)
+    for name, got, want in zip(names, kernel(*inputs), together(names)(*inputs), strict=True):
+        tolerance = 0 if name in EXACT else 1e-5
+        if name in ("fmod", "remainder", "floor division"):
+            # torch's vector fmod gives NaN where the quotient overflows, and its scalar one not.
+            pairs = zip(*grid[:, 0, :, None], strict=True)
+            want = torch.cat([ROWS[name](a, b) for a, b in pairs])[None]
+        torch.testing.assert_close(
+            got, want, rtol=tolerance, atol=tolerance / 10, equal_nan=True, msg=lambda m: f"{name}: {m}"  # noqa: B023
+        )
+        if name in EXACT and name not in ZERO_OF_EITHER_SIGN:
+            zeros = want == 0
+            assert torch.equal(got.signbit()[zeros], want.signbit()[zeros]), name
+
+
+def test_rows_that_round_once_are_bit_identical(backend):
+    inputs = [x for name in FUSED for x in operands(name, (2, 256))]
+    kernel = FlexSNKernel(together(list(FUSED)), len(inputs), 0, backend=backend, strict=True)
+    torch.testing.assert_close(kernel(*inputs), together(list(FUSED))(*inputs), rtol=0, atol=0)
+
+
+def test_the_tables_have_the_same_keys_and_every_key_has_a_row():
+    assert flexsn.FX_TO_C.keys() == flexsn.FX_TO_TRITON.keys()
+    inputs = [x for name in ROWS for x in operands(name)]
+    kernel = FlexSNKernel(together(list(ROWS)), len(inputs), 0, strict=True)
+    with torch.no_grad():
+        kernel(*inputs)
+    ((program, _),) = kernel._specializer._executables
+    assert {op.__name__ for op in flexsn.FX_TO_C} <= {node.op for node in program.nodes}
+
+
+def test_every_pointwise_operator_is_covered_or_listed_as_left_out():
+    covered = {*flexsn.FX_TO_C, *COMPOSITES, *(op.overloadpacket for op in decompositions())}
+    fused, left_out = (ROOT / "docs/operators.md").read_text().split("## Not fused")
+    for full_name in torch._C._dispatch_get_all_op_names():
+        namespace, _, rest = full_name.partition("::")
+        name, _, overload = rest.partition(".")
+        if namespace != "aten" or name.startswith(("special_", "_")) or name.endswith(("_", "_backward")):
+            continue
+        op = getattr(getattr(aten, name), overload or "default")
+        if torch.Tag.pointwise in op.tags and not op._schema.is_mutable:
+            composite = torch._C._dispatch_has_kernel_for_dispatch_key(full_name, "CompositeImplicitAutograd")
+            if f"`{name}`" not in left_out:
+                assert op.overloadpacket in covered or composite or name == "clone", name
+                assert f"`{name}`" in fused, name
