@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flexsn import dispatch
 from flexsn.capture.adoption import loose_parameters
 from flexsn.errors import ArgumentError, DeviceError, Unfusable
 from flexsn.module import ScanModule, check_tensors
+from flexsn.runtime import call
+from flexsn.runtime.verdict import CoreFailure
 from flexsn.signature import Signature, signature_of
 from flexsn.step import Step, widened
-from flexsn.verdict import CoreFailure
 
 Core = Callable[..., Any]
 
@@ -146,13 +146,13 @@ class CoreModule(ScanModule):
             split, step = self._counts()[0], self._step()
         states = [widened(example) for example in examples[split:]]
         shapes = tuple(tuple(example.shape) for example in examples)
-        setting = dispatch.setting_of(examples[:split], states, grad=True)
+        setting = call.setting_of(examples[:split], states, grad=True)
         try:
-            verdict = dispatch.find(self, step, shapes, setting).case.verdict
+            verdict = call.find(self, step, shapes, setting).case.verdict
         except (Unfusable, DeviceError):
             return
-        if split < len(examples):
-            self._specializer.last = shapes, setting
+        if split == len(examples):
+            self._specializer.last = None
         refusal = verdict.refusal
         final = refusal and refusal.source and not isinstance(refusal, CoreFailure)
         if refusal and final and self.strict and self._backend not in ("torch", "hop"):

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from flexsn import dispatch
 from flexsn.core_module import Core, CoreModule
 from flexsn.errors import ArgumentError
 from flexsn.module import check_sequences, check_tensors
+from flexsn.runtime import dispatch
 
 
 class FlexSNKernel(CoreModule):

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from flexsn.core_module import Core, CoreModule
 from flexsn.errors import ArgumentError
-from flexsn.fallback import Results
 from flexsn.module import check_sequences, check_tensors
+from flexsn.runtime.fallback import Results
 from flexsn.stateful import StatefulModule
 from flexsn.step import state_type
 

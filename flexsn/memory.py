@@ -23,6 +23,11 @@ def _as_core(
 ) -> tuple[Any, ...]:
     """The method as a pure function of the inputs and the memories."""
     split, before = len(args) - len(names), [getattr(module, name) for name in names]
+    if torch.compiler.is_dynamo_compiling():  # The scan operator forbids even a passing change.
+        module, original = object.__new__(type(module)), module
+        for name, value in original.__dict__.items():
+            object.__setattr__(module, name, value)
+        method = module.single_step_forward
     try:
         for name, state in zip(names, args[split:], strict=True):
             setattr(module, name, state)

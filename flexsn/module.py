@@ -11,10 +11,11 @@ from torch import Tensor, nn
 from flexsn import report
 from flexsn.backends.registry import BACKENDS, SPELLINGS
 from flexsn.errors import ArgumentError, ShapeError
-from flexsn.specializer import Specializer
+from flexsn.runtime import staged
+from flexsn.runtime.specializer import Specializer
+from flexsn.runtime.verdict import Shapes
 from flexsn.step import Step
 from flexsn.trace.tracer import Setting
-from flexsn.verdict import Shapes
 
 PICKLE_FORMAT = 1
 MULTI_STEP_BACKENDS = ("auto", *BACKENDS, *SPELLINGS, "hop", "torch")
@@ -58,6 +59,11 @@ class ScanModule(nn.Module):
 
     def _step(self) -> Step:
         raise NotImplementedError
+
+    @torch.compiler.assume_constant_result
+    def _stage_once(self, *args: Any) -> str:
+        """A method, since a function would tie the compiled code to this one layer."""
+        return staged.stage_once(self, *args)
 
     def _counts(self) -> tuple[int, int]:
         """The numbers of inputs and states, as far as they are known."""

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from flexsn.backends.registry import BACKENDS
-from flexsn.dispatch import Owner, find
 from flexsn.errors import Unfusable
-from flexsn.executable import Executable
 from flexsn.ir import CONSTANT, type_name
 from flexsn.plan.scan import CHUNK, Kernel, Kind
+from flexsn.runtime.call import Owner, find
+from flexsn.runtime.executable import Executable
+from flexsn.runtime.verdict import Shapes
 from flexsn.trace.tracer import Setting
-from flexsn.verdict import Shapes
 
 
 class Report(str):
@@ -59,16 +59,14 @@ def explain(owner: Owner, shapes: Shapes, setting: Setting) -> Report:
     if owner._backend in ("torch", "hop"):
         how = "the plain loop" if owner._backend == "torch" else "the scan operator when compiled"
         return _report(owner._backend, f"{name} runs on the backend {owner._backend!r}: {how}.")
-    setting = setting._replace(grad=True)
+    latest, setting = owner._specializer.last, setting._replace(grad=True)
     try:
         for _ in range(len(shapes) + 1):
             case = find(owner, step, shapes, setting).case
             if case.verdict.settled is None:
                 break
             shapes, setting = case.verdict.settled
-        if case.verdict.refusal is not None or (trace := case.verdict.trace) is None:
-            raise case.verdict.refusal  # type: ignore[misc]
-        program = trace.program
+        program = case.trace.program
         reached = {operand for reach in program.reaches for operand in reach}
         states = range(program.num_inputs, len(shapes))
         needs = tuple(i in reached and i not in states for i in range(len(program.operands)))
@@ -76,6 +74,8 @@ def explain(owner: Owner, shapes: Shapes, setting: Setting) -> Report:
     except Unfusable as refusal:
         text = f"{name} runs as a Python loop, the fallback to the backend 'torch': {refusal}"
         return _report("torch", text, reason=str(refusal))
+    finally:
+        owner._specializer.last = latest
     emit = BACKENDS[case.backend].emit
     inference = Executable(program, case.backend, [False] * len(needs)).forward.kernel
     sections = [

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flexsn import dispatch, report
+from flexsn import report
 from flexsn.errors import ShapeError
-from flexsn.fallback import Results, own_copies
 from flexsn.module import MULTI_STEP_BACKENDS, ScanModule, detached, map_states
+from flexsn.runtime import dispatch
+from flexsn.runtime.fallback import Results, own_copies
 from flexsn.step import HALF_TYPES
 
 _BACKENDS_BY_MODE = {"s": ("auto", "torch"), "m": MULTI_STEP_BACKENDS}

@@ -120,7 +120,9 @@ ROUNDED = {
     "gelu tanh": lambda a: F.gelu(a, approximate="tanh"),
     "softplus beta": lambda a: F.softplus(a, beta=3.0, threshold=2.0),
     "tanh_backward": lambda a, u: aten.tanh_backward(a, u),
-    "in-place functions": lambda a: F.silu(a * 1, True) + F.elu(a * 1, 0.5, True) + (a * 1).sigmoid_(),
+    "in-place functions": lambda a: (
+        F.silu(a * 1, True) + F.elu(a * 1, 0.5, True) + (a * 1).sigmoid_()
+    ),
     "pow_": lambda p, u: (p * 1).pow_(1.5) + (p * 1).pow_(u),
 }
 ROWS = EXACT | FUSED | ROUNDED
@@ -130,5 +132,10 @@ FORWARD_ONLY = {"nextafter"}
 
 def operands(name, shape=(2, 37), dtype=torch.float32):
     a, b = torch.randn(2, *shape, dtype=dtype)
-    values = {"a": a, "b": b, "p": torch.rand_like(a) * 3 + 0.1, "u": torch.rand_like(a) * 1.9 - 0.95}
+    values = {
+        "a": a,
+        "b": b,
+        "p": torch.rand_like(a) * 3 + 0.1,
+        "u": torch.rand_like(a) * 1.9 - 0.95,
+    }
     return [values[argument] for argument in inspect.signature(ROWS[name]).parameters]

@@ -3,15 +3,17 @@ from collections import namedtuple
 
 import pytest
 import torch
+from cores import Learnable, assert_trains_alike, currents, fire, gradients, lif, plain_loop
 from torch import nn
 
-from cores import Learnable, assert_trains_alike, currents, fire, gradients, lif, plain_loop
 from flexsn import FlexSN
 from flexsn.testing import assert_matches_reference, laid_out
 
 
 @pytest.mark.parametrize("layout", ["contiguous", "channels_last"])
-@pytest.mark.parametrize("shape", [(), (1,), (6,), (4, 1, 1), (3, 1, 5, 1), (4, 5, 6), (3, 4, 5, 6)], ids=str)
+@pytest.mark.parametrize(
+    "shape", [(), (1,), (6,), (4, 1, 1), (3, 1, 5, 1), (4, 5, 6), (3, 4, 5, 6)], ids=str
+)
 def test_parameters_of_any_shape_that_broadcasts(shape, layout, backend):
     x = laid_out(torch.randn(3, 3, 4, 5, 6) + 1, layout)
     assert_matches_reference(Learnable(*shape), x, backend=backend)
@@ -49,7 +51,7 @@ class RoundThrough(torch.autograd.Function):
 
 
 def halved_in_place(w):
-    decay = w.sigmoid()
+    decay = w + 1
     decay *= 0.5
     return decay
 
@@ -70,7 +72,9 @@ PREPARATIONS = {
 @pytest.mark.parametrize("prepare", PREPARATIONS.values(), ids=PREPARATIONS)
 def test_any_work_on_parameters_alone_fuses(prepare, backend):
     w = nn.Parameter(torch.rand(4, 4))
-    assert_matches_reference(lambda x, v: lif(x * prepare(w), v), shape=(3, 2, 4, 4), backend=backend)
+    assert_matches_reference(
+        lambda x, v: lif(x * prepare(w), v), shape=(3, 2, 4, 4), backend=backend
+    )
 
 
 def learnable_width(reduce):
@@ -102,7 +106,11 @@ def learnable_width(reduce):
     ],
 )
 def test_a_function_with_a_learnable_width(shape, reduce, fuses, backend):
-    width, spike, x = nn.Parameter(torch.rand(shape) + 0.5), learnable_width(reduce), currents(4, 2, 3, 3)
+    width, spike, x = (
+        nn.Parameter(torch.rand(shape) + 0.5),
+        learnable_width(reduce),
+        currents(4, 2, 3, 3),
+    )
 
     def core(x, v):
         s = spike(v + x - 1, width)

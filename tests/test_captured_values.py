@@ -6,10 +6,11 @@ import types
 import numpy as np
 import pytest
 import torch
+from cores import assert_trains_alike, currents, lif, plain_loop
 from torch import nn
 
-from cores import assert_trains_alike, currents, lif, plain_loop
-from flexsn import FlexSN, FusionError, specializer, surrogate
+from flexsn import FlexSN, FusionError, surrogate
+from flexsn.runtime import specializer
 
 GAIN = 1.0
 CALLS = 0
@@ -88,10 +89,13 @@ PLACES = {
 }
 
 
-@pytest.mark.parametrize("compiled", [False, True], ids=["eager", "compiled"])
-@pytest.mark.parametrize("place", PLACES.values(), ids=PLACES)
+# A compiled core that reads an array falls back, which test_compile.py covers.
+@pytest.mark.parametrize(
+    ("place", "compiled"),
+    [(p, c) for p in PLACES for c in (False, True) if (p, c) != ("array", True)],
+)
 def test_a_changed_value_takes_effect_at_the_next_call(place, compiled):
-    read, assign = place()
+    read, assign = PLACES[place]()
 
     def core(x, v):
         return x * read() + v, v + 1
@@ -200,7 +204,9 @@ def test_side_effects_fall_back_and_tracing_leaves_no_mark(kind, warnings_logged
     with pytest.raises(FusionError, match="side effect"):
         FlexSN(core, strict=True)(torch.ones(3, 1))
     layer = FlexSN(core)
-    assert torch.cat([layer(torch.ones(2, 1)) for _ in range(20)]).flatten().tolist() == [*range(1, 41)]
+    assert torch.cat([layer(torch.ones(2, 1)) for _ in range(20)]).flatten().tolist() == [
+        *range(1, 41)
+    ]
     assert len(warnings_logged()) == 1
     assert len(traces) < 10
 

@@ -3,8 +3,8 @@ import random
 import numpy as np
 import pytest
 import torch
-
 from cores import Learnable, Recurrent, assert_trains_alike, currents, lif, plain_loop
+
 from flexsn import FlexSN, FusionError
 
 WEIGHT = torch.eye(5) * 0.5
@@ -64,7 +64,9 @@ def test_a_recurrent_core_trains():
 
 def test_a_core_that_lacks_only_its_backward_fuses_for_inference():
     x = currents(4, 5).detach()
-    assert torch.equal(FlexSN(CASES["aten.digamma"], strict=True)(x), plain_loop(CASES["aten.digamma"], x)[0])
+    assert torch.equal(
+        FlexSN(CASES["aten.digamma"], strict=True)(x), plain_loop(CASES["aten.digamma"], x)[0]
+    )
 
 
 NOISES = {

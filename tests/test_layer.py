@@ -4,9 +4,18 @@ import functools
 
 import pytest
 import torch
+from cores import (
+    Learnable,
+    assert_trains_alike,
+    currents,
+    fire,
+    gradients,
+    lif,
+    plain_loop,
+    two_input,
+)
 from torch import nn
 
-from cores import Learnable, assert_trains_alike, currents, fire, gradients, lif, plain_loop, two_input
 from flexsn import FlexSN, FlexSNKernel
 
 
@@ -35,7 +44,13 @@ def with_decay(x, v, decay=0.5):
 
 @pytest.mark.parametrize(
     "core",
-    [lambda x, v: lif(x, v), functools.partial(with_decay, decay=0.3), with_decay, Learnable(), Learnable().forward],
+    [
+        lambda x, v: lif(x, v),
+        functools.partial(with_decay, decay=0.3),
+        with_decay,
+        Learnable(),
+        Learnable().forward,
+    ],
     ids=["lambda", "partial", "default", "module", "method"],
 )
 def test_any_callable_is_a_core_and_the_counts_are_inferred(core):

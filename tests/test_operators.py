@@ -2,13 +2,13 @@ import math
 
 import pytest
 import torch
+from cores import ROOT
+from rows import EXACT, FORWARD_ONLY, FUSED, ROUNDED, ROWS, operands
 
 import flexsn
-from cores import ROOT
 from flexsn import FlexSNKernel
 from flexsn.testing import assert_matches_reference
 from flexsn.trace.composites import COMPOSITES, decompositions
-from rows import EXACT, FORWARD_ONLY, FUSED, ROUNDED, ROWS, operands
 
 aten = torch.ops.aten
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 0.5, -2.5, 3.0, 1e-40, -1e30, math.inf, -math.inf, math.nan]
@@ -23,7 +23,9 @@ def together(names):
     """One stateless core with a row for each output, since each kernel takes time to build."""
     counts = [ROWS[name].__code__.co_argcount for name in names]
     starts = [sum(counts[:index]) for index in range(len(names))]
-    rows = [(ROWS[name], start, start + n) for name, start, n in zip(names, starts, counts, strict=True)]
+    rows = [
+        (ROWS[name], start, start + n) for name, start, n in zip(names, starts, counts, strict=True)
+    ]
     return lambda *args: tuple(row(*args[start:end]) for row, start, end in rows)
 
 
@@ -54,7 +56,12 @@ def test_rows_on_special_values(names, backend):
             pairs = zip(*grid[:, 0, :, None], strict=True)
             want = torch.cat([ROWS[name](a, b) for a, b in pairs])[None]
         torch.testing.assert_close(
-            got, want, rtol=tolerance, atol=tolerance / 10, equal_nan=True, msg=lambda m: f"{name}: {m}"  # noqa: B023
+            got,
+            want,
+            rtol=tolerance,
+            atol=tolerance / 10,
+            equal_nan=True,
+            msg=lambda m: f"{name}: {m}",  # noqa: B023
         )
         if name in EXACT and name not in ZERO_OF_EITHER_SIGN:
             zeros = want == 0
@@ -83,11 +90,17 @@ def test_every_pointwise_operator_is_covered_or_listed_as_left_out():
     for full_name in torch._C._dispatch_get_all_op_names():
         namespace, _, rest = full_name.partition("::")
         name, _, overload = rest.partition(".")
-        if namespace != "aten" or name.startswith(("special_", "_")) or name.endswith(("_", "_backward")):
+        if (
+            namespace != "aten"
+            or name.startswith(("special_", "_"))
+            or name.endswith(("_", "_backward"))
+        ):
             continue
         op = getattr(getattr(aten, name), overload or "default")
         if torch.Tag.pointwise in op.tags and not op._schema.is_mutable:
-            composite = torch._C._dispatch_has_kernel_for_dispatch_key(full_name, "CompositeImplicitAutograd")
+            composite = torch._C._dispatch_has_kernel_for_dispatch_key(
+                full_name, "CompositeImplicitAutograd"
+            )
             if f"`{name}`" not in left_out:
                 assert op.overloadpacket in covered or composite or name == "clone", name
                 assert f"`{name}`" in fused, name

@@ -2,9 +2,9 @@
 
 import pytest
 import torch
+from cores import Learnable, assert_trains_alike, currents, fire, gradients, lif, plain_loop
 from hypothesis import given, settings
 
-from cores import Learnable, assert_trains_alike, currents, fire, gradients, lif, plain_loop
 from flexsn import FlexSN, FlexSNKernel, testing
 from flexsn.testing import assert_matches_reference, laid_out
 from flexsn.testing.strategies import _LAYOUTS
@@ -95,7 +95,9 @@ def test_a_refractory_counter(dtype, backend):
 @pytest.mark.parametrize("name", ["cpu", "torch"])
 def test_updating_a_state_in_place_leaves_the_callers_tensor(name):
     v = torch.zeros(5)
-    _, sequence = FlexSNKernel(lambda x, v: (v.add_(x) * 1, v), backend=name, strict=True)(torch.ones(3, 5), v)
+    _, sequence = FlexSNKernel(lambda x, v: (v.add_(x) * 1, v), backend=name, strict=True)(
+        torch.ones(3, 5), v
+    )
     assert not v.any()
     assert sequence[:, 0].tolist() == [1, 2, 3]
 
@@ -156,7 +158,9 @@ def test_offsets_beyond_32_bits(backend):
     memory = torch.empty(2**32 + 64, dtype=torch.uint8)  # Only three of its pages are touched.
     for x in (memory.as_strided((3, 16), (2**31, 1)), memory.as_strided((16, 3), (1, 2**31))):
         x.copy_(torch.randint(0, 5, x.shape))
-        assert torch.equal(FlexSN(lif, backend=backend, strict=True)(x), plain_loop(lif, x.float())[0])
+        assert torch.equal(
+            FlexSN(lif, backend=backend, strict=True)(x), plain_loop(lif, x.float())[0]
+        )
 
 
 def hodgkin_huxley(current, v, m, h, n, dt=0.01):

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from flexsn.plan.scan import CHUNK, Buffer, Kind
 
+# Checkpoints are flat and never shorter, or torch.compile would specialise on sizes 0 and 1.
+CHECKPOINT_PADDING = 2
+
 
 class Layout(NamedTuple):
     """Strides count elements. The dimensions are merged where possible, the innermost first."""
@@ -53,8 +56,9 @@ class Geometry(NamedTuple):
     ) -> tuple[Sequence[int], Sequence[int]]:
         """The size and strides of a tensor that a kernel makes."""
         if buffer.kind is Kind.CHECKPOINTS:
-            # Flat and never shorter than 2, or torch.compile would specialise on sizes 0 and 1.
-            return [torch.sym_max(self.steps - 1, 0) // CHUNK * self.neurons + 2], [1]
+            return [
+                torch.sym_max(self.steps - 1, 0) // CHUNK * self.neurons + CHECKPOINT_PADDING
+            ], [1]
         if buffer.kind is Kind.SUM:
             assert buffer.operand is not None
             shape = operands[buffer.operand].shape

@@ -7,7 +7,7 @@ import random
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import CellType, MemberDescriptorType, ModuleType
+from types import CellType, FunctionType, MemberDescriptorType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -105,6 +105,9 @@ def undone(walk: Walk) -> Iterator[list[str]]:
         for index, value in enumerate(walk.values)
         if not isinstance(value, (str, int, float, tuple, type(None), Tensor))
     }
+    for function in (value for value in walk.values if isinstance(value, FunctionType)):
+        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+        holders |= {id(cell): (f"`{name}`", cell) for name, cell in cells}
     for rng in (random.random.__self__, np.random.rand.__self__):  # type: ignore[attr-defined]
         holders[id(rng)] = ("the state of a random number generator", rng)
     whole = [

@@ -9,7 +9,7 @@ import operator
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from enum import Enum
-from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +59,7 @@ def _names_in(code: CodeType) -> _Names:
 def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
     """Objects are compared by what they hold, so that a copy of a layer matches too."""
     if type(value) is float:
-        return watch.same_float, value
+        return watch.same_float, repr(value)
     if isinstance(value, _ATOMS):
         return watch.same_atom, value
     if isinstance(value, Tensor):
@@ -69,10 +69,10 @@ def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
     if isinstance(value, (dict, set)):
         return watch.same_keys, tuple(value)
     if isinstance(value, np.ndarray):
-        return watch.same_array, (value.dtype, value.shape, value.tobytes())
+        return watch.same_array, watch.array_state(value)
     if isinstance(value, FunctionType) and not is_library(value.__module__):
         return watch.same_code, value.__code__
-    if isinstance(value, (MethodType, CellType, functools.partial, nn.Module)):
+    if isinstance(value, (MethodType, functools.partial, nn.Module)):
         return watch.same_type, type(value)
     if is_library(type(value).__module__) or isinstance(value, (type, Enum)):
         return operator.is_, value
@@ -167,8 +167,6 @@ class Walk:
                 self._attributes(index, ["__class__"])
         elif isinstance(value, FunctionType):
             self._enter_function(index, value)
-        elif isinstance(value, CellType):
-            self._follow(index, getattr, "cell_contents", "")
         elif isinstance(value, MethodType):
             self._attributes(index, ["__func__", "__self__"])
         elif isinstance(value, functools.partial):
@@ -195,9 +193,8 @@ class Walk:
             self.names |= strings
             self.optional |= strings
         self._items(index, "__globals__", sorted(global_names & function.__globals__.keys()))
-        free = function.__code__.co_freevars
-        self._items(index, "__closure__", range(len(free)))
-        self.labels[len(self.labels) - len(free) :] = free
+        for position, name in enumerate(function.__code__.co_freevars):
+            self._follow(index, watch.get_free, watch.FreeVariable.of(function, position), name)
         defaults = ("__defaults__", "__kwdefaults__")
         self._attributes(index, [name for name in defaults if getattr(function, name)])
         self._attributes(index, sorted(self.names & vars(function).keys()))
@@ -207,8 +204,10 @@ class Walk:
             return
         names = self.names
         if isinstance(value, type):
-            keys = {self.slots[i - 1].key for i in self.lineage(index)}
-            names = names - {"__init__"} if "__class__" in keys else names | {"__init__"}
+            # A class that is only the type of something is not being instantiated.
+            path = ((self.slots[i - 1].key, self.labels[i]) for i in self.lineage(index))
+            as_type = any("__class__" in step for step in path)
+            names = names - {"__init__"} if as_type else names | {"__init__"}
             bases = enumerate(value.__bases__)
             self._items(index, "__bases__", (i for i, b in bases if not is_library(b.__module__)))
         self._attributes(index, sorted((names - {"__dict__"}) & vars(value).keys()))
@@ -237,6 +236,11 @@ class Walk:
                 self._items(index, table, named(own.get(table, ())))
         if classes:
             self._attributes(index, ["__class__"])
-        if hasattr(value, "__dict__"):  # It may get an attribute later that it lacks now.
-            for name in sorted((self.optional | (self.names & inherited.keys())) - own.keys()):
+        for name in sorted((self.names & inherited.keys()) - own.keys()):
+            if not hasattr(inherited[name], "__get__"):
+                self._follow(index, getattr, name)
+            elif own:  # The instance may later get its own.
                 self._follow(index, watch.owns, name)
+        if hasattr(value, "__dict__"):
+            for name in sorted(self.optional - own.keys() - inherited.keys()):
+                self._follow(index, hasattr, name)

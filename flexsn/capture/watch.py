@@ -6,14 +6,16 @@ turns each check into a guard and each tensor into an input of the graph.
 
 from __future__ import annotations
 
-import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from types import MethodType
+from types import CellType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 
 def same_type(value: Any, expected: type) -> bool:
@@ -24,12 +26,13 @@ def same_atom(value: Any, expected: Any) -> bool:
     return type(value) is type(expected) and value == expected
 
 
-def same_float(value: Any, expected: float) -> bool:
-    if type(value) is not float:
-        return False
-    if value == expected:
-        return value != 0 or math.copysign(1, value) == math.copysign(1, expected)
-    return value != value and expected != expected
+def same_float(value: Any, expected: str) -> bool:
+    """By its text, which tells -0.0 from 0.0 and makes NaN equal to itself."""
+    return type(value) is float and repr(guard_scalar(value)) == expected
+
+
+def anything(value: Any, expected: Any) -> bool:
+    return True
 
 
 def same_length(value: Any, expected: tuple[type, int]) -> bool:
@@ -44,8 +47,12 @@ def same_code(value: Any, expected: Any) -> bool:
     return value.__code__ is expected
 
 
+def array_state(value: Any) -> tuple[Any, ...]:
+    return value.dtype, value.shape, value.tobytes()
+
+
 def same_array(value: Any, expected: tuple[Any, ...]) -> bool:
-    return (value.dtype, value.shape, value.tobytes()) == expected
+    return array_state(value) == expected
 
 
 def tensor_kind(value: Tensor) -> tuple[Any, ...]:
@@ -58,6 +65,48 @@ def same_tensor_kind(value: Any, expected: tuple[Any, ...]) -> bool:
 
 def owns(holder: Any, name: str) -> bool:
     return name in holder.__dict__
+
+
+class FreeVariable(NamedTuple):
+    """A variable that a function closes over."""
+
+    position: int
+    function_id: int
+    read: Callable[[], Any]  # A function that closes over the same cell.
+
+    @staticmethod
+    def of(function: FunctionType, position: int) -> FreeVariable:
+        def read() -> Any:
+            return position
+
+        cell = _cell(function, position)
+        return FreeVariable(
+            position, id(function), FunctionType(read.__code__, globals(), closure=(cell,))
+        )
+
+
+def _cell(function: Any, position: int) -> CellType:
+    return function.__closure__[position]
+
+
+def get_free(function: FunctionType, variable: FreeVariable) -> Any:
+    if not torch.compiler.is_dynamo_compiling():
+        return _cell(function, variable.position).cell_contents
+    # Once Dynamo has seen a cell as an object, it can no longer inline a function that has it.
+    if id(function) != variable.function_id:
+        raise LookupError
+    return variable.read()
+
+
+def _set_free(function: FunctionType, variable: FreeVariable, value: Any) -> None:
+    _cell(function, variable.position).cell_contents = value
+
+
+_SETTERS: dict[Any, Any] = {
+    getattr: setattr,
+    operator.getitem: operator.setitem,
+    get_free: _set_free,
+}
 
 
 class Slot(NamedTuple):
@@ -87,16 +136,25 @@ class Watch(NamedTuple):
             return None
         return values
 
+    def without_numpy(self) -> Watch:
+        """Dynamo takes NumPy's arrays and numbers for tensors, and cannot guard their values."""
+        slots = (
+            slot._replace(same=anything, expected=None)
+            if slot.same is same_array or isinstance(slot.expected, np.generic)
+            else slot
+            for slot in self.slots
+        )
+        return self._replace(slots=tuple(slots))
+
     @contextmanager
     def reinstated(self, values: Sequence[Any]) -> Iterator[None]:
         """Put back, for a while, what an earlier `read` found."""
-        setters: dict[Any, Any] = {getattr: setattr, operator.getitem: operator.setitem}
         with ExitStack() as undo:
             for slot, value in zip(self.slots, values[1:], strict=True):
                 holder = values[slot.parent]
-                if slot.get in setters and not isinstance(value, MethodType):
+                if slot.get in _SETTERS and not isinstance(value, MethodType):
                     present = slot.get(holder, slot.key)
                     if present is not value:
-                        setters[slot.get](holder, slot.key, value)
-                        undo.callback(setters[slot.get], holder, slot.key, present)
+                        _SETTERS[slot.get](holder, slot.key, value)
+                        undo.callback(_SETTERS[slot.get], holder, slot.key, present)
             yield

@@ -10,7 +10,7 @@ _C_WORDS = """
 """
 _OWN_WORDS = """
     t j rows steps count mask tl triton libdevice neuron inside range forward backward replay
-    locate convert divide square_root power gcd fma truncated_rest shift add_up
+    cast locate convert divide square_root power gcd fma truncated_rest shift add_up
 """
 _RESERVED = {*keyword.kwlist, *_C_WORDS.split(), *_OWN_WORDS.split()}
 # Types such as f32, helpers such as exp_f32, and what the emitters derive, such as x_row.

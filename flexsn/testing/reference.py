@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn import dispatch
 from flexsn.core_module import Core
 from flexsn.errors import FusionError
-from flexsn.fallback import own_copies
 from flexsn.ir import ancestors
 from flexsn.kernel import FlexSNKernel
 from flexsn.memory import MemoryModule
+from flexsn.runtime.call import find
+from flexsn.runtime.fallback import own_copies
 from flexsn.step import state_type, widened
 
 _TOLERANCES = {torch.float64: 1e-10, torch.float32: 1e-5, torch.float16: 4e-3, torch.bfloat16: 3e-2}
@@ -75,7 +75,7 @@ class _Comparison:
     def _is_exact(self) -> bool:
         last = self.kernel._specializer.last
         assert last is not None
-        trace = dispatch.find(self.kernel, self.kernel._step(), *last).case.verdict.trace
+        trace = find(self.kernel, self.kernel._step(), *last).case.verdict.trace
         if trace is None:
             return False
         nodes = trace.program.nodes

@@ -21,7 +21,7 @@ from flexsn.trace.terms import Term, call, where
 aten = torch.ops.aten
 
 _DECOMPOSED = """
-    celu elu elu_backward gelu gelu_backward hardshrink softshrink hardsigmoid hardsigmoid_backward
+    celu elu elu_backward gelu gelu_backward hardshrink softshrink hardsigmoid
     hardswish hardswish_backward hardtanh_backward leaky_relu leaky_relu_backward logaddexp
     logaddexp2 logit logit_backward mish mish_backward nan_to_num silu_backward sinc softplus
     softplus_backward xlogy log_sigmoid_forward log_sigmoid_backward deg2rad rad2deg
@@ -195,6 +195,8 @@ COMPOSITES: dict[Any, Callable[..., Term]] = {
     aten.sigmoid_backward: lambda grad, y: grad * (1 - y) * y,
     aten.tanh_backward: lambda grad, y: grad * _fma(-y, y, y.coerce(1)),
     aten.threshold_backward: lambda grad, x, bound: where(x <= bound, 0, grad),
+    # torch's factor is a float32 in every type.
+    aten.hardsigmoid_backward: lambda grad, x: where(abs(x) < 3, grad * 0.1666666716337204, 0),
     aten.hardshrink_backward: _shrink_backward,
     aten.softshrink_backward: _shrink_backward,
 }

@@ -102,7 +102,7 @@ class Hoister(Substitution):
         else:
             literal = func in (torch.tensor, torch.as_tensor) and args and np.ndim(args[0]) > 0
             static = bool(literal) or func in _SEQUENCES
-        self.sized |= name in _SIZE_QUERIES and not static
+        self.sized |= name in _SIZE_QUERIES and not static and bool(user_line())
         in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))
         if not static or in_place or kwargs.get("inplace"):
             return func(*args, **kwargs)

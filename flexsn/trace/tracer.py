@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, fx
 from torch.autograd.graph import get_gradient_edge
 from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils._python_dispatch import _disable_current_modes
 
 from flexsn.errors import Unfusable
 from flexsn.step import Step
@@ -55,7 +56,8 @@ def isolated(function: Callable[[], T]) -> T:
         _local.tracing = True
         return function()
 
-    with _lock, ThreadPoolExecutor(1) as pool:
+    # Those that torch.export uses are global, and so must be suspended.
+    with _lock, _disable_current_modes(), ThreadPoolExecutor(1) as pool:
         return pool.submit(contextvars.copy_context().run, run).result()
 
 

@@ -34,6 +34,7 @@ class _HostLibdevice:
     """The interpreter has no libdevice, so torch's functions take its place."""
 
     fma = staticmethod(_on_host(lambda a, b, addend: torch.addcmul(addend, a, b)))
+    fmod = staticmethod(_on_host(lambda a, b: torch.from_numpy(np.fmod(a.numpy(), b.numpy()))))
     rint = staticmethod(_on_host(torch.round))
 
     def __getattr__(self, name: str) -> Callable[..., Any]:

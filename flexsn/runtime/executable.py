@@ -45,11 +45,31 @@ class Runner:
             for size, strides, dtype in allocations or self._allocations(given)[1]
         ]
 
+    def _check(self, given: Sequence[Tensor]) -> None:
+        """A kernel trusts its pointers, and a graph or a saved tensor may have been altered."""
+        buffers, program, device = self.kernel.given, self.program, given[0].device
+        expected, got = [buffer.dtype for buffer in buffers], [tensor.dtype for tensor in given]
+        if expected != got:
+            raise ValueError(f"This flexsn kernel expects tensors of {expected}, but got {got}.")
+        geometry = Geometry.of(given[: len(program.operands)], program.num_inputs)
+        for position, (buffer, tensor) in enumerate(zip(buffers, given, strict=True)):
+            if position < program.num_inputs:
+                fits = tensor.shape[:1] == (geometry.steps,)
+            else:
+                size = tuple(geometry.allocation(buffer, given)[0])
+                fits = position < len(program.operands) or tensor.shape == size
+            if not fits or not (tensor.device == device or (tensor.is_cpu and tensor.dim() == 0)):
+                raise ValueError(
+                    f"This flexsn kernel runs {geometry.steps} steps of shape {geometry.shape} on "
+                    f"{device}, but `{buffer.name}` is {tuple(tensor.shape)} on {tensor.device}."
+                )
+
     def _run(self, given: Sequence[Tensor]) -> list[Tensor]:
-        key = tuple([(tensor.shape, tensor.stride()) for tensor in given])
+        key = tuple([(t.shape, t.stride(), t.dtype, t.device) for t in given])
         if (binding := self._bindings.get(key)) is not None:
             made = self.empty(given, binding[0])
         else:
+            self._check(given)
             geometry, allocations = self._allocations(given)
             made = self.empty(given, allocations)
             if len(self._bindings) >= _MAX_BINDINGS:

@@ -13,13 +13,13 @@ from flexsn.capture.effects import SideEffect
 from flexsn.capture.walk import Walk
 from flexsn.capture.watch import Watch, tensor_kind
 from flexsn.errors import FusionError, Unfusable
-from flexsn.executable import Executable
 from flexsn.ir import CONSTANT, Program
+from flexsn.runtime.executable import Executable
+from flexsn.runtime.verdict import Shapes, Verdict, judge
 from flexsn.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.prelude import Call, Prelude
 from flexsn.trace.tracer import Setting
-from flexsn.verdict import Shapes, Verdict, judge
 
 logger = logging.getLogger("flexsn")
 
@@ -34,11 +34,18 @@ class Case:
     def __init__(self, verdict: Verdict, backend: str, executables: dict[Any, Any]) -> None:
         self.verdict, self.backend, self._executables = verdict, backend, executables
 
+    @property
+    def trace(self) -> Trace:
+        """Raises Unfusable if there is none to build kernels from."""
+        if self.verdict.refusal is not None:
+            raise self.verdict.refusal.with_traceback(None)
+        assert self.verdict.trace is not None
+        return self.verdict.trace
+
     def executable(self, needs: tuple[bool, ...]) -> Executable:
         """With its forward kernel built. Raises Unfusable."""
         if needs not in self._executables:
-            trace = self.verdict.trace
-            assert trace is not None
+            trace = self.trace
             try:
                 if trace.backward_refusal and any(trace.program.differentiable(needs)):
                     raise trace.backward_refusal
@@ -101,7 +108,7 @@ class Specializer:
             found = Found(self._judge(step, walk, *key[:3]), walk.watch(), walk.values)
             self._watches = [(found.watch, {key: found.case}), *self._watches[: _MAX_WATCHES - 1]]
         restless = not found.values or isinstance(found.case.verdict.refusal, SideEffect)
-        self._restless = found._replace(values=[]) if restless else None
+        self._restless = found._replace(watch=Watch((), ()), values=[]) if restless else None
         self._failures = self._failures + 1 if restless else 0
         self._pause = min(2 ** max(self._failures - 2, 0) - 1, _MAX_PAUSE)
         return found
@@ -141,11 +148,8 @@ class Specializer:
     def complain(self, step: Step, strict: bool, refusal: Unfusable) -> None:
         """Raise if `strict`, and otherwise warn once for each cause."""
         if strict:
-            raise FusionError(strict_message(step.signature.name, refusal)) from None
+            message = f"{step.signature.name} cannot be fused, and strict=True: {refusal}"
+            raise FusionError(message) from None
         if (text := str(refusal)) not in self._warned:
             self._warned.add(text)
             logger.warning("%s runs as a Python loop: %s", step.signature.name, text)
-
-
-def strict_message(name: str, refusal: Unfusable) -> str:
-    return f"{name} cannot be fused, and strict=True: {refusal}"

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn.executable import Complain, Executable
-from flexsn.fallback import loop
-from flexsn.specializer import Found
+from flexsn.runtime.executable import Complain, Executable
+from flexsn.runtime.fallback import loop
+from flexsn.runtime.specializer import Found
 from flexsn.step import Step
 
 
@@ -28,11 +28,10 @@ class Invocation(NamedTuple):
     complain: Complain
     step: Step
     found: Found
-    learnable: list[Tensor]  # The captured tensors that need gradients, as the core reads them.
 
 
 class FusedScan(torch.autograd.Function):
-    """Takes the operands, and then the learnable tensors, which only the loop's backward uses."""
+    """Takes the operands, and then the captured tensors that need gradients, which only the loop's backward uses."""
 
     @staticmethod
     def forward(ctx: Any, call: Invocation, *tensors: Tensor) -> tuple[Tensor, ...]:
@@ -49,17 +48,19 @@ class FusedScan(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        call, saved = ctx.call, ctx.saved_tensors
+        saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
         arrived = [grad for grad in grads if grad is not None]
         if torch.is_grad_enabled() or not all(map(is_plain, arrived)):
-            return None, *_through_loop(call, saved, ctx.learnable, grads)
+            return None, *_through_loop(call, saved, learnable, grads)
         arriving = tuple([grad is not None for grad in grads])
-        made = call.executable.backward(arriving)([*saved, *arrived], call.complain)
-        return (
-            None,
-            *call.executable.distribute(arriving, made, saved),
-            *[None] * len(ctx.learnable),
-        )
+        runner = call.executable.backward(arriving)
+        # A hook may have compressed a tensor, or the model may have been converted since.
+        pairs = zip(saved, runner.kernel.given, strict=False)
+        saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
+        made = runner(saved + arrived, call.complain)
+        return None, *call.executable.distribute(arriving, made, saved), *[None] * len(learnable)
 
 
 def _through_loop(
@@ -74,7 +75,10 @@ def _through_loop(
     with torch.enable_grad(), call.found.watch.reinstated(call.found.values):
         # Aliases, so that what one argument owes to another is not counted twice.
         aliases = [tensor.view_as(tensor) for tensor in (*saved[:count], *learnable)]
-        swaps = (*call.step.swaps, *zip(call.learnable, aliases[count:], strict=True))
+        alias_of = dict(zip(map(id, learnable), aliases[count:], strict=True))
+        read = [call.found.values[index] for index in call.found.watch.tensors]
+        used = [alias_of.get(id(tensor), tensor) for tensor in call.step.swapped(read)]
+        swaps = tuple(zip(read, used, strict=True))
         outputs, states = loop(
             call.step._replace(swaps=swaps), aliases[:split], aliases[split:count]
         )

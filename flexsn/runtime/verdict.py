@@ -42,6 +42,10 @@ class Verdict(NamedTuple):
 
 def judge(step: Step, walk: Walk, shapes: Shapes, setting: Setting, backend: str) -> Verdict:
     """Trace a core. Only an error in its counts or its return value is raised."""
+    return isolated(lambda: _judge(step, walk, shapes, setting, backend))
+
+
+def _judge(step: Step, walk: Walk, shapes: Shapes, setting: Setting, backend: str) -> Verdict:
     try:
         recording = _record(step, walk, shapes, setting)
     except Unfusable as refusal:
@@ -54,12 +58,14 @@ def judge(step: Step, walk: Walk, shapes: Shapes, setting: Setting, backend: str
         settled = next_shapes, setting._replace(dtypes=next_types)
         cause = "a state keeps changing its type or shape"
         return Verdict(shapes, refusal=Unfusable(cause), settled=settled)
+    # In training, the scan operator fails on results that are not floating point.
+    scannable = recording.pure and (not setting.grad or all(y.is_floating_point() for y in results))
     try:
         trace = assemble(recording, setting, by_name(BACKENDS[backend].table))
     except Unfusable as refusal:
-        return Verdict(shapes, refusal=_bare(refusal), scannable=recording.pure)
+        return Verdict(shapes, refusal=_bare(refusal), scannable=scannable)
     sizes = shapes if recording.sized else _generalised(shapes, trace.static_shapes)
-    return Verdict(sizes, trace, scannable=recording.pure)
+    return Verdict(sizes, trace, scannable=scannable)
 
 
 def _bare(refusal: Unfusable) -> Unfusable:
@@ -79,20 +85,17 @@ def _record(step: Step, walk: Walk, shapes: Shapes, setting: Setting) -> Recordi
     for static, name in zip(step.statics, names[len(shapes) :], strict=True):
         captured = [c._replace(name=name) if c.tensor is static else c for c in captured]
 
-    def record() -> Recording:
+    try:
         with undone(walk) as changes:
             plain = step._replace(swaps=())
             recording = Recording(plain, captured, names[: len(shapes)], shapes, setting)
-        if changes:
-            raise SideEffect(changes[0])
-        return recording
-
-    try:
-        return isolated(record)
     except (Unfusable, ArgumentError):
         raise
     except Exception as error:
         raise CoreFailure(f"it cannot be traced: {summary(error)}") from None
+    if changes:
+        raise SideEffect(changes[0])
+    return recording
 
 
 def _generalised(shapes: Shapes, statics: Shapes) -> tuple[tuple[int | None, ...], ...]:

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from flexsn import serialize
-from flexsn.backends.geometry import Geometry
+from flexsn.backends.geometry import CHECKPOINT_PADDING
 from flexsn.backends.registry import BACKENDS, SPELLINGS, resolve
 from flexsn.backends.statements import arities
 from flexsn.errors import Unfusable
-from flexsn.executable import Executable, Runner
+from flexsn.runtime.executable import Executable
+from flexsn.plan.scan import Kind
 
 logger = logging.getLogger("flexsn")
 
@@ -42,29 +43,14 @@ def _complain(refusal: Unfusable) -> None:
     logger.warning("A compiled or exported neuron runs step by step: %s", refusal)
 
 
-def _run(runner: Runner, given: Sequence[Tensor]) -> list[Tensor]:
-    """A kernel trusts its pointers, and these tensors come from a graph that may be altered."""
-    buffers, count = runner.kernel.given, len(runner.program.operands)
-    expected, got = [buffer.dtype for buffer in buffers], [tensor.dtype for tensor in given]
-    if expected != got:
-        raise ValueError(f"This flexsn program expects tensors of {expected}, but got {got}.")
-    geometry = Geometry.of(given[:count], runner.program.num_inputs)
-    for position, (buffer, tensor) in enumerate(zip(buffers, given, strict=True)):
-        if position < runner.program.num_inputs:
-            fits = tensor.shape[:1] == (geometry.steps,)
-        else:
-            fits = position < count or tensor.shape == tuple(geometry.allocation(buffer, given)[0])
-        if not fits or not (tensor.device == given[0].device or tensor.dim() == 0):
-            raise ValueError(
-                f"This flexsn program runs {geometry.steps} steps of shape {geometry.shape} on "
-                f"{given[0].device}, but `{buffer.name}` is {tuple(tensor.shape)} on {tensor.device}."
-            )
-    return runner(given, _complain)
-
-
 @torch.library.custom_op("flexsn::scan", mutates_args=())
 def scan(program: str, backend: str, operands: list[Tensor], needs: list[bool]) -> list[Tensor]:
-    return _run(_executable(program, backend, operands[0], needs).forward, operands)
+    executable = _executable(program, backend, operands[0], needs)
+    made = executable.forward(operands, _complain)
+    for buffer, tensor in zip(executable.forward.kernel.made, made, strict=True):
+        if buffer.kind is Kind.CHECKPOINTS:
+            tensor[-CHECKPOINT_PADDING:] = 0  # An operator's results must be repeatable.
+    return made
 
 
 @scan.register_fake
@@ -77,7 +63,8 @@ def scan_backward(
     program: str, backend: str, given: list[Tensor], needs: list[bool], arriving: list[bool]
 ) -> list[Tensor]:
     """`given` is the operands, what `scan` kept, and the gradients of the `arriving` results."""
-    return _run(_executable(program, backend, given[0], needs).backward(tuple(arriving)), given)
+    runner = _executable(program, backend, given[0], needs).backward(tuple(arriving))
+    return runner(given, _complain)
 
 
 @scan_backward.register_fake

@@ -1,0 +1,117 @@
+"""The path of a call that is recorded into a graph, as by `torch.compile` and `torch.export`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.fx.experimental.symbolic_shapes import optimization_hint
+
+from flexsn import serialize
+from flexsn.capture.watch import Watch
+from flexsn.errors import ArgumentError, DeviceError, FusionError, Unfusable
+from flexsn.runtime import ops
+from flexsn.runtime.call import Owner, captured_tensors, find, setting_of, shapes_of
+from flexsn.runtime.fallback import Results, higher_order_scan, loop
+from flexsn.runtime.verdict import Shapes, Verdict
+from flexsn.step import Step
+from flexsn.trace.prelude import Prelude
+from flexsn.trace.tracer import Setting
+
+
+class _Staging(NamedTuple):
+    watch: Watch
+    verdict: Verdict
+    program: str | None = None
+    prelude: Prelude = Prelude((), ())
+    outputs: int = 0
+    error: tuple[type[Exception], str] | None = None
+
+
+# Dynamo cannot take functions and classes from a constant result, but it can from a global.
+# It would copy a dictionary at the first look, and miss what later layers add.
+_stagings = SimpleNamespace()
+_keys = itertools.count()
+
+
+class _Request(NamedTuple):
+    training: bool
+    may_peel: bool
+    strict: bool
+    hop: bool
+    dynamo: bool
+
+
+def _stage(owner: Owner, shapes: Shapes, setting: Setting, request: _Request) -> _Staging:
+    training, may_peel, strict, hop, dynamo = request
+    step, staging = owner._step(), _Staging(Watch((), ()), Verdict(shapes))
+    try:
+        case, watch, values = find(owner, step, shapes, setting)
+        staging = _Staging(watch, case.verdict._replace(trace=None, refusal=None))
+        if dynamo and any(isinstance(value, (np.ndarray, np.generic)) for value in values):
+            staging = staging._replace(watch=watch.without_numpy())
+            if not hop:
+                cause = "it reads a NumPy value, whose changes torch.compile cannot see"
+                raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
+        if hop or (case.verdict.settled and may_peel):
+            return staging
+        program, prelude, _, backward_refusal = case.trace
+        training |= any(t.requires_grad for t in captured_tensors(step, watch, values))
+        if backward_refusal and training:
+            raise backward_refusal
+        text = serialize.dumps(program)
+        return staging._replace(program=text, prelude=prelude, outputs=program.num_outputs)
+    except (ArgumentError, DeviceError) as error:
+        return staging._replace(error=(type(error), str(error)))
+    except Unfusable as refusal:
+        try:
+            owner._specializer.complain(step, strict, refusal)
+        except FusionError as error:
+            return staging._replace(error=(FusionError, str(error)))
+        return staging
+
+
+def stage_once(owner: Owner, shapes: Shapes, setting: tuple[Any, ...], *request: bool) -> str:
+    """This runs for real, while Dynamo is tracing its caller."""
+    key = f"staging{next(_keys)}"
+    setattr(_stagings, key, _stage(owner, shapes, Setting(*setting), _Request(*request)))
+    return key
+
+
+def run(
+    owner: Owner, step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor], may_peel: bool
+) -> Results | None:
+    dynamo, exporting = torch.compiler.is_dynamo_compiling(), torch.compiler.is_exporting()
+    grad, shapes = torch.is_grad_enabled(), shapes_of(inputs, states)
+    hints = tuple([tuple([optimization_hint(size) for size in shape]) for shape in shapes])
+    # Only Dynamo's graphs have guards. Any other may be trained later, so it gets a backward.
+    setting = setting_of(inputs, states, grad or exporting or not dynamo)
+    training = exporting or any([t.requires_grad for t in (*inputs, *states)])  # noqa: C419
+    request = _Request(training, may_peel, owner.strict, owner._backend == "hop", dynamo)
+    if dynamo:
+        staging = getattr(_stagings, owner._stage_once(hints, tuple(setting), *request))
+    else:
+        staging = _stage(owner, hints, setting, request)
+    if staging.error is not None:
+        raise staging.error[0](staging.error[1])
+    # Dynamo makes guards of these two checks. They fail only if the graph itself has changed
+    # something that the core reads.
+    values = staging.watch.read(step.root)
+    if values is None or not staging.verdict.fits(shapes):
+        return loop(step, inputs, states)
+    if staging.verdict.settled and may_peel:
+        return None
+    captured = captured_tensors(step, staging.watch, values)
+    if staging.program is not None:
+        operands = [*inputs, *states, *staging.prelude.run(captured)]
+        needs = [grad and operand.requires_grad for operand in operands]
+        made = ops.scan(staging.program, owner._backend, operands, needs)
+        return made[: staging.outputs], made[staging.outputs : staging.outputs + len(states)]
+    if dynamo and staging.verdict.scannable and inputs[0].shape[0] > 0:
+        return higher_order_scan(step, inputs, states, captured)
+    return loop(step, inputs, states)
