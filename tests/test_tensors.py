@@ -40,9 +40,9 @@ def test_half_inputs_compute_and_keep_their_states_in_float32(dtype, name):
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
-def test_every_half_value_is_read_and_rounded_as_torch_does(dtype, backend):
-    x = torch.arange(-(2**15), 2**15, 1 if backend == "cpu" else 17).short().view(dtype)[None]
-    (got,) = FlexSNKernel(lambda x: x * 1.5, backend=backend, strict=True)(x)
+def test_triton_reads_and_rounds_half_values_as_torch_does(dtype):
+    x = torch.arange(-(2**15), 2**15, 17).short().view(dtype)[None]
+    (got,) = FlexSNKernel(lambda x: x * 1.5, backend="triton", strict=True)(x)
     torch.testing.assert_close(got, (x.float() * 1.5).to(dtype), rtol=0, atol=0, equal_nan=True)
 
 

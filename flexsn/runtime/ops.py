@@ -17,8 +17,8 @@ from flexsn.backends.geometry import CHECKPOINT_PADDING
 from flexsn.backends.registry import BACKENDS, SPELLINGS, resolve
 from flexsn.backends.statements import arities
 from flexsn.errors import Unfusable
-from flexsn.runtime.executable import Executable
 from flexsn.plan.scan import Kind
+from flexsn.runtime.executable import Executable
 
 logger = logging.getLogger("flexsn")
 

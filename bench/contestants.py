@@ -1,0 +1,224 @@
+"""flexsn and its peers. Each takes a workload, and gives a function for training and inference."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+import flexsn
+from bench import workloads
+from bench.workloads import Lib, Workload
+
+Tensors = list[Tensor]
+
+
+class NotApplicable(Exception):
+    """A peer has no such neuron, or cannot run it."""
+
+
+class Entry(NamedTuple):
+    train: Callable[[], Sequence[Any]]  # Gives the outputs, and then the gradients.
+    infer: Callable[[], Sequence[Any]]
+    checked: int | None = None  # How many of `train`'s results must agree. None is all.
+
+
+class _SigmoidSpike(torch.autograd.Function):
+    """Without `setup_context`, which would cost the eager loop time at every step."""
+
+    @staticmethod
+    def forward(ctx: Any, u: Tensor) -> Tensor:
+        ctx.save_for_backward(u)
+        return (u >= 0).to(u.dtype)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return torch.ops.aten.sigmoid_backward(grad * 4.0, (ctx.saved_tensors[0] * 4.0).sigmoid_())
+
+
+class _ATanSpike(_SigmoidSpike):
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return grad / (ctx.saved_tensors[0] * math.pi).square_().add_(1.0)
+
+
+PLAIN = Lib(fire=_SigmoidSpike.apply, fire_atan=_ATanSpike.apply, sigmoid=torch.sigmoid)
+STOCK = Lib(
+    fire=flexsn.surrogate.Sigmoid(), fire_atan=flexsn.surrogate.ATan(), sigmoid=torch.sigmoid
+)
+
+
+def _tracked(tensors: Tensors) -> Tensors:
+    return [tensor.detach().requires_grad_() for tensor in tensors]
+
+
+def _entry(
+    forward: Callable[..., Any], inputs: Tensors, parameters: Tensors, grads: Tensors
+) -> Entry:
+    inputs = _tracked(inputs)
+
+    def outputs() -> Sequence[Tensor]:
+        result = forward(*inputs)
+        return (result,) if isinstance(result, Tensor) else result
+
+    def train() -> Sequence[Tensor]:
+        results = outputs()
+        return (*results, *torch.autograd.grad(results, inputs + parameters, grads))
+
+    return Entry(train, torch.no_grad()(outputs))
+
+
+def _resetting(layer: Any) -> Callable[..., Any]:
+    def forward(*inputs: Tensor) -> Any:
+        layer.reset()
+        return layer(*inputs)
+
+    return forward
+
+
+def flexsn_layer(
+    work: Workload, parameters: Sequence[Tensor] = (), **options: Any
+) -> flexsn.FlexSN:
+    core = functools.partial(work.equation, STOCK)
+    statics = [nn.Parameter(parameter) for parameter in parameters]
+    return flexsn.FlexSN(core, work.inputs, static_inputs=statics, strict=True, **options)
+
+
+def ours(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
+    layer = flexsn_layer(work, parameters)
+    return _entry(_resetting(layer), inputs, list(layer.parameters()), grads)
+
+
+def _loop(work: Workload, parameters: Tensors) -> Callable[..., Any]:
+    def forward(*inputs: Tensor) -> Tensors:
+        states, rows = [torch.zeros_like(inputs[0][0])] * work.states, []
+        for step in zip(*[x.unbind() for x in inputs], strict=True):
+            results = work.equation(PLAIN, *step, *states, *parameters)
+            rows.append(results[: work.outputs])
+            states = list(results[work.outputs :])
+        return [torch.stack(column) for column in zip(*rows, strict=True)]
+
+    return forward
+
+
+def eager(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
+    parameters = _tracked(parameters)
+    return _entry(_loop(work, parameters), inputs, parameters, grads)
+
+
+def compiled(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
+    if work.shape[0] > 32:
+        raise NotApplicable("too long to unroll")
+    torch.compiler.reset()
+    parameters = _tracked(parameters)
+    forward = torch.compile(_loop(work, parameters), fullgraph=True, dynamic=False)
+    return _entry(forward, inputs, parameters, grads)
+
+
+def jax_scan(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
+    import jax
+    from jax import numpy as jnp
+
+    if inputs[0].is_cuda != (jax.default_backend() == "gpu"):
+        raise NotApplicable("JAX runs on another device")
+
+    def spike(slope: Callable[[Any], Any]) -> Any:
+        step = jax.custom_vjp(lambda u: (u >= 0).astype(u.dtype))
+        step.defvjp(lambda u: (step(u), u), lambda u, grad: (grad * slope(u),))
+        return step
+
+    lib = Lib(
+        fire=spike(lambda u: 4.0 * (y := jax.nn.sigmoid(4.0 * u)) * (1.0 - y)),
+        fire_atan=spike(lambda u: 1.0 / (1.0 + (math.pi * u) ** 2)),
+        sigmoid=jax.nn.sigmoid,
+    )
+
+    def forward(xs: Any, statics: Any) -> Any:
+        def step(states: Any, x: Any) -> Any:
+            results = work.equation(lib, *x, *states, *statics)
+            return results[work.outputs :], results[: work.outputs]
+
+        return jax.lax.scan(step, (jnp.zeros_like(xs[0][0]),) * work.states, xs)[1]
+
+    def both(xs: Any, statics: Any, cotangents: Any) -> Any:
+        outputs, pullback = jax.vjp(forward, xs, statics)
+        return jax.tree.leaves((outputs, pullback(cotangents)))
+
+    args = [tuple(jnp.asarray(t.cpu().numpy()) for t in ts) for ts in (inputs, parameters, grads)]
+    train, infer = jax.jit(both), jax.jit(forward)
+    return Entry(
+        lambda: jax.block_until_ready(train(*args)), lambda: jax.block_until_ready(infer(*args[:2]))
+    )
+
+
+def spikingjelly_node(work: Workload, inputs: Tensors, _: Tensors, grads: Tensors) -> Entry:
+    from spikingjelly.activation_based import neuron
+
+    nodes = {workloads.integrate_and_fire: neuron.IFNode, workloads.lif: neuron.LIFNode}
+    if work.equation not in nodes:
+        raise NotApplicable("it has no such neuron")
+    return _entry(_resetting(nodes[work.equation](step_mode="m")), inputs, [], grads)
+
+
+def spikingjelly_flexsn(
+    work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors
+) -> Entry:
+    from spikingjelly.activation_based import neuron, surrogate
+
+    lib = Lib(fire=surrogate.Sigmoid(), fire_atan=surrogate.ATan(), sigmoid=torch.sigmoid)
+    statics = [nn.Parameter(parameter) for parameter in parameters]
+    # It takes static inputs of one element or of the full size only.
+    full = [static.expand(work.shape[1:]) for static in statics]
+    layer = neuron.FlexSN(lambda *args: work.equation(lib, *args), work.states, static_inputs=full)
+    return _entry(_resetting(layer), inputs, statics, grads)
+
+
+def snntorch_leaky(work: Workload, inputs: Tensors, _: Tensors, grads: Tensors) -> Entry:
+    """Its reset is always detached, which is less work, so only its spikes are compared."""
+    import snntorch
+
+    beta = {workloads.integrate_and_fire: 1.0, workloads.lif: 0.5}.get(work.equation)
+    if beta is None:
+        raise NotApplicable("it has no such neuron")
+    spike = snntorch.surrogate.sigmoid(4)
+    cell = snntorch.Leaky(beta, spike_grad=spike, reset_mechanism="zero").to(inputs[0].device)
+
+    def forward(x: Tensor) -> Tensor:
+        cell.reset_mem()
+        return torch.stack([cell(step)[0] for step in (x if beta == 1 else x * beta).unbind()])
+
+    return _entry(forward, inputs, [], grads)._replace(checked=1)
+
+
+def _floor(inputs: Tensors, grads: Tensors, outs: Sequence[Tensor | None]) -> Entry:
+    def infer() -> Tensors:
+        return [torch.neg(x, out=out) for x, out in zip(inputs, outs, strict=False)]
+
+    def train() -> Tensors:
+        pairs = zip(inputs, grads, outs[len(inputs) :], strict=True)
+        return infer() + [torch.add(x, grad, out=out) for x, grad, out in pairs]
+
+    return Entry(train, infer, checked=0)
+
+
+def floor(_: Workload, inputs: Tensors, __: Tensors, grads: Tensors) -> Entry:
+    """Reads the inputs twice and the gradients once, and writes as much as the job must."""
+    return _floor(inputs, grads, [None] * 2 * len(inputs))
+
+
+def warm_floor(_: Workload, inputs: Tensors, __: Tensors, grads: Tensors) -> Entry:
+    """The same into tensors that it reuses, so with no page faults."""
+    return _floor(inputs, grads, [torch.zeros_like(x) for x in inputs * 2])
+
+
+PEERS = {
+    "eager": eager,
+    "torch.compile": compiled,
+    "JAX": jax_scan,
+    "SpikingJelly": spikingjelly_node,
+    "SpikingJelly FlexSN": spikingjelly_flexsn,
+    "snnTorch": snntorch_leaky,
+}
+CONTESTANTS = {"flexsn": ours, **PEERS, "floor": floor, "warm floor": warm_floor}

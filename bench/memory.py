@@ -1,0 +1,39 @@
+"""How much memory a call keeps for backward, and how much it takes at its peak."""
+
+import ctypes
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from bench.contestants import flexsn_layer
+from bench.workloads import Workload
+
+
+def kept_bytes(work: Workload, backend: str = "cpu") -> float:
+    """Per neuron and step: the memory behind the tensors that autograd saves."""
+    inputs, parameters, _ = work.tensors("cpu")
+    storages = {}
+
+    def pack(tensor: Tensor) -> Tensor:
+        storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+        flexsn_layer(work, parameters, backend=backend)(*(x.requires_grad_() for x in inputs))
+    return sum(storages.values()) / inputs[0].numel()
+
+
+def peak_bytes(function: Callable[[], object]) -> int:
+    """How far the resident memory of the process rises during a call. Linux only."""
+
+    def status(field: str) -> int:
+        return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) << 10
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+    before = status("VmRSS")
+    function()
+    return status("VmHWM") - before

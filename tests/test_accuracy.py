@@ -1,0 +1,71 @@
+"""The C code on every kind of processor that this machine can stand in for."""
+
+import platform
+import subprocess
+
+import pytest
+import torch
+from cores import Learnable, currents, python
+from rows import FORWARD_ONLY, ROWS, operands
+from test_operators import together
+
+from bench.accuracy import worst_errors
+from flexsn import FlexSNKernel
+from flexsn.backends.cpu.toolchain import find_compiler
+from flexsn.testing import assert_matches_reference
+
+BOUNDS = {"sigmoid": 3.0, "log2": 2.0, "log10": 2.5, "expm1": 2.0, "sin": 2.0, "cos": 2.0}
+COMPILERS = ["gcc", "clang"]
+if platform.machine() == "x86_64":
+    COMPILERS += ["gcc -march=x86-64", "gcc -march=x86-64-v3"]
+
+
+@pytest.fixture(params=COMPILERS)
+def compiler(request, monkeypatch):
+    monkeypatch.setenv("CC", request.param)
+    assert find_compiler().command[0] == request.param.split()[0]
+
+
+def test_inline_functions_stay_within_their_bounds(compiler):
+    errors = worst_errors(stride=8191)
+    assert {name: ulps for name, ulps in errors.items() if ulps > BOUNDS.get(name, 1.6)} == {}
+
+
+def test_every_row(compiler):
+    names = [name for name in ROWS if name not in FORWARD_ONLY]
+    inputs = [x for name in names for x in operands(name)]
+    kernel = FlexSNKernel(together(names), len(inputs), 0, strict=True)
+    with torch.no_grad():
+        torch.testing.assert_close(kernel(*inputs), together(names)(*inputs))
+    assert_matches_reference(Learnable(37), currents(40, 3, 37))
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+def test_every_half_value_is_read_and_rounded_as_torch_does(dtype, compiler):
+    x = torch.arange(-(2**15), 2**15).short().view(dtype)[None]
+    got = FlexSNKernel(lambda x: (x * 1.5, x * 0.7), strict=True)(x)
+    want = tuple((x.float() * factor).to(dtype) for factor in (1.5, 0.7))
+    torch.testing.assert_close(got, want, rtol=0, atol=0, equal_nan=True)
+
+
+AWKWARD = """
+import torch
+from cores import Learnable
+from flexsn import FlexSN
+from flexsn.testing.strategies import _LAYOUTS, laid_out
+
+for dtype in (torch.float32, torch.bfloat16, torch.float64):
+    for shape in [(1, 1, 1), (33, 1, 15), (2, 3, 17), (65, 7, 149), (3, 2, 4099), (0, 2, 3)]:
+        layer = FlexSN(Learnable(shape[-1]), strict=True, store_state_seqs=True)
+        for layout in _LAYOUTS:
+            layer.reset()
+            x = laid_out(torch.randn(shape, dtype=dtype), layout).requires_grad_()
+            (layer(x).sum() + layer.state_seqs[0].sum()).backward()
+print("clean")
+"""
+
+
+def test_awkward_sizes_under_address_sanitizer():
+    runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    options = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
+    assert "clean" in python("-c", AWKWARD, CC="gcc -fsanitize=address", **options)
