@@ -171,7 +171,7 @@ def spikingjelly_flexsn(
     statics = [nn.Parameter(parameter) for parameter in parameters]
     # It takes static inputs of one element or of the full size only.
     full = [static.expand(work.shape[1:]) for static in statics]
-    layer = neuron.FlexSN(lambda *args: work.equation(lib, *args), work.states, static_inputs=full)
+    layer = neuron.FlexSN(functools.partial(work.equation, lib), work.states, static_inputs=full)
     return _entry(_resetting(layer), inputs, statics, grads)
 
 

@@ -11,14 +11,13 @@ from flexsn.core_module import Core, CoreModule
 from flexsn.errors import ArgumentError
 from flexsn.module import check_sequences, check_tensors
 from flexsn.runtime.fallback import Results
-from flexsn.stateful import StatefulModule
+from flexsn.stateful import StatefulModule, uniform_state
 from flexsn.step import state_type
 
 
 def _zero_states(num_states: int, step_mode: str, args: Sequence[Tensor]) -> list[Tensor]:
-    """They take no memory."""
-    zero = torch.zeros((), dtype=state_type(args), device=args[0].device)
-    return [zero.expand(args[0].shape[step_mode == "m" :])] * num_states
+    shape = args[0].shape[step_mode == "m" :]
+    return [uniform_state(0.0, shape, state_type(args), args[0])] * num_states
 
 
 class FlexSN(CoreModule, StatefulModule):
@@ -121,7 +120,8 @@ class FlexSN(CoreModule, StatefulModule):
         return outputs + sequences, [state.clone() for state in states]
 
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
-        expected = self._num_inputs if torch.compiler.is_compiling() else self.num_inputs
+        seen = None if torch.compiler.is_compiling() else self._seen
+        expected = seen[0] if seen else self._num_inputs
         if not inputs or len(inputs) != (expected or len(inputs)):
             raise ArgumentError(
                 f"Expected {expected or 'at least 1'} input(s), but got {len(inputs)}."
@@ -129,15 +129,17 @@ class FlexSN(CoreModule, StatefulModule):
         check_tensors(inputs, "input")
         if self._step_mode == "m":
             check_sequences(inputs)
-        num_states = self._count_states(len(inputs))
+        num_states = seen[1] if seen else self._count_states(len(inputs))
         states = self._starting_states(num_states, inputs)
         if len(states) != num_states:
             raise ArgumentError(f"Expected {num_states} state(s), but got {len(states)}.")
         empty = self._templates is not None and self._step_mode == "m" and inputs[0].shape[0] == 0
         outputs, self._states = (self._no_steps if empty else self._advance)(inputs, states)
-        self._note_counts(len(inputs), num_states, len(outputs))
-        split = len(outputs) - num_states * self._emits_states()
-        self.state_seqs = outputs[split:] if self._emits_states() else None
+        if seen is None:
+            self._note_counts(len(inputs), num_states, len(outputs))
+        emits = self._emits_states()
+        split = len(outputs) - num_states * emits
+        self.state_seqs = outputs[split:] if emits else None
         return outputs[0] if split == 1 else tuple(outputs[:split])
 
     def extra_repr(self) -> str:

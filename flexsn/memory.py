@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from flexsn.errors import ArgumentError
 from flexsn.module import check_sequences, check_tensors
 from flexsn.signature import Signature, signature_of
-from flexsn.stateful import StatefulModule
+from flexsn.stateful import StatefulModule, uniform_state
 from flexsn.step import Step, state_type
 
 Constant = float | Tensor
@@ -116,7 +116,7 @@ class MemoryModule(StatefulModule):
             value = getattr(self, name)
             if not isinstance(value, Tensor):
                 kind = torch.bool if isinstance(value, bool) else dtype
-                value = torch.full((), value, dtype=kind, device=device).expand(shape)
+                value = uniform_state(value, shape, kind, inputs[0])
             elif value is self._initial(name):
                 value = value.to(device, dtype if value.is_floating_point() else value.dtype)
                 value = value.expand(torch.broadcast_shapes(value.shape, shape))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,19 @@ from flexsn.runtime.fallback import Results, own_copies
 from flexsn.step import HALF_TYPES
 
 _BACKENDS_BY_MODE = {"s": ("auto", "torch"), "m": MULTI_STEP_BACKENDS}
+
+
+@functools.lru_cache(maxsize=64)
+def _kept_on_cpu(text: str, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.full((), float(text), dtype=dtype, device="cpu").expand(shape)
+
+
+def uniform_state(value: float, shape: Sequence[int], dtype: torch.dtype, like: Tensor) -> Tensor:
+    """A state that is one number everywhere. It takes no memory, and nothing writes to it."""
+    if like.is_cpu and not dispatch.is_observed(like) and not torch.jit.is_tracing():
+        return _kept_on_cpu(repr(float(value)), tuple(shape), dtype)
+    return torch.full((), value, dtype=dtype, device=like.device).expand(shape)
 
 
 class StatefulModule(ScanModule):
@@ -84,7 +98,8 @@ class StatefulModule(ScanModule):
             outputs, states = dispatch.run(self, inputs, states)
         else:
             outputs, states = self._step().apply(inputs, own_copies(states))
-        shapes = self._step_shapes(inputs)
-        if any(state.shape != shapes[0] for state in states):
-            self._fed = shapes
+        shape = inputs[0].shape[self._step_mode == "m" :]
+        for state in states:
+            if state.shape != shape:
+                self._fed = self._step_shapes(inputs)
         return outputs, list(states)

@@ -23,6 +23,8 @@ def widened(tensor: Tensor) -> Tensor:
 
 def float_type(inputs: Sequence[Tensor]) -> torch.dtype:
     """The floating-point type that the inputs have together; float32 for spikes and counts."""
+    if len(inputs) == 1 and inputs[0].dtype.is_floating_point:
+        return inputs[0].dtype
     dtypes = [x.dtype for x in inputs if x.dtype.is_floating_point or x.dtype.is_complex]
     return reduce(torch.promote_types, dtypes) if dtypes else torch.float32
 

@@ -75,6 +75,7 @@ def cases(draw):
     ]
     floats = st.sampled_from([torch.float32, torch.float32, torch.float64])
     shape = draw(testing.shapes(min_steps=1, max_steps=4))
+    rows = [row for row in rows if shape[1:] or "assigned" not in row]  # torch reads a 0-d mask.
     inputs = draw(st.lists(st.tuples(testing.dtypes(), testing.layouts()), min_size=1, max_size=2))
     wholes = st.sampled_from([torch.bool, torch.int32]) if family == "exact" else floats
     states = draw(st.lists(floats | wholes, max_size=3))

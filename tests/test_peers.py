@@ -41,7 +41,7 @@ SPIKES = {
     "sj MultiLevelSpikeCount": lambda: sj_surrogate.MultiLevelSpikeCount(4),
     "sj smooth": lambda: sj_surrogate.ATan(spiking=False),
     **{f"snntorch {name}": getattr(snn_surrogate, name) for name in SNNTORCH.split()},
-    "snntorch LSO": lambda: snn_surrogate.LeakySpikeOperator.apply,
+    "snntorch LSO": lambda: lambda u: snn_surrogate.LeakySpikeOperator.apply(u, 0.1),
     "snntorch custom": lambda: snn_surrogate.custom_surrogate(
         lambda u, grad, s: grad / (1 + u * u)
     ),
@@ -84,8 +84,8 @@ NORSE = {
     "lsnn": (lsnn.lsnn_feed_forward_step, lsnn.LSNNFeedForwardState, lsnn.LSNNParameters()),
     "coba": (
         coba_lif.coba_lif_feed_forward_step,
-        coba_lif.CoBaLIFFeedForwardState,
-        coba_lif.CoBaLIFParameters(),
+        coba_lif.CobaLIFFeedForwardState,
+        coba_lif.CobaLIFParameters(),
     ),
     "li": (
         leaky_integrator.li_feed_forward_step,

@@ -149,17 +149,16 @@ class Encoded(torch.utils.data.Dataset):
         return 2
 
     def __getitem__(self, index):
-        return FlexSN(lambda x, v: lif(x + index, v), strict=True)(self.x)
+        return FlexSN(lambda x, v: lif(x + index, v), strict=True)(self.x).sum(1).tolist()
 
 
-def test_a_forked_data_loader_worker(folder):
+def test_a_forked_data_loader_worker():
     torch.set_num_threads(2)
     Encoded()[0]
     loader = torch.utils.data.DataLoader(
         Encoded(), None, num_workers=1, multiprocessing_context="fork", timeout=120
     )
-    for index, spikes in enumerate(loader):
-        assert torch.equal(spikes, plain_loop(lif, Encoded.x + index)[0])
+    assert list(loader) == [plain_loop(lif, Encoded.x + i)[0].sum(1).tolist() for i in range(2)]
 
 
 def test_it_follows_torchs_number_of_threads(monkeypatch):

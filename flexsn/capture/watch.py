@@ -129,7 +129,10 @@ class Watch(NamedTuple):
         try:
             for parent, get, key, same, expected in self.slots:
                 value = get(values[parent], key)
-                if not (value is values[expected] if same is None else same(value, expected)):
+                if same is None:
+                    if value is not values[expected]:
+                        return None
+                elif value is not expected and not same(value, expected):
                     return None
                 values.append(value)
         except (AttributeError, LookupError, TypeError, ValueError):

@@ -31,7 +31,11 @@ class Owner(Protocol):
 
 def setting_of(inputs: Sequence[Tensor], states: Sequence[Tensor], grad: bool) -> Setting:
     device, autocast = inputs[0].device, None
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+    if (
+        torch._C._is_any_autocast_enabled()
+        and device.type != "meta"
+        and torch.is_autocast_enabled(device.type)
+    ):
         autocast = torch.get_autocast_dtype(device.type)
     dtypes = tuple([tensor.dtype for tensor in (*inputs, *states)])
     return Setting(len(inputs), dtypes, device, grad, autocast)

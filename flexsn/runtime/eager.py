@@ -11,7 +11,7 @@ from torch import Tensor
 from flexsn.errors import Unfusable
 from flexsn.runtime.call import Owner, captured_tensors, find, setting_of, shapes_of
 from flexsn.runtime.fallback import Results, loop
-from flexsn.runtime.function import FusedScan, Invocation, is_plain
+from flexsn.runtime.function import Invocation, fused_scan, is_plain
 from flexsn.runtime.verdict import CoreFailure
 from flexsn.step import Step
 
@@ -28,8 +28,9 @@ def run(
             return None
         captured = captured_tensors(step, found.watch, found.values)
         operands = [*inputs, *states]
-        if len(operands) > 1 and any([t.device != setting.device for t in operands]):  # noqa: C419
-            raise Unfusable("its inputs and states are on different devices")
+        for operand in operands[1:]:
+            if operand.device != setting.device:
+                raise Unfusable("its inputs and states are on different devices")
         operands += found.case.trace.prelude.run(captured)
         if not all(map(is_plain, operands)):
             raise Unfusable("it gets a sparse or lazy tensor, or one of a subclass")
@@ -41,7 +42,7 @@ def run(
             call = Invocation(executable, complain, step, found)
             operands = [t.clone() if t.is_inference() else t for t in operands]
             learnable = [tensor for tensor in captured if tensor.requires_grad]
-            results = list(FusedScan.apply(call, *operands, *learnable))
+            results = list(fused_scan(call, *operands, *learnable))
         else:
             results = executable.forward(operands, complain)
         split = executable.program.num_outputs

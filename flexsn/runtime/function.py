@@ -63,6 +63,10 @@ class FusedScan(torch.autograd.Function):
         return None, *call.executable.distribute(arriving, made, saved), *[None] * len(learnable)
 
 
+# `Function.apply` wraps this in Python, for the sake of torch.func, whose calls never come here.
+fused_scan = super(torch.autograd.Function, FusedScan).apply  # type: ignore[misc]
+
+
 def _through_loop(
     call: Invocation,
     saved: Sequence[Tensor],

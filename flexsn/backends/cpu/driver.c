@@ -39,10 +39,14 @@ static Run run_at(const Job *job, const View *view, int64_t neuron, int64_t limi
     const Dim *dims = (const Dim *)(job->views + job->num_views) + view->dims;
     Run run = {0, dims[0].stride, limit};
     int64_t last = view->rank - 1;
-    for (int64_t d = 0; d < last; neuron /= dims[d++].size) {
-        int64_t index = neuron % dims[d].size;
+    for (int64_t d = 0; d < last; d++) {
+        // Many processors divide 32 bits three times as fast as 64.
+        int64_t size = dims[d].size;
+        int64_t outer = (neuron | size) >> 32 ? neuron / size : (uint32_t)neuron / (uint32_t)size;
+        int64_t index = neuron - outer * size;
         run.offset += index * dims[d].stride;
-        if (d == 0) run.length = MIN(limit, dims[0].size - index);
+        if (d == 0) run.length = MIN(limit, size - index);
+        neuron = outer;
     }
     run.offset += neuron * dims[last].stride;
     return run;
@@ -180,25 +184,32 @@ static void run_tile(const Tile *tile, Scan *const *scans) {
 }
 
 // A group is a range of tiles. The groups do not depend on the threads, so neither do the sums.
-static int run_groups(const Job *job, char *const *tensors, double *const *partials,
-                      Scan *const *scans, int64_t *next_group) {
+static void run_group(Tile *tile, Scan *const *scans) {
+    const Job *job = tile->job;
+    int64_t whole = job->neurons / GRAIN * GRAIN, tiles = (whole + job->tile - 1) / job->tile;
+    int64_t end = MIN(whole, tiles * (tile->group + 1) / job->groups * job->tile);
+    tile->start = tiles * tile->group / job->groups * job->tile;
+    for (; tile->start < end; tile->start += job->tile) {
+        tile->count = MIN(job->tile, end - tile->start);
+        run_tile(tile, scans);
+    }
+    if (tile->group == job->groups - 1 && whole < job->neurons) {
+        tile->start = whole;
+        tile->count = job->neurons - whole;
+        run_tile(tile, scans);
+    }
+}
+
+// Each thread takes one stretch. Taking turns, they would both fault in each fresh huge page.
+static int run_share(const Job *job, char *const *tensors, double *const *partials,
+                     Scan *const *scans, int64_t share, int64_t shares) {
     char *block = malloc(job->scratch_bytes + 64);
     if (!block) return 1;
     Row rows[job->num_rows + 1];
     Tile tile = {job, tensors, partials, block + (-(uintptr_t)block & 63), rows, 0, 0, 0};
-    int64_t whole = job->neurons / GRAIN * GRAIN, tiles = (whole + job->tile - 1) / job->tile;
-    while ((tile.group = __atomic_fetch_add(next_group, 1, __ATOMIC_RELAXED)) < job->groups) {
-        int64_t end = MIN(whole, tiles * (tile.group + 1) / job->groups * job->tile);
-        for (tile.start = tiles * tile.group / job->groups * job->tile; tile.start < end; tile.start += job->tile) {
-            tile.count = MIN(job->tile, end - tile.start);
-            run_tile(&tile, scans);
-        }
-        if (tile.group == job->groups - 1 && whole < job->neurons) {
-            tile.start = whole;
-            tile.count = job->neurons - whole;
-            run_tile(&tile, scans);
-        }
-    }
+    int64_t end = job->groups * (share + 1) / shares;
+    for (tile.group = job->groups * share / shares; tile.group < end; tile.group++)
+        run_group(&tile, scans);
     free(block);
     return 0;
 }
@@ -223,7 +234,6 @@ static void finish_sum(const Job *job, const View *view, double *sums, char *ten
 int run(const Job *job, char *const *tensors, Scan *const *scans, int threads) {
     double *partials[job->num_views + 1];
     int failed = 0;
-    int64_t next_group = 0;
     EACH_VIEW(view) {
         double **sums = &partials[view - job->views];
         *sums = view->action == SUM ? calloc(partial_sets(job, view) * view->elements + 1, 8) : NULL;
@@ -232,10 +242,11 @@ int run(const Job *job, char *const *tensors, Scan *const *scans, int threads) {
             ask_for_huge_pages(tensors[view->tensor], view->elements * view->itemsize);
     }
     if (!failed && threads == 1) {
-        failed = run_groups(job, tensors, partials, scans, &next_group);
+        failed = run_share(job, tensors, partials, scans, 0, 1);
     } else if (!failed) {
-#pragma omp parallel num_threads(threads) reduction(| : failed)
-        failed = run_groups(job, tensors, partials, scans, &next_group);
+#pragma omp parallel for num_threads(threads) reduction(| : failed)
+        for (int share = 0; share < threads; share++)
+            failed |= run_share(job, tensors, partials, scans, share, threads);
     }
     EACH_VIEW(view) {
         double *sums = partials[view - job->views];

@@ -2,6 +2,7 @@
 
 Time is the outer loop and the tile's vectors the inner one. So memory is read in long runs, and
 the processor has many independent vectors to overlap. Carried values wait in the L1 cache.
+The next step's rows are prefetched, since the processor does not look across the time stride.
 """
 
 from __future__ import annotations
@@ -90,6 +91,9 @@ class _Emitter:
         carries = [carry for carry in scan.carries if not carry.uniform]
         used = {arg for index in body for arg in self.kernel.nodes[index].args}
         used |= {index for index, _ in scan.writes} | {carry.next for carry in carries}
+        for _, buffer in scan.reads + scan.writes:
+            if buffer.kind is Kind.SEQUENCE:
+                yield f"__builtin_prefetch({buffer.name}_next + j * {buffer.dtype.itemsize});"
         for index, buffer in scan.reads:
             yield self._load(index, buffer.name, "j")
         yield from (self._load(c.node, names[c.node], "j") for c in carries if c.node in used)
@@ -104,6 +108,9 @@ class _Emitter:
             if buffer.kind in (Kind.SEQUENCE, Kind.TAPE):
                 row = f"rows[{self.rows[buffer]}]"
                 yield f"char *{buffer.name}_row = {row}.data + t * {row}.stride;"
+            if buffer.kind is Kind.SEQUENCE:
+                ahead = "- (t > 0)" if scan.reverse else "+ (t + 1 < steps)"
+                yield f"char *{buffer.name}_next = {buffer.name}_row {ahead} * {row}.stride;"
         flags = [carry for carry in scan.carries if carry.uniform]
         leaves = {flag.node for flag in flags}
         uniform = set(ancestors(self.kernel.nodes, (flag.next for flag in flags), leaves))

@@ -182,7 +182,9 @@ CASTS(mask, (-x), CONVERT(-x, i64), (f32)(x & (i32)SPLAT(f32, 1.0f)), CONVERT(-x
     INLINE type ceil_##type(type x) { return INSTRUCTION(type, ROUND p " $10,", ceil##f); }    \
     INLINE type trunc_##type(type x) { return INSTRUCTION(type, ROUND p " $11,", trunc##f); }
 EXACT(f32, i32, INT32_MAX, "ps", f)
+#if WIDEST == 8
 EXACT(f64, i64, INT64_MAX, "pd", )
+#endif
 
 // Integer operations. A divisor of zero gives zero, since a kernel has no way to raise.
 

@@ -100,7 +100,10 @@ class Launcher:
             try:
                 self.function[(programs,)](*args, BLOCK=block, num_warps=warps, **options)
             except self.target.TritonError as error:
-                raise Unfusable(f"Triton could not build its kernel: {error}") from error
+                root: BaseException = error
+                while root.__cause__ is not None:
+                    root = root.__cause__
+                raise Unfusable(f"Triton could not build its kernel: {root}") from error
 
     def bind(
         self, geometry: Geometry, tensors: Sequence[Tensor]

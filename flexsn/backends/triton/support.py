@@ -1,16 +1,12 @@
 """The fixed functions that generated Triton kernels call."""
 
-from typing import Any
-
 import triton.language as tl
 
 from flexsn.backends.triton.target import cast, jit, libdevice
 
-Block = Any  # Triton would read `tl.tensor` as a request for a particular type.
-
 
 @jit
-def locate(neuron: Block, layout: Any) -> Block:
+def locate(neuron: tl.tensor, layout: tl.tuple) -> tl.tensor:
     """The offsets of some neurons. `layout` is (time stride, stride, size, stride, ...)."""
     offset = tl.zeros_like(neuron)
     for dim in tl.static_range(1, len(layout) - 1, 2):
@@ -20,7 +16,7 @@ def locate(neuron: Block, layout: Any) -> Block:
 
 
 @jit
-def convert(x: Block, dtype: tl.constexpr) -> Block:
+def convert(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
     """Round to a type. One below 32 bits is then widened again, to be computed with."""
     if dtype == tl.int1:
         y = x != 0
@@ -34,7 +30,7 @@ def convert(x: Block, dtype: tl.constexpr) -> Block:
 
 
 @jit
-def divide(a: Block, b: Block) -> Block:
+def divide(a: tl.tensor, b: tl.tensor) -> tl.tensor:
     """Correctly rounded, which `/` is not for float32. Integers over zero give zero."""
     if a.dtype == tl.float32:
         quotient = tl.div_rn(a, b)
@@ -47,7 +43,7 @@ def divide(a: Block, b: Block) -> Block:
 
 
 @jit
-def square_root(x: Block) -> Block:
+def square_root(x: tl.tensor) -> tl.tensor:
     if x.dtype == tl.float32:  # noqa: SIM108
         root = tl.sqrt_rn(x)
     else:
@@ -56,7 +52,7 @@ def square_root(x: Block) -> Block:
 
 
 @jit
-def truncated_rest(a: Block, b: Block) -> Block:
+def truncated_rest(a: tl.tensor, b: tl.tensor) -> tl.tensor:
     if a.dtype.is_floating():
         rest = libdevice.fmod(a, b)
     else:
@@ -65,7 +61,7 @@ def truncated_rest(a: Block, b: Block) -> Block:
 
 
 @jit
-def power(base: Block, exponent: Block) -> Block:
+def power(base: tl.tensor, exponent: tl.tensor) -> tl.tensor:
     if base.dtype.is_floating():
         result = libdevice.pow(base, exponent)
     else:
@@ -77,14 +73,14 @@ def power(base: Block, exponent: Block) -> Block:
 
 
 @jit
-def gcd(a: Block, b: Block) -> Block:
+def gcd(a: tl.tensor, b: tl.tensor) -> tl.tensor:
     while tl.max((b != 0).to(tl.int32)) != 0:
         a, b = tl.where(b != 0, b, a), truncated_rest(a, b)
     return tl.abs(a)
 
 
 @jit
-def shift(a: Block, by: Block, left: tl.constexpr) -> Block:
+def shift(a: tl.tensor, by: tl.tensor, left: tl.constexpr) -> tl.tensor:
     valid = (by >= 0) & (by < a.dtype.primitive_bitwidth)
     by = tl.where(valid, by, a.dtype.primitive_bitwidth - 1)
     if left:  # noqa: SIM108
@@ -95,7 +91,9 @@ def shift(a: Block, by: Block, left: tl.constexpr) -> Block:
 
 
 @jit
-def add_up(pointer: Any, terms: Block, count: Any, run: tl.constexpr, block: tl.constexpr) -> None:
+def add_up(
+    pointer: tl.tensor, terms: tl.tensor, count: tl.tensor, run: tl.constexpr, block: tl.constexpr
+) -> None:
     """Store the sum of each `run` neighbouring neurons of this block."""
     index = tl.program_id(0).to(tl.int64) * (block // run) + tl.arange(0, block // run)
     tl.store(

@@ -52,7 +52,7 @@ def _host_cast(x: Any, dtype: Any) -> Any:
     return tl.tensor(TensorHandle(data, dtype), tl.block_type(dtype, x.shape))
 
 
-def _device_cast(x: Any, dtype: tl.constexpr):  # type: ignore[no-untyped-def]
+def _device_cast(x: tl.tensor, dtype: tl.constexpr) -> tl.tensor:
     return x.to(dtype)
 
 

@@ -1,0 +1,74 @@
+"""Runs every benchmark, and writes a table, JSON and a plot."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import json
+import platform
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from bench import gpu_counts, render, studies
+from bench.contestants import CONTESTANTS
+from bench.memory import kept_bytes
+from bench.speed import compete
+from bench.timing import DEVICE
+from bench.workloads import WORKLOADS, wide
+
+
+def machine() -> dict[str, Any]:
+    facts: dict[str, Any] = {"device": platform.processor(), "threads": torch.get_num_threads()}
+    with contextlib.suppress(OSError, IndexError):
+        facts["device"] = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    facts["vectors"] = torch.backends.cpu.get_cpu_capability()
+    if DEVICE == "cuda":
+        facts["device"] = torch.cuda.get_device_name()
+    for package in ("torch", "triton", "jax", "spikingjelly", "snntorch"):
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            facts[package] = importlib.metadata.version(package)
+    return facts
+
+
+def sweep(rounds: int) -> dict[str, float]:
+    races = {t: compete(wide(t), ["flexsn", "eager"], rounds, False) for t in (2, 4, 8, 16, 32)}
+    return {f"T = {t}": r["train"]["eager"].ms / r["train"]["flexsn"].ms for t, r in races.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("bench/results"))
+    parser.add_argument("--rounds", type=int, default=11)
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    few = max(args.rounds // 2, 3)
+    jobs = {
+        "Eager over flexsn, wide": lambda: sweep(few),
+        "Digit network": lambda: studies.network(args.rounds),
+        "First call, seconds": studies.first_call,
+        "Kept for backward, bytes": lambda: {
+            n: kept_bytes(WORKLOADS[n]) for n in ("tiny", "long", "two-input")
+        },
+        "Scaling": lambda: studies.scaling(few),
+        "Time over contiguous float32": lambda: studies.types_and_layouts(args.rounds),
+        "Subnormal states": lambda: studies.subnormals(few),
+    }
+    results = {
+        "machine": machine(),
+        "races": {
+            n: compete(w, CONTESTANTS, args.rounds) for n, w in tqdm(WORKLOADS.items(), "races")
+        },
+        "studies": {title: job() for title, job in tqdm(jobs.items(), "studies")},
+        "gpu": gpu_counts.counts(),
+    }
+    (args.out / "results.json").write_text(json.dumps(results, indent=1))
+    (args.out / "results.md").write_text(table := render.tables(results), encoding="utf-8")
+    render.plot(results, args.out / "speed.png")
+    print(f"{table}\nThe table, the JSON and the plot are in {args.out}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,83 @@
+"""The results as Markdown tables and as a plot."""
+
+import statistics
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from matplotlib import pyplot
+
+from bench.contestants import CONTESTANTS, PEERS
+from bench.workloads import HEADLINE
+
+JOBS = {"train": "Forward + backward", "infer": "Inference"}
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def _ratios(race: dict[str, Any], job: str) -> dict[str, float]:
+    return {name: timing[0] / race[job]["flexsn"][0] for name, timing in race[job].items()}
+
+
+def _lead(race: dict[str, Any], job: str) -> float:
+    return min(ratio for name, ratio in _ratios(race, job).items() if name in PEERS)
+
+
+def _race_rows(races: dict[str, Any], job: str) -> Iterator[list[str]]:
+    for name in CONTESTANTS:
+        row = [name]
+        for race in races.values():
+            if name in race["absent"]:
+                row.append("missing" if race["absent"][name] == "missing" else "n/a")
+            else:
+                ms, spread = race[job][name]
+                figure = f"{ms:.3g} ms" if name == "flexsn" else f"{_ratios(race, job)[name]:.3g}"
+                row.append(f"{figure} ±{spread:.0%}")
+        yield row
+    yield ["**fastest peer**", *(f"**{_lead(race, job):.2f}**" for race in races.values())]
+
+
+def tables(results: dict[str, Any]) -> str:
+    races, parts = results["races"], [", ".join(f"{k} {v}" for k, v in results["machine"].items())]
+    for job, title in JOBS.items():
+        mean = statistics.geometric_mean(_lead(races[name], job) for name in HEADLINE)
+        parts += [f"### {title}: time over flexsn's", _table(["", *races], _race_rows(races, job))]
+        parts.append(f"Geometric mean over the fastest peer, first five workloads: {mean:.2f}.")
+    builds = {
+        n: r["first_call_s"]["torch.compile"]
+        for n, r in races.items()
+        if "torch.compile" in r["train"]
+    }
+    studies = {**results["studies"], "First call of torch.compile, seconds": builds}
+    rows = (
+        [title, "; ".join(f"{k}: {v:.3g}" for k, v in found.items())]
+        for title, found in studies.items()
+    )
+    parts += ["### Other measurements", _table(["Measurement", "Result"], rows)]
+    for half, rows_by_name in results["gpu"].items():
+        header = ["", *next(iter(rows_by_name.values()))]
+        body = ([name, *(f"{v:g}" for v in row.values())] for name, row in rows_by_name.items())
+        parts += [f"### Triton, {half}", _table(header, body)]
+    return "\n\n".join(parts) + "\n"
+
+
+def plot(results: dict[str, Any], path: Path) -> None:
+    figure, ax = pyplot.subplots(figsize=(9, 3.2), layout="constrained")
+    width = 0.85 / len(PEERS)
+    for index, peer in enumerate(PEERS):
+        ratios = [_ratios(results["races"][name], "train").get(peer) for name in HEADLINE]
+        bars = {x + (index - len(PEERS) / 2 + 0.5) * width: r for x, r in enumerate(ratios) if r}
+        drawn = ax.bar(list(bars), list(bars.values()), width, label=peer)
+        ax.bar_label(drawn, fmt=lambda r: f"{r:.1f}" if r < 10 else f"{r:.0f}", fontsize=8)
+    ax.axhline(1, color="black", linewidth=1, label="flexsn")
+    machine = results["machine"]
+    ax.set(yscale="log", ylim=(0.7, None), ylabel="time over flexsn's")
+    ax.set_title(
+        f"Forward + backward, {machine['device']}, {machine['threads']} threads", fontsize=10
+    )
+    ax.set_xticks(range(len(HEADLINE)), HEADLINE)
+    ax.yaxis.set_major_formatter("{x:g}x")
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)
