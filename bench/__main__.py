@@ -34,7 +34,7 @@ def machine() -> dict[str, Any]:
 
 
 def sweep(rounds: int) -> dict[str, float]:
-    races = {t: compete(wide(t), ["flexsn", "eager"], rounds, False) for t in (2, 4, 8, 16, 32)}
+    races = {t: compete(wide(t), [], rounds, ["train"]) for t in (2, 4, 8, 16, 32)}
     return {f"T = {t}": r["train"]["eager"].ms / r["train"]["flexsn"].ms for t, r in races.items()}
 
 

@@ -1,66 +1,84 @@
-"""Races flexsn against its peers on some workloads: `python -m bench.speed medium tiny`."""
+"""Races flexsn against its peers on some workloads: `python -m bench.speed medium tiny`.
+
+Each contestant has a process of its own. In a shared one, whether a large tensor gets warm
+memory or fresh pages depends on what the others have freed, and that alone can double a time.
+"""
 
 import argparse
-from collections.abc import Iterable, Sequence
+import contextlib
+import multiprocessing
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 
 from bench.contestants import CONTESTANTS, Entry, NotApplicable
-from bench.timing import DEVICE, race, seconds
+from bench.timing import DEVICE, Sampler, interleave, seconds
 from bench.workloads import WORKLOADS, Workload
 
+_CHECKED = 1 << 18  # Elements of each result, evenly spread.
+_entries: list[Entry] = []  # In a contestant's process, its own.
 
-def _array(result: Any) -> np.ndarray:
-    return np.asarray(result.detach().cpu() if isinstance(result, torch.Tensor) else result)
+
+def _excerpt(result: Any) -> np.ndarray:
+    values = np.asarray(result.detach().cpu() if isinstance(result, torch.Tensor) else result)
+    return values.reshape(-1)[:: values.size // _CHECKED | 1].copy()
 
 
-def _agrees(entry: Entry, expected: Sequence[np.ndarray]) -> bool:
-    """Peers round differently, so a spike in a few thousand may flip."""
-    for got, want in (
-        list(zip(entry.train(), expected, strict=True))[: entry.checked]
-        if entry.checked != 0
-        else ()
-    ):
-        close = np.isclose(_array(got), want, rtol=1e-2, atol=1e-2 * np.abs(want).mean())
-        if close.mean() < (0.999 if want.size > 4096 else 0.9):
-            return False
-    return True
+def _enter(name: str, work: Workload) -> tuple[float, list[np.ndarray]]:
+    """The seconds of the first call, and the results to compare."""
+    _entries.append(entry := CONTESTANTS[name](work, *work.tensors(DEVICE)))
+    return seconds(entry.train), [_excerpt(result) for result in entry.train()[: entry.checked]]
+
+
+def _sample(job: str, calls: int) -> float:
+    return seconds(getattr(_entries[0], job), calls)
+
+
+def _agrees(got: np.ndarray, want: np.ndarray) -> bool:
+    """Peers round differently, so a spike in a few thousand may flip, and move a sum."""
+    close = np.isclose(got, want, rtol=1e-2, atol=1e-2 * np.abs(want).mean())
+    return close.mean() >= (0.999 if want.size > 4096 else 0.9)
 
 
 def compete(
-    work: Workload, names: Iterable[str], rounds: int, infer: bool = True
+    work: Workload, names: Iterable[str], rounds: int, jobs: Iterable[str] = ("train", "infer")
 ) -> dict[str, Any]:
-    tensors = work.tensors(DEVICE)
-    expected = [_array(result) for result in CONTESTANTS["eager"](work, *tensors).train()]
-    entries, absent, first_call = {}, {}, {}
-    for name in names:
-        try:
-            entry = CONTESTANTS[name](work, *tensors)
-        except (ImportError, NotApplicable) as reason:
-            absent[name] = "missing" if isinstance(reason, ImportError) else str(reason)
-            continue
-        first_call[name] = seconds(entry.train)
-        if not _agrees(entry, expected):
-            raise SystemExit(f"{name} disagrees with the eager loop on the shape {work.shape}.")
-        entries[name] = entry
-    return {
-        "train": race({name: entry.train for name, entry in entries.items()}, rounds),
-        "infer": race({name: entry.infer for name, entry in entries.items() if infer}, rounds),
-        "first_call_s": first_call,
-        "absent": absent,
-    }
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["torch", "torch._dynamo"])
+    pools, absent, first_call, results = {}, {}, {}, {}
+    with contextlib.ExitStack() as stack:
+        for name in dict.fromkeys(["flexsn", "eager", *names]):
+            pool = stack.enter_context(ProcessPoolExecutor(1, context))
+            try:
+                first_call[name], results[name] = pool.submit(_enter, name, work).result()
+                pools[name] = pool
+            except (ImportError, NotApplicable) as reason:
+                absent[name] = "missing" if isinstance(reason, ImportError) else str(reason)
+        for name, excerpts in results.items():
+            if not all(map(_agrees, excerpts, results["eager"])):
+                raise SystemExit(f"{name} disagrees with the eager loop on the shape {work.shape}.")
+
+        def sampler(pool: ProcessPoolExecutor, job: str) -> Sampler:
+            return lambda calls: pool.submit(_sample, job, calls).result()
+
+        timings = {
+            job: interleave({name: sampler(pool, job) for name, pool in pools.items()}, rounds)
+            for job in jobs
+        }
+    return {**timings, "first_call_s": first_call, "absent": absent}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="+", choices=WORKLOADS)
-    parser.add_argument("--against", nargs="*", choices=CONTESTANTS, default=["eager"])
+    parser.add_argument("--against", nargs="*", choices=CONTESTANTS, default=[])
     parser.add_argument("--rounds", type=int, default=11)
     args = parser.parse_args()
     for workload in args.workloads:
-        result = compete(WORKLOADS[workload], ["flexsn", *args.against], args.rounds)
+        result = compete(WORKLOADS[workload], args.against, args.rounds)
         for job in ("train", "infer"):
             for name, (ms, spread) in result[job].items():
                 ratio = ms / result[job]["flexsn"].ms

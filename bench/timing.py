@@ -3,12 +3,14 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 import torch
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
-_SAMPLE_SECONDS = 0.02
+_SAMPLE_SECONDS = 0.1
+Sampler = Callable[[int], float]  # From a number of calls to the seconds that each took.
 
 
 class Timing(NamedTuple):
@@ -25,18 +27,21 @@ def seconds(function: Callable[[], object], calls: int = 1) -> float:
     return (time.perf_counter() - start) / calls
 
 
-def race(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Timing]:
-    """Each round takes one sample of every function, so that drift hits all alike."""
+def interleave(samplers: Mapping[str, Sampler], rounds: int) -> dict[str, Timing]:
+    """Each round takes one sample of every contestant, so that drift hits all alike."""
     calls = {}
-    for name, function in functions.items():
-        function()
-        calls[name] = max(1, round(_SAMPLE_SECONDS / seconds(function)))
-    samples: dict[str, list[float]] = {name: [] for name in functions}
+    for name, sampler in samplers.items():
+        sampler(2)
+        calls[name] = max(1, round(_SAMPLE_SECONDS / sampler(1)))
+    samples: dict[str, list[float]] = {name: [] for name in samplers}
     for _ in range(rounds):
-        for name, function in functions.items():
-            time.sleep(0.01)  # The previous contestant's threads spin for a while.
-            samples[name].append(seconds(function, calls[name]))
+        for name, sampler in samplers.items():
+            time.sleep(0.02)  # The previous contestant's threads spin for a while.
+            sampler(1)  # Caches and free pages go cold in the pause, and training never pauses.
+            samples[name].append(sampler(calls[name]))
     quartiles = {name: statistics.quantiles(times, n=4) for name, times in samples.items()}
-    return {
-        name: Timing(mid * 1e3, (high - low) / mid) for name, (low, mid, high) in quartiles.items()
-    }
+    return {name: Timing(mid * 1e3, (high - low) / mid) for name, (low, mid, high) in quartiles.items()}
+
+
+def race(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Timing]:
+    return interleave({name: partial(seconds, f) for name, f in functions.items()}, rounds)
