@@ -8,7 +8,21 @@ from torch import Tensor
 
 from flexsn import FlexSNKernel
 
-FUNCTIONS = "exp exp2 expm1 log log2 log10 log1p sin cos atan tanh erf sigmoid".split()
+FUNCTIONS = [
+    "exp",
+    "exp2",
+    "expm1",
+    "log",
+    "log2",
+    "log10",
+    "log1p",
+    "sin",
+    "cos",
+    "atan",
+    "tanh",
+    "erf",
+    "sigmoid",
+]
 _BATCH = 1 << 20
 _SPECIAL = [0.0, -0.0, 1.0, -1.0, 1e-45, -1e-45, torch.inf, -torch.inf, torch.nan]
 

@@ -40,7 +40,9 @@ def interleave(samplers: Mapping[str, Sampler], rounds: int) -> dict[str, Timing
             sampler(1)  # Caches and free pages go cold in the pause, and training never pauses.
             samples[name].append(sampler(calls[name]))
     quartiles = {name: statistics.quantiles(times, n=4) for name, times in samples.items()}
-    return {name: Timing(mid * 1e3, (high - low) / mid) for name, (low, mid, high) in quartiles.items()}
+    return {
+        name: Timing(mid * 1e3, (high - low) / mid) for name, (low, mid, high) in quartiles.items()
+    }
 
 
 def race(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, Timing]:

@@ -47,7 +47,7 @@ def _read_idx(folder: Path, split: str, kind: str, rank: int) -> Tensor:
     path = next((folder / name for name in names if (folder / name).is_file()), None)
     if path is None:
         raise SystemExit(
-            f"{folder} has neither {names[0]} nor {names[1]}. --data needs all four of MNIST's files."
+            f"{folder} has neither {names[0]} nor {names[1]}. MNIST has four such files."
         )
     try:
         data = path.read_bytes()

@@ -118,9 +118,9 @@ class CoreModule(ScanModule):
             if required - statics <= num_inputs:
                 raise ArgumentError(f"The states of {name} cannot be counted. Give num_states.")
             num_states = required - statics - num_inputs
-        if not required <= num_inputs + num_states + statics <= allowed:
+        if not required <= (given := num_inputs + num_states + statics) <= allowed:
             raise ArgumentError(
-                f"Expected {required} argument(s) for {name}, but got {num_inputs + num_states + statics}: "
+                f"Expected {required} argument(s) for {name}, but got {given}: "
                 f"{num_inputs} input(s), {num_states} state(s) and {statics} static input(s)."
             )
         for label, total in totals.items():

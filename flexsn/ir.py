@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -58,7 +58,7 @@ def constant(value: Number, dtype: torch.dtype) -> Node:
         value = float(value)
     else:
         with np.errstate(over="ignore"):
-            single = np.array(value).astype(np.float32)
+            single: Any = np.array(value).astype(np.float32)
             if dtype is torch.bfloat16 and not np.isnan(single):
                 bits = int(single.view(np.uint32))
                 single = np.uint32(bits + 0x7FFF + (bits >> 16 & 1) & 0xFFFF0000).view(np.float32)

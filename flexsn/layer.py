@@ -88,7 +88,7 @@ class FlexSN(CoreModule, StatefulModule):
 
     def reset(self) -> None:
         """Forget the states, so that the next call starts a new sequence."""
-        self._states = self.state_seqs = None
+        self._states = self.state_seqs = self._fed = None
 
     def _transient(self) -> Sequence[str]:
         return "_states", "state_seqs"
@@ -101,7 +101,7 @@ class FlexSN(CoreModule, StatefulModule):
         if self.init_states is FlexSN.init_states:
             if states is None:
                 return _zero_states(num_states, self._step_mode, inputs)
-        elif states is None or self._fed is None:
+        elif states is None or (self._fed is None and not self._match(states, inputs)):
             initial = list(self.init_states(num_states, self._step_mode, *inputs))
             check_tensors(initial, "initial state")
             if states is None or [s.shape for s in states] == [s.shape for s in initial]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +27,7 @@ def _as_core(
         module, original = object.__new__(type(module)), module
         for name, value in original.__dict__.items():
             object.__setattr__(module, name, value)
-        method = module.single_step_forward
+        method = module.single_step_forward  # type: ignore[assignment]
     try:
         for name, state in zip(names, args[split:], strict=True):
             setattr(module, name, state)
@@ -52,6 +52,10 @@ class MemoryModule(StatefulModule):
         self.store_v_seq = store_v_seq
         self.v_seq: Tensor | None = None
         self._inputs = signature_of(self.single_step_forward).arguments
+
+    if TYPE_CHECKING:  # Constants and memories are set by name.
+
+        def __getattr__(self, name: str) -> Any: ...
 
     def single_step_forward(self, x: Tensor) -> Any:
         raise NotImplementedError
@@ -87,7 +91,7 @@ class MemoryModule(StatefulModule):
         """Put the memories back to their initial values."""
         for name in self._memories:
             setattr(self, name, self._initial(name))
-        self.v_seq = None
+        self.v_seq = self._fed = None
 
     def _transient(self) -> Sequence[str]:
         return (*self._memories, "v_seq")

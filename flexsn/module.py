@@ -93,7 +93,7 @@ class ScanModule(nn.Module):
     def _likely_call(self) -> tuple[Shapes, Setting]:
         num_inputs, num_states = self._counts()
         count = num_inputs + num_states
-        setting = Setting(num_inputs, (torch.float32,) * count, torch.device("cpu"), True, None)
+        setting = Setting(num_inputs, (torch.float32,) * count, torch.device("cpu"), True)
         return ((1,),) * count, setting
 
     def __getstate__(self) -> dict[str, Any]:

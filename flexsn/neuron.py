@@ -67,8 +67,6 @@ class BaseNode(MemoryModule):
     """
 
     v: Tensor
-    v_threshold: Any
-    v_reset: Any
 
     def __init__(
         self,
@@ -135,8 +133,6 @@ class LIFNode(BaseNode):
 
     With `decay_input=False`, x is added undivided. The other arguments are `BaseNode`'s.
     """
-
-    tau: Any
 
     def __init__(
         self, tau: Constant = 2.0, decay_input: bool = True, *args: Any, **kwargs: Any

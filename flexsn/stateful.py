@@ -60,7 +60,7 @@ class StatefulModule(ScanModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A state is never registered, and `nn.Module` would take microseconds to find that out."""
-        if name in self._transient():
+        if name == "_fed" or name in self._transient():
             object.__setattr__(self, name, value)
         else:
             super().__setattr__(name, value)
@@ -84,9 +84,12 @@ class StatefulModule(ScanModule):
     def _step_shapes(self, inputs: Sequence[Tensor]) -> list[tuple[int, ...]]:
         return [tuple(x.shape[self._step_mode == "m" :]) for x in inputs]
 
+    def _match(self, states: Sequence[Tensor], inputs: Sequence[Tensor]) -> bool:
+        shape = inputs[0].shape[self._step_mode == "m" :]
+        return all(state.shape == shape for state in states)
+
     def _check_live(self, states: Sequence[Tensor], inputs: Sequence[Tensor]) -> None:
-        shapes = self._step_shapes(inputs)
-        if any(state.shape != shapes[0] for state in states) and shapes != self._fed:
+        if not self._match(states, inputs) and (shapes := self._step_shapes(inputs)) != self._fed:
             raise ShapeError(
                 f"Expected steps that match the live states, of shape "
                 f"{', '.join(str(tuple(state.shape)) for state in states)}, but got steps of shape "
@@ -98,8 +101,6 @@ class StatefulModule(ScanModule):
             outputs, states = dispatch.run(self, inputs, states)
         else:
             outputs, states = self._step().apply(inputs, own_copies(states))
-        shape = inputs[0].shape[self._step_mode == "m" :]
-        for state in states:
-            if state.shape != shape:
-                self._fed = self._step_shapes(inputs)
+        if not self._match(states, inputs):
+            self._fed = self._step_shapes(inputs)
         return outputs, list(states)

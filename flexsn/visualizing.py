@@ -1,4 +1,4 @@
-"""Plots of voltages, spikes and surrogates. Each takes an axis or makes one, and gives the figure."""
+"""Plots of voltages, spikes and surrogates. Each accepts an axis, and gives the figure."""
 
 from __future__ import annotations
 

@@ -13,8 +13,9 @@ from flexsn import testing
 # The operands may be of any dtype and size. Whatever could grow without bound, or has a pole, is
 # tamed, since a difference in the last bit would grow with it.
 EXACT = """
-    {0} + {1}; {0} * {1}; f({0}) - f({1}); {0} / (f({1}).abs() + 1); -f({0}); {0} * {c}; {c} - f({0})
-    f({0}) / {c}; {0} + {c}; f({0}).abs(); f({0}).relu(); f({0}).sign(); f({0}) ** 2; {0}.detach()
+    {0} + {1}; {0} * {1}; f({0}) - f({1}); {0} / (f({1}).abs() + 1); -f({0}); {0} * {c}
+    {c} - f({0}); f({0}) / {c}; {0} + {c}; f({0}).abs(); f({0}).relu(); f({0}).sign()
+    f({0}) ** 2; {0}.detach()
     torch.maximum({0}, {1}); torch.minimum({0}, {1}); {0}.clamp(-0.5, 1.5); F.leaky_relu(f({0}))
     torch.where({0} > {1}, {2}, {1}); torch.where({0} <= {c}, {c}, {1}); {0}.masked_fill({0} > 0, 1)
     {0} >= {1}; {0} != {c}; ({0} > 0) & ({1} < 1); torch.logical_or({0}, {1}); fire(f({0}) - {c})
@@ -60,7 +61,7 @@ class Case(NamedTuple):
         exec(self.source, names)
         inputs = [testing.laid_out(tensor(self.shape, t), layout) for t, layout in self.inputs]
         states = [tensor(self.shape[1:], dtype) for dtype in self.states]
-        # A gradient that passes through a half type is rounded to it, at a different place in a sum.
+        # A gradient through a half type is rounded to it, at another place in a sum.
         coarse = 3e-2 if any(word in self.source for word in ("half", "bfloat16")) else None
         testing.assert_matches_reference(
             names["core"], *inputs, states=states, backend=backend, rtol=coarse, atol=coarse

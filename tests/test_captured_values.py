@@ -225,3 +225,13 @@ def test_a_hook_that_is_added_later_runs_at_every_step():
     core.register_forward_hook(lambda module, args, result: seen.append(result))
     layer(torch.ones(3, 1))
     assert len(seen) == 3
+
+
+def test_a_change_of_the_default_dtype():
+    layer, x = FlexSN(lambda x: (x > 0) * 0.1, strict=True), currents(2, 3)
+    layer(x)
+    torch.set_default_dtype(torch.float64)
+    try:
+        torch.testing.assert_close(layer(x), (x > 0) * 0.1, rtol=0, atol=0)
+    finally:
+        torch.set_default_dtype(torch.float32)

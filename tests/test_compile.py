@@ -196,7 +196,7 @@ def test_the_loop_runs_where_scan_cannot_take_the_core():
 
 def test_noise_is_fresh_at_each_step_and_the_same_in_backward():
     x = torch.ones(6, 5, requires_grad=True)
-    compiled, counter = counted(FlexSN(lambda x, v: (x * torch.rand_like(x), v)))
+    compiled, _ = counted(FlexSN(lambda x, v: (x * torch.rand_like(x), v)))
     y = compiled(x)
     assert len(y.unique()) == y.numel()
     assert torch.equal(torch.autograd.grad(y.sum(), x)[0], y)

@@ -3,9 +3,9 @@
 import re
 
 import pytest
+from cores import ROOT
 
 import flexsn
-from cores import ROOT
 from flexsn import testing, visualizing
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -23,5 +23,12 @@ def test_a_page(page, tmp_path, monkeypatch):
 
 def test_the_api_page_names_everything_public():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    for module in (flexsn, flexsn.neuron, flexsn.surrogate, flexsn.functional, testing, visualizing):
+    for module in (
+        flexsn,
+        flexsn.neuron,
+        flexsn.surrogate,
+        flexsn.functional,
+        testing,
+        visualizing,
+    ):
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []

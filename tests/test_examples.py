@@ -11,7 +11,6 @@ import digits
 import pytest
 import torch
 import train_chip
-
 from cores import ROOT, python
 
 
@@ -21,10 +20,15 @@ def write_idx(folder, count=100):
         images = torch.zeros(count, 28, 28)
         for image, label in zip(images, labels, strict=True):
             image[2 * label : 2 * label + 6] = 255
-        for name, data in ((f"{split}-images-idx3-ubyte", images), (f"{split}-labels-idx1-ubyte", labels)):
+        for name, data in (
+            (f"{split}-images-idx3-ubyte", images),
+            (f"{split}-labels-idx1-ubyte", labels),
+        ):
             header = struct.pack(f">{data.dim() + 1}I", 0x800 + data.dim(), *data.shape)
             content, zipped = header + data.byte().numpy().tobytes(), split == "t10k"
-            (folder / (name + ".gz" * zipped)).write_bytes(gzip.compress(content) if zipped else content)
+            (folder / (name + ".gz" * zipped)).write_bytes(
+                gzip.compress(content) if zipped else content
+            )
     return folder
 
 
@@ -52,7 +56,9 @@ def test_the_digit_network_learns_real_digits_as_the_loop_does(run):
 def test_the_digit_network_under_torchrun(tmp_path):
     launcher = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
     options = ("--data", write_idx(tmp_path), "--epochs=30")
-    printed = python(*launcher.split(), ROOT / "examples/train_digits.py", *options, GLOO_SOCKET_IFNAME="lo")
+    printed = python(
+        *launcher.split(), ROOT / "examples/train_digits.py", *options, GLOO_SOCKET_IFNAME="lo"
+    )
     assert "2 process(es)" in printed and accuracy(printed) > 80
 
 
@@ -111,7 +117,11 @@ def test_chip_weights_are_whole_and_pass_their_gradient():
 def test_a_wrong_partition_is_noticed():
     runs = chip_planner.plan(train_chip.SIZES)
     with pytest.raises(SystemExit, match="differs from the whole"):
-        train_chip.evaluate(train_chip.ChipNetwork(), (torch.rand(5, 28, 28), torch.zeros(5)), [runs[1], runs[0], *runs[2:]])
+        train_chip.evaluate(
+            train_chip.ChipNetwork(),
+            (torch.rand(5, 28, 28), torch.zeros(5)),
+            [runs[1], runs[0], *runs[2:]],
+        )
 
 
 @pytest.mark.parametrize(
@@ -128,7 +138,10 @@ def test_the_planner(sizes, runs):
     assert [[len(part.neurons) for part in run] for run in chip_planner.plan(sizes)] == runs
 
 
-@pytest.mark.parametrize(("sizes", "message"), [([65537, 1], "fan-in of 65537"), ([5], "two or more"), ([5, 0], "from 1")])
+@pytest.mark.parametrize(
+    ("sizes", "message"),
+    [([65537, 1], "fan-in of 65537"), ([5], "two or more"), ([5, 0], "from 1")],
+)
 def test_the_planner_refuses(sizes, message):
     with pytest.raises(ValueError, match=message):
         chip_planner.plan(sizes)

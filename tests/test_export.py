@@ -172,9 +172,9 @@ def test_names_and_source_lines_stay_comments(text, words, backend, builds):
 
 
 def test_arguments_may_be_named_like_anything_in_generated_code(backend):
-    def core(t, j, float, tl, rows, cast, x_row, x, exp_f32, BLOCK, ρ):  # noqa: RUF001
+    def core(t, j, float, tl, rows, cast, x_row, x, exp_f32, BLOCK, ρ):
         steps = (t + j * float - tl * rows + cast).exp() + x_row * x + exp_f32 * BLOCK
-        return steps, ρ + steps  # noqa: RUF001
+        return steps, ρ + steps
 
     args = [torch.rand(3, 5, requires_grad=True) for _ in range(10)]
     got = FlexSNKernel(core, 10, backend=backend, strict=True)(*args, torch.zeros(5))[1]

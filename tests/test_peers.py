@@ -1,4 +1,4 @@
-"""Other libraries as black boxes: their code fuses unchanged, and our neurons give their results."""
+"""Other libraries as black boxes: their code fuses, and our neurons give their results."""
 
 import inspect
 
@@ -35,7 +35,9 @@ SPIKINGJELLY = """
     NonzeroSignLogAbs SquarewaveFourierSeries S2NN QPseudoSpike LeakyKReLU FakeNumericalGradient
     LogTailedReLU DeterministicPass
 """
-SNNTORCH = "atan fast_sigmoid sigmoid triangular straight_through_estimator spike_rate_escape SFS heaviside"
+SNNTORCH = """
+    atan fast_sigmoid sigmoid triangular straight_through_estimator spike_rate_escape SFS heaviside
+"""
 SPIKES = {
     **{f"sj {name}": getattr(sj_surrogate, name) for name in SPIKINGJELLY.split()},
     "sj MultiLevelSpikeCount": lambda: sj_surrogate.MultiLevelSpikeCount(4),

@@ -3,8 +3,9 @@
 import os
 
 import pytest
+import torch
 from hypothesis import given, settings
-from programs import cases
+from programs import Case, cases
 
 PROGRAMS = int(os.environ.get("PROGRAMS", 0))
 
@@ -13,4 +14,21 @@ PROGRAMS = int(os.environ.get("PROGRAMS", 0))
 @settings(max_examples=PROGRAMS or 30, derandomize=not PROGRAMS)
 @given(case=cases())
 def test_random_programs(backend, case):
+    case.check(backend)
+
+
+F16, F32 = torch.float16, torch.float32
+# What longer searches have found, shrunk.
+FOUND = {
+    "a parameter's gradient is summed before it is narrowed": Case(
+        "def core(x0): return wide(w0)", (3, 17), [(F16, "contiguous")], [], [((), F32)]
+    ),
+    "backward works on parameters alone": Case(
+        "def core(x0): return x0.sigmoid() ** w0.tanh()", (2,), [(F32, "sliced")], [], [((), F32)]
+    ),
+}
+
+
+@pytest.mark.parametrize("case", FOUND.values(), ids=FOUND)
+def test_found_by_search(case, backend):
     case.check(backend)

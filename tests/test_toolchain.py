@@ -126,9 +126,7 @@ def test_many_processes_build_one_kernel_after_one_was_killed_in_mid_build(
     folder, compiler_script, monkeypatch
 ):
     marker = folder.with_name("killed")
-    compiler_script(
-        f'case "$*" in *-shared*) [ -e "{marker}" ] || {{ touch "{marker}"; kill -9 $PPID; }};; esac'
-    )
+    compiler_script(f'case "$*" in *-shared*) mkdir "{marker}" && kill -9 $PPID;; esac')
     environment = {
         **os.environ,
         "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}",

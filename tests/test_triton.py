@@ -19,24 +19,23 @@ import sys, torch
 from bench.gpu_counts import compiling_for
 from cores import Learnable, currents, lif
 from flexsn import FlexSN
-from rows import FORWARD_ONLY, ROWS, operands
-from test_operators import together
+from rows import ROWS
 from test_tensors import refractory
+
+def every_row(a, b):
+    return [row(*(a, b, a)[: row.__code__.co_argcount]) for row in ROWS.values()]
 
 target = sys.argv[1]
 with compiling_for(target) as binaries:
     for core, shape in [(lif, (1, 1)), (Learnable(3, 1), (5, 2, 3, 8)), (Learnable(), (5, 7))]:
-        FlexSN(core, backend="triton", strict=True)(currents(*shape).half().transpose(0, 1)).sum().backward()
+        x = currents(*shape).half().transpose(0, 1)
+        FlexSN(core, backend="triton", strict=True)(x).sum().backward()
     layer = FlexSN(refractory, backend="triton", strict=True)
     layer.states = [torch.zeros(9), torch.zeros(9, dtype=torch.uint8)]
     layer(currents(3, 9).bfloat16())[0].sum().backward()
     for dtype in (torch.float32, torch.float64):
-        inputs = [x for name in ROWS for x in operands(name, dtype=dtype)[:1]]
-        names = list(ROWS)
-        def core(a, b):
-            return [ROWS[n](*(a, b, a)[: ROWS[n].__code__.co_argcount]) for n in names]
         with torch.no_grad():
-            FlexSN(core, backend="triton", strict=True)(*inputs[:2])
+            FlexSN(every_row, backend="triton", strict=True)(*torch.ones(2, 3, 5, dtype=dtype))
 for binary in binaries:
     assert binary.asm["hsaco" if target.startswith("gfx") else "cubin"][:4] == b"\\x7fELF"
 print(len(binaries))

@@ -35,7 +35,7 @@ def anything(value: Any, expected: Any) -> bool:
     return True
 
 
-def same_length(value: Any, expected: tuple[type, int]) -> bool:
+def same_length(value: Any, expected: tuple[Any, int]) -> bool:
     return type(value) is expected[0] and len(value) == expected[1]
 
 

@@ -38,7 +38,7 @@ def setting_of(inputs: Sequence[Tensor], states: Sequence[Tensor], grad: bool) -
     ):
         autocast = torch.get_autocast_dtype(device.type)
     dtypes = tuple([tensor.dtype for tensor in (*inputs, *states)])
-    return Setting(len(inputs), dtypes, device, grad, autocast)
+    return Setting(len(inputs), dtypes, device, grad, autocast, torch.get_default_dtype())
 
 
 def shapes_of(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Shapes:

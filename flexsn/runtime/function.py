@@ -31,7 +31,7 @@ class Invocation(NamedTuple):
 
 
 class FusedScan(torch.autograd.Function):
-    """Takes the operands, and then the captured tensors that need gradients, which only the loop's backward uses."""
+    """Takes the operands, and then the learnable captured tensors, for `_through_loop`."""
 
     @staticmethod
     def forward(ctx: Any, call: Invocation, *tensors: Tensor) -> tuple[Tensor, ...]:

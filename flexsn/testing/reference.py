@@ -119,8 +119,8 @@ class _Comparison:
         flips = int(self.flipped.sum())
         if flips > max(1, _MAX_FLIPPED * self.flipped.numel()):
             raise AssertionError(
-                f"{flips} of {self.flipped.numel()} neurons leave the loop's path at a threshold. Each "
-                "could be a rounding flip, but not so many. Move the inputs off the threshold."
+                f"{flips} of {self.flipped.numel()} neurons leave the loop's path at a threshold. "
+                "Each could be a rounding flip, but not so many. Move the inputs off it."
             )
 
     def _gradients(self, leaves: list[Tensor], seed: int) -> Iterator[Sequence[Tensor]]:

@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from flexsn.capture.origin import user_line
 from flexsn.capture.substitution import Substitution
 from flexsn.errors import Unfusable
+from flexsn.step import HALF_TYPES
 from flexsn.trace.prelude import Call, Ref
 
 aten = torch.ops.aten
@@ -29,6 +30,10 @@ _IN_PLACE = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ipow__", "__im
 _IN_PLACE |= {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv")}
 # Stand-ins are contiguous, so a reshape of one is seen as a view, which the real one may refuse.
 _ANY_LAYOUT = {aten.view.default: aten.reshape.default}
+
+
+def _is_half(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dtype in HALF_TYPES
 
 
 @dataclass
@@ -110,12 +115,21 @@ class Hoister(Substitution):
 
     def _hoist(self, func: Callable[..., Any], args: Any, kwargs: Any, read: list[Leaf]) -> Any:
         made: dict[int, tuple[Tensor, int]] = {}
-        self.recording = made
+        self.recording, before = made, (len(self.calls), self.size)
         try:
             with disable_proxy_modes_tracing():
                 result = func(*args, **kwargs)
         finally:
             self.recording = None
+        narrowed = _is_half(result) and not all(_is_half(leaf.tensor) for leaf in read)
+        if (
+            narrowed
+            and result.requires_grad
+            and all(c.function is aten._to_copy.default for c in self.calls[before[0] :])
+        ):
+            # The loop sums this gradient over time in the wider type, so the kernel must too.
+            self.calls, self.size = self.calls[: before[0]], before[1]
+            return func(*args, **kwargs)
 
         def as_leaf(tensor: Tensor) -> Tensor:
             if id(tensor) in self.statics:
@@ -126,7 +140,7 @@ class Hoister(Substitution):
             grad = tensor.requires_grad
             leaf = self.leaf(name, tensor.dtype, tensor.shape, tensor.device, grad)
             for source in read:
-                if torch._C._is_alias_of(source.tensor, tensor):
+                if torch._C._is_alias_of(source.tensor, tensor):  # type: ignore[attr-defined]
                     source.shared = leaf.shared = True
             return self._static(leaf, made[id(tensor)][1]).tensor
 

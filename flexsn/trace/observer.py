@@ -59,7 +59,11 @@ class Observer(TorchDispatchMode):
         self._lines: dict[int, str] = {}  # By autograd's sequence number.
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
+        # In backward the hoister is still active here, and this is below where it works.
+        with torch._C.DisableTorchFunction():
+            return self._observe(op, args, kwargs or {})
+
+    def _observe(self, op: Any, args: Any, kwargs: Any) -> Any:
         if self.hoister.quiet or op.namespace == "prim":
             return op(*args, **kwargs)
         source = self._source()
@@ -97,12 +101,10 @@ class Observer(TorchDispatchMode):
         if op is not aten.lift_fresh.default and not all(type(t) is FakeTensor for t in tensors):
             advice = "Pass the tensor in static_inputs, or make it an attribute of the core."
             raise Unfusable(f"{name} reads a tensor that flexsn cannot find", source, advice)
-        if any(tag in op.tags for tag in _UNSHAPED) and name is not aten.index:
-            if any(getattr(tensor, "constant", None) is None for tensor in tensors):
-                advice = "Choose per neuron with torch.where, and keep numbers as tensors."
-                raise Unfusable(
-                    f"{name} branches on a tensor's values or reads them", source, advice
-                )
+        reads_values = name is not aten.index and any(tag in op.tags for tag in _UNSHAPED)
+        if reads_values and any(getattr(tensor, "constant", None) is None for tensor in tensors):
+            advice = "Choose per neuron with torch.where, and keep numbers as tensors."
+            raise Unfusable(f"{name} branches on a tensor's values or reads them", source, advice)
         leaf = self.hoister.statics.get(id(args[0])) if args else None
         if op._schema.is_mutable and leaf is not None and leaf.shared:
             raise Unfusable(f"it has a side effect: {name} writes to `{leaf.name}`", source)
@@ -113,7 +115,7 @@ class Observer(TorchDispatchMode):
             mask = _sole_mask(args[0], args[1])
             if mask is not None:
                 return self._masked(op, mask, *args)
-        if not self.backward and self.hoister.recording is None:
+        if not self.backward:
             sizes = (
                 a for a, s in zip(args, op._schema.arguments, strict=False) if s.name == "size"
             )

@@ -36,7 +36,8 @@ class Setting(NamedTuple):
     dtypes: tuple[torch.dtype, ...]  # Of the inputs and the states.
     device: torch.device
     grad: bool
-    autocast: torch.dtype | None
+    autocast: torch.dtype | None = None
+    default_dtype: torch.dtype = torch.float32  # What a mask times a number gives.
 
 
 class Captured(NamedTuple):
@@ -137,7 +138,7 @@ class Recording:
             # With edges in place of tensors, this call does not suspend the function mode.
             gradients = torch.autograd.grad(
                 [edge for edge in edges if edge],
-                [leaf.edge for leaf in leaves.values()],  # type: ignore[misc]
+                [leaf.edge for leaf in leaves.values()],  # type: ignore[arg-type]
                 [leaf.tensor for leaf in self.cotangents if leaf],
                 allow_unused=True,
             )

@@ -124,7 +124,10 @@ class _Emitter:
     def function(self) -> Iterator[str]:
         scan, kernel = self.scan, self.kernel
         fixed = {b.name: b for _, b in scan.reads + scan.writes if b.kind in (Kind.STEP, Kind.SUM)}
-        keys = {**fixed, **{kernel.names[carry.node]: carry.node for carry in scan.carries}}
+        keys: dict[str, Buffer | int] = {
+            **fixed,
+            **{kernel.names[carry.node]: carry.node for carry in scan.carries},
+        }
         constants = [index for index in scan.body if not kernel.nodes[index].args]
         time = "t = steps - 1; t >= 0; t--" if scan.reverse else "t = 0; t < steps; t++"
         yield f"void {scan.name}(const Row *rows, int64_t steps, int64_t count) {{"

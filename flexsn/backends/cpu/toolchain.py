@@ -16,8 +16,18 @@ from flexsn.errors import Unfusable
 
 HEADERS = Path(__file__).parent
 # The results must be torch's, bit for bit: no contraction into FMA, and integers that wrap.
-FLAGS = ("-std=gnu11", "-shared", "-fPIC", "-pipe", "-w", "-ffp-contract=off", "-fwrapv")
-FLAGS += ("-fno-math-errno", "-fno-strict-aliasing", "-Werror=implicit-function-declaration")
+FLAGS = (
+    "-std=gnu11",
+    "-shared",
+    "-fPIC",
+    "-pipe",
+    "-ffp-contract=off",
+    "-fwrapv",
+    "-fno-math-errno",
+    "-fno-strict-aliasing",
+    "-Wno-psabi",
+    "-Werror=implicit-function-declaration",
+)
 _INSTALL = (
     "Install gcc or clang (`apt install gcc`, `dnf install gcc`, `xcode-select --install`), "
     "or set CC to a compiler."
