@@ -18,7 +18,7 @@ NEURONS = [
     (neuron.CubaLIFNode(tau=12.0, tau_syn=15.0), 0.11),
     (neuron.ALIFNode(tau=8.0, tau_a=80.0, beta=0.15), 1.8),
     (neuron.AdExNode(tau=8.0, delta_T=0.1, tau_w=60.0, a=0.05, b=0.2), 1.6),
-    (neuron.ResonateAndFireNode(tau=40.0, omega=0.3), 0.17),
+    (neuron.ResonateAndFireNode(tau=40.0, omega=0.3), 0.3),
     (neuron.LINode(tau=12.0), 0.8),
 ]
 

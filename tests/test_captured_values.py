@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 import math
+import threading
 import types
 
 import numpy as np
@@ -235,3 +236,9 @@ def test_a_change_of_the_default_dtype():
         torch.testing.assert_close(layer(x), (x > 0) * 0.1, rtol=0, atol=0)
     finally:
         torch.set_default_dtype(torch.float32)
+
+
+def test_a_thread_local_value_is_the_callers():
+    local = threading.local()
+    local.gain = 3.0
+    assert FlexSN(lambda x: x * getattr(local, "gain", 1.0))(torch.ones(1)).item() == 3

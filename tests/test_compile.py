@@ -1,3 +1,5 @@
+import logging
+
 import numpy as np
 import pytest
 import torch
@@ -112,6 +114,44 @@ def test_layers_of_one_kind_share_their_compiled_code():
     for core in (Learnable(5), Learnable(5), Learnable(5)):
         assert_trains_alike(compiled(FlexSN(core, strict=True), x), plain_loop(core, x)[0], core.w)
     assert counter.frame_count == 1
+
+
+@pytest.mark.parametrize("bound", [False, True], ids=["class", "apply"])
+def test_a_users_own_function_and_the_values_that_its_backward_reads(bound):
+    def spike_function(power):
+        class Spike(torch.autograd.Function):
+            width = 1.0
+
+            @staticmethod
+            def forward(ctx, u):
+                ctx.save_for_backward(u)
+                return (u > 0).float()
+
+            @staticmethod
+            def backward(ctx, grad):
+                return grad / (1 + (ctx.saved_tensors[0] / Spike.width).abs()) ** power
+
+        return Spike
+
+    held = {}
+
+    def core(x, v):
+        logging.getLogger(__name__).debug("a step")
+        return (held["spike"] if bound else held["spike"].apply)(held["squash"](x + v)), v + x
+
+    layer, x = FlexSN(core, strict=True), currents(4, 5)
+    compiled, _ = counted(layer)
+    first, second = spike_function(2), spike_function(1)
+    for kind, width, squash in [
+        (first, 1.0, torch.tanh),
+        (first, 3.0, torch.tanh),
+        (second, 1.0, torch.tanh),
+        (second, 1.0, torch.sin),
+    ]:
+        held.update(spike=kind.apply if bound else kind, squash=squash)
+        kind.width = width
+        layer.reset()
+        assert_trains_alike(compiled(x), plain_loop(core, x)[0], x)
 
 
 def test_a_value_that_the_graph_itself_changes():

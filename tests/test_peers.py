@@ -65,6 +65,18 @@ def test_their_surrogates_fuse(make, backend):
     assert_matches_reference(core, shape=(4, 37), backend=backend)
 
 
+@pytest.mark.parametrize("name", ["sj ATan", "snntorch atan", "norse super"])
+def test_their_surrogates_fuse_under_compile(name):
+    node, x = (
+        neuron.LIFNode(surrogate_function=SPIKES[name](), step_mode="m", strict=True),
+        currents(4, 5),
+    )
+    got = torch.compile(node, fullgraph=True, backend="aot_eager")(x)
+    node.reset()
+    node.backend = "torch"
+    assert_trains_alike(got, node(x), x)
+
+
 def flat(state):
     return [leaf for item in state for leaf in (flat(item) if isinstance(item, tuple) else [item])]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import random
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -88,11 +89,13 @@ def _put(holder: Any, key: Any, value: Any) -> None:
         table[key] = value
 
 
-def refuse_irreversible(walk: Walk) -> None:
+def refuse_untraceable(walk: Walk) -> None:
     """An iterator cannot be wound back, so a core that may advance one is not traced at all."""
     for index, value in enumerate(walk.values):
         if isinstance(value, Iterator) and walk.names & {"next", "__next__", "send"}:
             raise SideEffect(f"the iterator `{walk.name_of(index)}`")
+        if isinstance(value, threading.local):  # Tracing happens in a thread of its own.
+            raise Unfusable(f"it reads the thread-local `{walk.name_of(index)}`")
         if isinstance(value, random.SystemRandom) or (value is np and "default_rng" in walk.names):
             raise Unfusable("it draws random numbers outside torch")
 

@@ -12,7 +12,6 @@ from contextlib import ExitStack, contextmanager
 from types import CellType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import guard_scalar
@@ -29,10 +28,6 @@ def same_atom(value: Any, expected: Any) -> bool:
 def same_float(value: Any, expected: str) -> bool:
     """By its text, which tells -0.0 from 0.0 and makes NaN equal to itself."""
     return type(value) is float and repr(guard_scalar(value)) == expected
-
-
-def anything(value: Any, expected: Any) -> bool:
-    return True
 
 
 def same_length(value: Any, expected: tuple[Any, int]) -> bool:
@@ -125,29 +120,19 @@ class Watch(NamedTuple):
 
     def read(self, root: Any) -> list[Any] | None:
         """The root and the value of every slot, or None if a trace may be out of date."""
-        values = [root]
+        values, eager = [root], not torch.compiler.is_dynamo_compiling()
         try:
             for parent, get, key, same, expected in self.slots:
                 value = get(values[parent], key)
                 if same is None:
                     if value is not values[expected]:
                         return None
-                elif value is not expected and not same(value, expected):
+                elif not ((eager and value is expected) or same(value, expected)):
                     return None
                 values.append(value)
         except (AttributeError, LookupError, TypeError, ValueError):
             return None
         return values
-
-    def without_numpy(self) -> Watch:
-        """Dynamo takes NumPy's arrays and numbers for tensors, and cannot guard their values."""
-        slots = (
-            slot._replace(same=anything, expected=None)
-            if slot.same is same_array or isinstance(slot.expected, np.generic)
-            else slot
-            for slot in self.slots
-        )
-        return self._replace(slots=tuple(slots))
 
     @contextmanager
     def reinstated(self, values: Sequence[Any]) -> Iterator[None]:

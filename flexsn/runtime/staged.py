@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import optimization_hint
 
 from flexsn import serialize
+from flexsn.capture import guards
 from flexsn.capture.watch import Watch
 from flexsn.errors import ArgumentError, DeviceError, FusionError, Unfusable
 from flexsn.runtime import ops
@@ -52,12 +52,11 @@ def _stage(owner: Owner, shapes: Shapes, setting: Setting, request: _Request) ->
     step, staging = owner._step(), _Staging(Watch((), ()), Verdict(shapes))
     try:
         case, watch, values = find(owner, step, shapes, setting)
-        staging = _Staging(watch, case.verdict._replace(trace=None, refusal=None))
-        if dynamo and any(isinstance(value, (np.ndarray, np.generic)) for value in values):
-            staging = staging._replace(watch=watch.without_numpy())
-            if not hop:
-                cause = "it reads a NumPy value, whose changes torch.compile cannot see"
-                raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
+        bare = case.verdict._replace(trace=None, refusal=None)
+        staging = _Staging(guards.traceable(watch, values) if dynamo and values else watch, bare)
+        if dynamo and not hop and any(isinstance(value, guards.NUMPY) for value in values):
+            cause = "it reads a NumPy value, whose changes torch.compile cannot see"
+            raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
         if hop or (case.verdict.settled and may_peel):
             return staging
         program, prelude, _, backward_refusal = case.trace

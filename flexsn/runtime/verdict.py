@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from flexsn.backends.registry import BACKENDS
 from flexsn.backends.statements import by_name
-from flexsn.capture.effects import SideEffect, refuse_irreversible, undone
+from flexsn.capture.effects import SideEffect, refuse_untraceable, undone
 from flexsn.capture.walk import Walk
 from flexsn.capture.watch import tensor_kind
 from flexsn.errors import ArgumentError, Unfusable
@@ -75,7 +75,7 @@ def _bare(refusal: Unfusable) -> Unfusable:
 
 
 def _record(step: Step, walk: Walk, shapes: Shapes, setting: Setting) -> Recording:
-    refuse_irreversible(walk)
+    refuse_untraceable(walk)
     tensors = [walk.values[index] for index in walk.tensors]
     captured = [
         Captured(tensor, walk.name_of(index), tensor_kind(used))
