@@ -58,10 +58,10 @@ def main() -> None:
     }
     results = {
         "machine": machine(),
+        "studies": {title: job() for title, job in tqdm(jobs.items(), "studies")},
         "races": {
             n: compete(w, CONTESTANTS, args.rounds) for n, w in tqdm(WORKLOADS.items(), "races")
         },
-        "studies": {title: job() for title, job in tqdm(jobs.items(), "studies")},
         "gpu": gpu_counts.counts(),
     }
     (args.out / "results.json").write_text(json.dumps(results, indent=1))

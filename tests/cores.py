@@ -21,6 +21,11 @@ def lif(x, v):
     return s, h * (1.0 - s)
 
 
+def scaled_lif(x, v, gain, bias):
+    """The pickled model in stored/ refers to this by name."""
+    return lif(x * gain + bias, v)
+
+
 def two_input(x, y, v, rho):
     h = 0.5 * v + x
     s1 = fire_atan(h - (rho + 1.0))

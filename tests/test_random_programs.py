@@ -23,6 +23,16 @@ FOUND = {
     "a parameter's gradient is summed before it is narrowed": Case(
         "def core(x0): return wide(w0)", (3, 17), [(F16, "contiguous")], [], [((), F32)]
     ),
+    "a tensor made from a number meets a single neuron": Case(
+        "def core(x0): return x0 * torch.tensor(0.5)", (2, 1), [(F32, "contiguous")], [], []
+    ),
+    "a float64 result comes from float32 values": Case(
+        "def core(x0): return x0.sin() * w0",
+        (4, 33),
+        [(F16, "contiguous")],
+        [],
+        [((1,), torch.float64)],
+    ),
     "backward works on parameters alone": Case(
         "def core(x0): return x0.sigmoid() ** w0.tanh()", (2,), [(F32, "sliced")], [], [((), F32)]
     ),

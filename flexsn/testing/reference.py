@@ -12,7 +12,7 @@ from torch import Tensor
 
 from flexsn.core_module import Core
 from flexsn.errors import FusionError
-from flexsn.ir import ancestors
+from flexsn.ir import Program, ancestors
 from flexsn.kernel import FlexSNKernel
 from flexsn.memory import MemoryModule
 from flexsn.runtime.call import find
@@ -56,6 +56,13 @@ def _describe(label: str, got: Tensor, want: Tensor, index: Sequence[int], timed
     return f"{label} differs first at {place}: the kernel gives {values}."
 
 
+def _program_of(kernel: FlexSNKernel) -> Program | None:
+    """What the latest call ran. A sole step that changes a state's type runs in the loop."""
+    assert kernel._specializer.last is not None
+    trace = find(kernel, kernel._step(), *kernel._specializer.last).case.verdict.trace
+    return trace.program if trace else None
+
+
 class _Comparison:
     def __init__(self, kernel: FlexSNKernel, args: list[Tensor], tolerance: _Tolerance) -> None:
         self.kernel, self.args = kernel, args
@@ -68,18 +75,14 @@ class _Comparison:
         outputs = len(self.want) - len(args) + self.split
         self.labels = [f"output {index}" for index in range(outputs)]
         self.labels += [f"state `{name}`" for name in self.names[self.split :]]
-        single = any(t.dtype is torch.float32 for t in (*args, *self.want))
+        program = _program_of(kernel)
+        nodes = program.nodes if program else ()
+        forward = {nodes[i].op for i in ancestors(nodes, program.results if program else ())}
+        self.exact = forward <= {*_EXACT.split()}
+        # A float64 result is no better than the float32 values that it comes from.
+        single = any(node.dtype is torch.float32 for node in nodes)
         self.tolerance = tolerance._replace(coarsest=_TOLERANCES[torch.float32] * single)
         self.flipped = torch.zeros(self.want[0].shape[1:], dtype=torch.bool, device=args[0].device)
-
-    def _is_exact(self) -> bool:
-        last = self.kernel._specializer.last
-        assert last is not None
-        trace = find(self.kernel, self.kernel._step(), *last).case.verdict.trace
-        if trace is None:
-            return False
-        nodes = trace.program.nodes
-        return {nodes[i].op for i in ancestors(nodes, trace.program.results)} <= {*_EXACT.split()}
 
     def _nearby_steps(self, t: int) -> Iterator[list[Tensor]]:
         """The loop's step `t`, from arguments that differ by no more than rounding can."""
@@ -99,21 +102,20 @@ class _Comparison:
             kinds = [(tuple(y.shape), y.dtype) for y in (got, want)]
             if kinds[0] != kinds[1]:
                 raise AssertionError(f"{label} is {kinds[0]}, and the loop's is {kinds[1]}.")
-        exact = self._is_exact()
-        tolerance = _Tolerance(0, 0) if exact else self.tolerance
+        tolerance = _Tolerance(0, 0) if self.exact else self.tolerance
         wrong = torch.stack(
             [tolerance.exceeded(*pair) for pair in zip(self.got, self.want, strict=True)]
         )
         for t in range(wrong.shape[1]):
             faulty = wrong[:, t].any(0) & ~self.flipped
-            for results in self._nearby_steps(t) if faulty.any() and not exact else ():
+            for results in self._nearby_steps(t) if faulty.any() and not self.exact else ():
                 pairs = zip(self.got, results, strict=True)
                 off = [tolerance.exceeded(got[t], y.to(got.dtype)) for got, y in pairs]
                 self.flipped |= faulty & ~torch.stack(off).any(0)
             if (faulty := faulty & ~self.flipped).any():
                 which, *neuron = (wrong[:, t] & faulty).nonzero()[0].tolist()
                 pair = self.got[which], self.want[which]
-                why = "this core must match exactly" if exact else "no rounding explains it"
+                why = "this core must match exactly" if self.exact else "no rounding explains it"
                 text = _describe(self.labels[which], *pair, [t, *neuron], timed=True)
                 raise AssertionError(f"{text} This is a real fault: {why}.")
         flips = int(self.flipped.sum())

@@ -108,7 +108,8 @@ class Lowering:
         self.builder.source = node.meta.get("source", "")
         op: Any = node.target
         if node.op == "get_attr":
-            self.cells[node] = self._attribute(getattr(module, op))
+            unknown = Cell(Unfusable("it makes a tensor from data", self.builder.source))
+            self.cells[node] = self._leaves.get(id(getattr(module, op)), unknown)
         elif op is operator.getitem:  # Only operators that were refused have several results.
             self.cells[node] = self.cells[node.all_input_nodes[0]]
         elif op is aten.copy_.default:
@@ -126,13 +127,6 @@ class Lowering:
     def _refusal(self, node: fx.Node, fault: str = "is not element-wise") -> Unfusable:
         name = node.meta.get("origin", node.target)
         return Unfusable(f"{name} {fault}", node.meta.get("source", ""), _ADVICE.get(name, ""))
-
-    def _attribute(self, tensor: Tensor) -> Cell:
-        if id(tensor) in self._leaves:
-            return self._leaves[id(tensor)]
-        if tensor.numel() != 1 or tensor.dtype not in COMPUTE_TYPE:
-            return Cell(Unfusable("it makes a tensor from data", self.builder.source))
-        return Cell(Value(self.builder.constant(tensor.item(), tensor.dtype)))
 
     def _view(self, node: fx.Node) -> Cell | None:
         name = node.target.overloadpacket  # type: ignore[union-attr]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
 from torch.fx.experimental.proxy_tensor import get_proxy_mode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 from flexsn.capture.origin import user_line
@@ -101,8 +101,7 @@ class Observer(TorchDispatchMode):
         if op is not aten.lift_fresh.default and not all(type(t) is FakeTensor for t in tensors):
             advice = "Pass the tensor in static_inputs, or make it an attribute of the core."
             raise Unfusable(f"{name} reads a tensor that flexsn cannot find", source, advice)
-        reads_values = name is not aten.index and any(tag in op.tags for tag in _UNSHAPED)
-        if reads_values and any(getattr(tensor, "constant", None) is None for tensor in tensors):
+        if name is not aten.index and any(tag in op.tags for tag in _UNSHAPED):
             advice = "Choose per neuron with torch.where, and keep numbers as tensors."
             raise Unfusable(f"{name} branches on a tensor's values or reads them", source, advice)
         leaf = self.hoister.statics.get(id(args[0])) if args else None
@@ -111,6 +110,11 @@ class Observer(TorchDispatchMode):
 
     def _rewritten(self, op: Any, args: Any, kwargs: Any) -> Any:
         name = op.overloadpacket
+        if name is aten.lift_fresh and args[0].numel() == 1:
+            # make_fx would fold operators on such a constant, taking leaves for constants too.
+            with _disable_current_modes():
+                number = args[0].item()
+            return torch.full(args[0].shape, number, dtype=args[0].dtype, device=args[0].device)
         if name is aten.index or name in _ASSIGNMENTS:
             mask = _sole_mask(args[0], args[1])
             if mask is not None:
