@@ -58,6 +58,6 @@ def worst_errors(stride: int, names: Sequence[str] = FUNCTIONS) -> dict[str, flo
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--stride", type=int, default=61, help="1 takes every float32")
+    parser.add_argument("--stride", type=int, default=251, help="1 takes every float32")
     for function, error in worst_errors(parser.parse_args().stride).items():
         print(f"{function:8} {error:.2f} ulp")

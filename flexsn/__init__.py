@@ -1,6 +1,9 @@
 """flexsn compiles one time step of a spiking neuron into fused forward and backward kernels."""
 
-from flexsn import functional, neuron, surrogate
+import importlib
+from types import ModuleType
+
+from flexsn import functional, neuron, surrogate, testing
 from flexsn.backends.cpu.table import FX_TO_C
 from flexsn.backends.triton.table import FX_TO_TRITON
 from flexsn.errors import FusionError
@@ -17,4 +20,12 @@ __all__ = [
     "functional",
     "neuron",
     "surrogate",
+    "testing",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """`visualizing` is imported on first use, since it needs matplotlib."""
+    if name != "visualizing":
+        raise AttributeError(f"module 'flexsn' has no attribute {name!r}")
+    return importlib.import_module("flexsn.visualizing")

@@ -27,7 +27,7 @@ def _kept_on_cpu(text: str, shape: tuple[int, ...], dtype: torch.dtype) -> Tenso
 
 def uniform_state(value: float, shape: Sequence[int], dtype: torch.dtype, like: Tensor) -> Tensor:
     """A state that is one number everywhere. It takes no memory, and nothing writes to it."""
-    if like.is_cpu and not dispatch.is_observed(like) and not torch.jit.is_tracing():
+    if like.is_cpu and dispatch.is_ordinary(like):
         return _kept_on_cpu(repr(float(value)), tuple(shape), dtype)
     return torch.full((), value, dtype=dtype, device=like.device).expand(shape)
 

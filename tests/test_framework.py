@@ -163,6 +163,8 @@ def test_func_grad_and_vmap():
     got = func.vmap(func.grad(loss), (None, 0))(dict(layer.named_parameters()), xs)
     want = [torch.autograd.grad(plain_loop(core, x)[0].sum(), core.w)[0] for x in xs]
     torch.testing.assert_close(got["core.w"], torch.stack(want))
+    layer.reset()
+    assert torch.equal(layer(xs[0]), plain_loop(core, xs[0])[0])
 
 
 def test_forward_mode():

@@ -74,7 +74,7 @@ def test_no_value_is_read_on_the_host():
 
     with (
         mock.patch.object(launch.Launcher, "_start") as start,
-        mock.patch("flexsn.runtime.dispatch.is_observed", lambda x: False),
+        mock.patch("flexsn.runtime.dispatch._is_observed", lambda x: False),
         Spy(),
     ):
         layer(x).sum().backward()

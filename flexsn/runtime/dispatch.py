@@ -20,7 +20,7 @@ def run(owner: Owner, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Res
     dynamo = torch.compiler.is_dynamo_compiling()
     if _takes_the_loop(owner._backend, dynamo):
         return loop(step, inputs, states)
-    path = staged.run if is_observed(inputs[0]) else eager.run
+    path = staged.run if _is_observed(inputs[0]) else eager.run
     heads: list[list[Tensor]] = []
     # A path gives None if the first step changes the type or shape of a state. That step then
     # runs on its own, and the scan starts after it.
@@ -44,6 +44,12 @@ def _takes_the_loop(backend: str, dynamo: bool) -> bool:
     return backend == "hop" or nested or forward_ad._current_level >= 0
 
 
-def is_observed(x: Tensor) -> bool:
+def is_ordinary(x: Tensor) -> bool:
+    """Whether a tensor that is made now, beside `x`, is one that a later call could use."""
+    transformed = torch._C._are_functorch_transforms_active() or torch.jit.is_tracing()
+    return not (_is_observed(x) or transformed)
+
+
+def _is_observed(x: Tensor) -> bool:
     """Whether something records the operators that run, or there is no memory behind `x`."""
     return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0 or x.is_meta

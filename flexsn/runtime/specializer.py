@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import replace
 from typing import Any, NamedTuple
-
-import torch
 
 from flexsn.backends.registry import BACKENDS
 from flexsn.capture.effects import SideEffect
 from flexsn.capture.walk import Walk
 from flexsn.capture.watch import Watch, tensor_kind
 from flexsn.errors import FusionError, Unfusable
-from flexsn.ir import CONSTANT, Program
+from flexsn.ir import Program
 from flexsn.runtime.executable import Executable
+from flexsn.runtime.lifting import equation_of, lifted
 from flexsn.runtime.verdict import Shapes, Verdict, judge
 from flexsn.step import Step
 from flexsn.trace.assembly import Trace
-from flexsn.trace.prelude import Call, Prelude
 from flexsn.trace.tracer import Setting
 
 logger = logging.getLogger("flexsn")
@@ -67,7 +64,7 @@ class Found(NamedTuple):
 
 
 def _remember(memo: dict[Any, Any], key: Any, value: Any) -> Any:
-    if len(memo) >= _MAX_ENTRIES:
+    if len(memo) >= _MAX_ENTRIES and key not in memo:
         memo.clear()
     return memo.setdefault(key, value)
 
@@ -121,29 +118,10 @@ class Specializer:
             BACKENDS[name].check()
         except Unfusable as refusal:
             return Case(verdict._replace(refusal=refusal), name, {})
-        trace = self._lifted(verdict.trace, setting.device)
+        steady = _remember(self._literals, equation_of(verdict.trace.program), {})
+        trace = lifted(verdict.trace, steady, setting.device)
         executables = _remember(self._executables, (trace.program, name), {})
         return Case(verdict._replace(trace=trace), name, executables)
-
-    def _lifted(self, trace: Trace, device: torch.device) -> Trace:
-        """Constants that have differed between traces of one equation become arguments."""
-        program, prelude = trace.program, trace.prelude
-        literals = {i: node.literal for i, node in enumerate(program.nodes) if node.op == CONSTANT}
-        blank = replace(program, nodes=tuple(node._replace(literal="") for node in program.nodes))
-        steady = _remember(self._literals, blank, dict(literals))
-        varying = [index for index, literal in literals.items() if steady[index] != literal]
-        steady.update(dict.fromkeys(varying))
-        numbers = [
-            Call(
-                torch.ops.aten.scalar_tensor.default,
-                (n.value,),
-                {"dtype": n.dtype, "device": device},
-            )
-            for n in (program.nodes[index] for index in varying)
-        ]
-        last = tuple(range(-len(numbers), 0))
-        prelude = Prelude((*prelude.calls, *numbers), prelude.statics + last)
-        return trace._replace(program=program.lifted(varying), prelude=prelude)
 
     def complain(self, step: Step, strict: bool, refusal: Unfusable) -> None:
         """Raise if `strict`, and otherwise warn once for each cause."""

@@ -30,10 +30,8 @@ _IN_PLACE = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ipow__", "__im
 _IN_PLACE |= {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv")}
 # Stand-ins are contiguous, so a reshape of one is seen as a view, which the real one may refuse.
 _ANY_LAYOUT = {aten.view.default: aten.reshape.default}
-
-
-def _is_half(value: Any) -> bool:
-    return isinstance(value, Tensor) and value.dtype in HALF_TYPES
+# By id: the tensors that a hoisted call has made, with their positions in the prelude.
+_Made = dict[int, tuple[Tensor, int]]
 
 
 @dataclass
@@ -56,7 +54,7 @@ class Hoister(Substitution):
     def __init__(self) -> None:
         super().__init__(())
         self.quiet = False  # The operators now running belong to the tracer, not the core.
-        self.recording: dict[int, tuple[Tensor, int]] | None = None
+        self.recording: _Made | None = None
         self.calls: list[Call] = []
         self.statics: dict[int, Leaf] = {}
         self.size = 0
@@ -114,37 +112,32 @@ class Hoister(Substitution):
         return self._hoist(func, args, kwargs, [self.statics[id(tensor)] for tensor in tensors])
 
     def _hoist(self, func: Callable[..., Any], args: Any, kwargs: Any, read: list[Leaf]) -> Any:
-        made: dict[int, tuple[Tensor, int]] = {}
-        self.recording, before = made, (len(self.calls), self.size)
+        made: _Made = {}
+        self.recording, known = made, len(self.calls)
         try:
             with disable_proxy_modes_tracing():
                 result = func(*args, **kwargs)
         finally:
             self.recording = None
-        narrowed = _is_half(result) and not all(_is_half(leaf.tensor) for leaf in read)
-        if (
-            narrowed
-            and result.requires_grad
-            and all(c.function is aten._to_copy.default for c in self.calls[before[0] :])
-        ):
+        is_cast = [call.function for call in self.calls[known:]] == [aten._to_copy.default]
+        if is_cast and result.dtype in HALF_TYPES and result.requires_grad:
             # The loop sums this gradient over time in the wider type, so the kernel must too.
-            self.calls, self.size = self.calls[: before[0]], before[1]
+            self.calls.pop()
+            self.size -= 1
             return func(*args, **kwargs)
+        return tree_map_only(Tensor, lambda tensor: self._as_leaf(tensor, made, read), result)
 
-        def as_leaf(tensor: Tensor) -> Tensor:
-            if id(tensor) in self.statics:
-                return tensor
-            if id(tensor) not in made:
-                raise Unfusable("it gets a tensor in a way that cannot be traced", user_line())
-            name = read[0].name if read else "table"
-            grad = tensor.requires_grad
-            leaf = self.leaf(name, tensor.dtype, tensor.shape, tensor.device, grad)
-            for source in read:
-                if torch._C._is_alias_of(source.tensor, tensor):  # type: ignore[attr-defined]
-                    source.shared = leaf.shared = True
-            return self._static(leaf, made[id(tensor)][1]).tensor
-
-        return tree_map_only(Tensor, as_leaf, result)
+    def _as_leaf(self, tensor: Tensor, made: _Made, read: list[Leaf]) -> Tensor:
+        if id(tensor) in self.statics:
+            return tensor
+        if id(tensor) not in made:
+            raise Unfusable("it gets a tensor in a way that cannot be traced", user_line())
+        name = read[0].name if read else "table"
+        leaf = self.leaf(name, tensor.dtype, tensor.shape, tensor.device, tensor.requires_grad)
+        for source in read:
+            if torch._C._is_alias_of(source.tensor, tensor):  # type: ignore[attr-defined]
+                source.shared = leaf.shared = True
+        return self._static(leaf, made[id(tensor)][1]).tensor
 
     def _append(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Ref:
         self.calls.append(Call(function, args, kwargs))

@@ -28,6 +28,8 @@ typedef struct {
 
 #define EACH_VIEW(v) for (const View *v = job->views; v < job->views + job->num_views; v++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define POPULATE_WRITE 23  // MADV_POPULATE_WRITE, which older headers lack.
+#define PAGE ((uintptr_t)4 << 10)
 #define HUGE_PAGE ((uintptr_t)2 << 20)
 
 // Neurons that lie at even distances in a tensor.
@@ -214,14 +216,26 @@ static int run_share(const Job *job, char *const *tensors, double *const *partia
     return 0;
 }
 
-// Faulting in a fresh tensor 4 KB at a time costs as much as computing it.
-static void ask_for_huge_pages(char *data, int64_t bytes) {
 #ifdef MADV_HUGEPAGE
-    uintptr_t start = ((uintptr_t)data + HUGE_PAGE - 1) & -HUGE_PAGE;
-    uintptr_t end = ((uintptr_t)data + bytes) & -HUGE_PAGE;
-    if (start < end) madvise((void *)start, end - start, MADV_HUGEPAGE);
-#endif
+static void map_at_once(uintptr_t start, uintptr_t end) {
+    unsigned char resident = 1;
+    if (start < end) mincore((void *)((start + end) / 2 & -PAGE), 1, &resident);
+    if (!(resident & 1)) madvise((void *)start, end - start, POPULATE_WRITE);
 }
+
+// Faulting in a fresh tensor 4 KB at a time costs several times as much as computing it. So its
+// middle gets huge pages, and its two ends are mapped in one call each. Both are only advice.
+static void prepare_pages(char *data, int64_t bytes) {
+    if (bytes < 64 * PAGE) return;
+    uintptr_t first = (uintptr_t)data & -PAGE, last = (uintptr_t)data + bytes;
+    uintptr_t start = MIN((first + HUGE_PAGE) & -HUGE_PAGE, last), end = last & -HUGE_PAGE;
+    if (start < end) madvise((void *)start, end - start, MADV_HUGEPAGE);
+    map_at_once(first, start);
+    if (start <= end) map_at_once(end, last);
+}
+#else
+static void prepare_pages(char *data, int64_t bytes) {}
+#endif
 
 static void finish_sum(const Job *job, const View *view, double *sums, char *tensor) {
     for (int64_t set = 1; set < partial_sets(job, view); set++)
@@ -239,7 +253,7 @@ int run(const Job *job, char *const *tensors, Scan *const *scans, int threads) {
         *sums = view->action == SUM ? calloc(partial_sets(job, view) * view->elements + 1, 8) : NULL;
         failed |= view->action == SUM && !*sums;
         if (view->action == WRITE || view->action == LAST)
-            ask_for_huge_pages(tensors[view->tensor], view->elements * view->itemsize);
+            prepare_pages(tensors[view->tensor], view->elements * view->itemsize);
     }
     if (!failed && threads == 1) {
         failed = run_share(job, tensors, partials, scans, 0, 1);
