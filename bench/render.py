@@ -64,13 +64,14 @@ def tables(results: dict[str, Any]) -> str:
 
 
 def plot(results: dict[str, Any], path: Path) -> None:
-    figure, ax = pyplot.subplots(figsize=(9, 3.2), layout="constrained")
+    figure, ax = pyplot.subplots(figsize=(10, 3.2), layout="constrained")
     width = 0.85 / len(PEERS)
     for index, peer in enumerate(PEERS):
         ratios = [_ratios(results["races"][name], "train").get(peer) for name in HEADLINE]
         bars = {x + (index - len(PEERS) / 2 + 0.5) * width: r for x, r in enumerate(ratios) if r}
         drawn = ax.bar(list(bars), list(bars.values()), width, label=peer)
-        ax.bar_label(drawn, fmt=lambda r: f"{r:.1f}" if r < 10 else f"{r:.0f}", fontsize=8)
+        ax.bar_label(drawn, fmt=lambda r: f"{r:.1f}" if r < 10 else f"{r:.0f}", fontsize=7)
+    ax.margins(x=0.02, y=0.1)
     ax.axhline(1, color="black", linewidth=1, label="flexsn")
     machine = results["machine"]
     ax.set(yscale="log", ylim=(0.7, None), ylabel="time over flexsn's")

@@ -113,7 +113,7 @@ def plot(history: Sequence[tuple[float, float, float]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    digits.add_arguments(parser, epochs=12)
+    digits.add_arguments(parser, epochs=24)
     parser.add_argument(
         "--plot", type=Path, default=Path("chip.png"), help="where to save the plot"
     )

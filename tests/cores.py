@@ -95,5 +95,5 @@ def python(*args, cwd=None, **environment):
         text=True,
         timeout=400,
     )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[:1000] + done.stderr[-4000:]
     return done.stdout

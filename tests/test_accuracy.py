@@ -66,6 +66,8 @@ print("clean")
 
 
 def test_awkward_sizes_under_address_sanitizer():
-    runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
-    options = {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"}
+    # The sanitizer must find C++'s runtime at the start, or the first C++ exception stops it.
+    commands = (["gcc", f"-print-file-name={name}"] for name in ("libasan.so", "libstdc++.so.6"))
+    preload = " ".join(subprocess.check_output(c, text=True).strip() for c in commands)
+    options = {"LD_PRELOAD": preload, "ASAN_OPTIONS": "detect_leaks=0"}
     assert "clean" in python("-c", AWKWARD, CC="gcc -fsanitize=address", **options)

@@ -48,14 +48,14 @@ def accuracy(printed):
 
 
 def test_the_digit_network_learns_real_digits_as_the_loop_does(run):
-    fused, looped = (run("train_digits", "--epochs=1", f"--backend={b}") for b in ("auto", "torch"))
+    fused, looped = (run("train_digits", "--epochs=3", f"--backend={b}") for b in ("auto", "torch"))
     assert "backend cpu" in fused and "backend torch" in looped
-    assert accuracy(fused) > 60 and accuracy(fused) == pytest.approx(accuracy(looped), abs=3)
+    assert accuracy(fused) > 80 and accuracy(fused) == pytest.approx(accuracy(looped), abs=3)
 
 
 def test_the_digit_network_under_torchrun(tmp_path):
     launcher = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
-    options = ("--data", write_idx(tmp_path), "--epochs=30")
+    options = ("--data", write_idx(tmp_path), "--epochs=80")
     printed = python(
         *launcher.split(), ROOT / "examples/train_digits.py", *options, GLOO_SOCKET_IFNAME="lo"
     )
@@ -102,7 +102,7 @@ def test_the_convolutional_network(run, tmp_path):
 
 
 def test_the_chip_network(run, tmp_path):
-    printed = run("train_chip", "--data", write_idx(tmp_path), "--epochs=25")
+    printed = run("train_chip", "--epochs=3")
     assert "simulated, in 5 runs" in printed and accuracy(printed) > 60
     assert (tmp_path / "chip.png").exists()
 
@@ -115,10 +115,11 @@ def test_chip_weights_are_whole_and_pass_their_gradient():
 
 
 def test_a_wrong_partition_is_noticed():
-    runs = chip_planner.plan(train_chip.SIZES)
+    runs, network = chip_planner.plan(train_chip.SIZES), train_chip.ChipNetwork()
+    torch.nn.init.normal_(network.weights[0], 0, 0.3)  # So that it fires before any training.
     with pytest.raises(SystemExit, match="differs from the whole"):
         train_chip.evaluate(
-            train_chip.ChipNetwork(),
+            network,
             (torch.rand(5, 28, 28), torch.zeros(5)),
             [runs[1], runs[0], *runs[2:]],
         )

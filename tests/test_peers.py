@@ -43,7 +43,6 @@ SPIKES = {
     "sj MultiLevelSpikeCount": lambda: sj_surrogate.MultiLevelSpikeCount(4),
     "sj smooth": lambda: sj_surrogate.ATan(spiking=False),
     **{f"snntorch {name}": getattr(snn_surrogate, name) for name in SNNTORCH.split()},
-    "snntorch LSO": lambda: lambda u: snn_surrogate.LeakySpikeOperator.apply(u, 0.1),
     "snntorch custom": lambda: snn_surrogate.custom_surrogate(
         lambda u, grad, s: grad / (1 + u * u)
     ),

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import inspect
 import threading
 from collections.abc import Callable, Iterable
+from types import MethodType
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.function import _SingleLevelFunction
+from torch.autograd.function import Function, FunctionMeta, _SingleLevelFunction
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+# Up to torch 2.13 `Function.apply` is Python that goes on to its base. Later it is C itself.
+_HOST: Any = _SingleLevelFunction if inspect.ismethod(Function.apply) else Function
+_ORIGINAL = vars(_HOST).get("apply")
 _lock = threading.Lock()
 _active: list[tuple[int, Substitution]] = []  # With the thread that each is active in.
 
@@ -21,6 +26,14 @@ def _apply(cls: Any, *args: Any, **kwargs: Any) -> Any:
         if thread == threading.get_ident():
             args, kwargs = substitution.swap((args, kwargs))
     return super(_SingleLevelFunction, cls).apply(*args, **kwargs)  # type: ignore[misc]
+
+
+def interceptable(value: Any) -> Any:
+    """The value itself, unless it is a C `apply` that was looked up before any substitution."""
+    owner = getattr(value, "__self__", None) if inspect.isbuiltin(value) else None
+    if isinstance(owner, FunctionMeta) and value.__name__ == "apply":
+        return MethodType(_apply, owner)
+    return value
 
 
 class Substitution(TorchFunctionMode):
@@ -41,7 +54,7 @@ class Substitution(TorchFunctionMode):
 
     def __enter__(self) -> Substitution:
         with _lock:
-            _SingleLevelFunction.apply = classmethod(_apply)  # type: ignore[attr-defined]
+            _HOST.apply = classmethod(_apply)
             _active.append((threading.get_ident(), self))
         return super().__enter__()
 
@@ -49,5 +62,7 @@ class Substitution(TorchFunctionMode):
         super().__exit__(*exception)
         with _lock:
             _active.remove((threading.get_ident(), self))
-            if not _active:
-                del _SingleLevelFunction.apply  # type: ignore[attr-defined]
+            if not _active and _ORIGINAL is None:
+                del _HOST.apply
+            elif not _active:
+                _HOST.apply = _ORIGINAL

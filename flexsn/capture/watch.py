@@ -16,6 +16,8 @@ import torch
 from torch import Tensor
 from torch.fx.experimental.symbolic_shapes import guard_scalar
 
+from flexsn.capture.substitution import interceptable
+
 
 def same_type(value: Any, expected: type) -> bool:
     return type(value) is expected
@@ -136,13 +138,14 @@ class Watch(NamedTuple):
 
     @contextmanager
     def reinstated(self, values: Sequence[Any]) -> Iterator[None]:
-        """Put back, for a while, what an earlier `read` found."""
+        """Put back, for a while, what an earlier `read` found, ready for a `Substitution`."""
         with ExitStack() as undo:
             for slot, value in zip(self.slots, values[1:], strict=True):
                 holder = values[slot.parent]
                 if slot.get in _SETTERS and not isinstance(value, MethodType):
                     present = slot.get(holder, slot.key)
-                    if present is not value:
-                        _SETTERS[slot.get](holder, slot.key, value)
+                    wanted = value if isinstance(holder, tuple) else interceptable(value)
+                    if present is not wanted:
+                        _SETTERS[slot.get](holder, slot.key, wanted)
                         undo.callback(_SETTERS[slot.get], holder, slot.key, present)
             yield

@@ -86,7 +86,7 @@ def _record(step: Step, walk: Walk, shapes: Shapes, setting: Setting) -> Recordi
         captured = [c._replace(name=name) if c.tensor is static else c for c in captured]
 
     try:
-        with undone(walk) as changes:
+        with walk.watch().reinstated(walk.values), undone(walk) as changes:
             plain = step._replace(swaps=())
             recording = Recording(plain, captured, names[: len(shapes)], shapes, setting)
     except (Unfusable, ArgumentError):
