@@ -103,7 +103,7 @@ def evaluate(
 
 def plot(history: Sequence[tuple[float, float, float]], path: Path) -> None:
     figure, axes = pyplot.subplots(1, 3, figsize=(10, 2.8), layout="constrained")
-    titles = ("training loss", "test accuracy", "spikes per hidden neuron and image")
+    titles = ("training loss", "test accuracy", "spikes per hidden neuron")
     for ax, title, values in zip(axes, titles, zip(*history, strict=True), strict=True):
         ax.plot(range(1, len(values) + 1), values, marker="o")
         ax.set(title=title, xlabel="epoch")
