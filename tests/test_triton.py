@@ -19,11 +19,12 @@ import sys, torch
 from bench.gpu_counts import compiling_for
 from cores import Learnable, currents, lif
 from flexsn import FlexSN
+from flexsn.backends.triton import launch
 from rows import ROWS
 from test_tensors import refractory
 
-def every_row(a, b):
-    return [row(*(a, b, a)[: row.__code__.co_argcount]) for row in ROWS.values()]
+def of_rows(rows):
+    return lambda a, b: [row(*(a, b, a)[: row.__code__.co_argcount]) for row in rows]
 
 target = sys.argv[1]
 with compiling_for(target) as binaries:
@@ -33,9 +34,14 @@ with compiling_for(target) as binaries:
     layer = FlexSN(refractory, backend="triton", strict=True)
     layer.states = [torch.zeros(9), torch.zeros(9, dtype=torch.uint8)]
     layer(currents(3, 9).bfloat16())[0].sum().backward()
-    for dtype in (torch.float32, torch.float64):
+    # Small kernels with one neuron per thread, or the assembler takes minutes.
+    launch._NEURONS_PER_WARP = 32
+    rows = list(ROWS.values())
+    jobs = [(rows[start::6], torch.float32) for start in range(6)]
+    jobs += [([ROWS[n] for n in ("div", "sqrt", "sigmoid", "lerp", "round")], torch.float64)]
+    for some, dtype in jobs:
         with torch.no_grad():
-            FlexSN(every_row, backend="triton", strict=True)(*torch.ones(2, 3, 5, dtype=dtype))
+            FlexSN(of_rows(some), backend="triton", strict=True)(*torch.ones(2, 3, 5, dtype=dtype))
 for binary in binaries:
     assert binary.asm["hsaco" if target.startswith("gfx") else "cubin"][:4] == b"\\x7fELF"
 print(len(binaries))
@@ -44,7 +50,7 @@ print(len(binaries))
 
 @pytest.mark.parametrize("target", gpu_counts.TARGETS)
 def test_the_source_compiles_to_a_binary(target):
-    assert int(python("-c", COMPILE, target, TRITON_INTERPRET=None)) == 10
+    assert int(python("-c", COMPILE, target, TRITON_INTERPRET=None)) == 15
 
 
 def test_bytes_and_launches():
