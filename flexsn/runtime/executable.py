@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,9 +17,19 @@ from flexsn.errors import Unfusable
 from flexsn.ir import Program
 from flexsn.plan.planner import Plan
 from flexsn.plan.scan import Kernel
+from flexsn.runtime.pool import POOL
 
 Complain = Callable[[Unfusable], None]
+Allocation = tuple[Sequence[int], Sequence[int], torch.dtype]  # A size, strides and a type.
+Maker = Callable[[], Tensor]
 _MAX_BINDINGS = 256
+
+
+def _maker(allocation: Allocation, device: torch.device) -> Maker:
+    size, strides, dtype = allocation
+    if device.type == "cpu" and POOL.takes(size, dtype):
+        return functools.partial(POOL.empty, *allocation)
+    return functools.partial(torch.empty_strided, size, strides, dtype=dtype, device=device)
 
 
 class Runner:
@@ -27,22 +38,22 @@ class Runner:
     def __init__(self, kernel: Kernel, program: Program, backend: str) -> None:
         self.kernel, self.program, self.backend = kernel, program, backend
         self._launcher: Launcher | None = None
-        self._bindings: dict[Any, tuple[list[Any], Launch]] = {}
+        self._bindings: dict[Any, tuple[list[Maker], Launch]] = {}
 
     def build(self) -> Launcher:
         self._launcher = self._launcher or BACKENDS[self.backend].build(self.kernel)
         return self._launcher
 
-    def _allocations(self, given: Sequence[Tensor]) -> tuple[Geometry, list[Any]]:
+    def _allocations(self, given: Sequence[Tensor]) -> tuple[Geometry, list[Allocation]]:
         operands = given[: len(self.program.operands)]
         geometry = Geometry.of(operands, self.program.num_inputs)
         return geometry, [(*geometry.allocation(b, operands), b.dtype) for b in self.kernel.made]
 
-    def empty(self, given: Sequence[Tensor], allocations: list[Any] | None = None) -> list[Tensor]:
-        device = given[0].device
+    def empty(self, given: Sequence[Tensor]) -> list[Tensor]:
+        """What a call would make, for tensors that have no memory behind them."""
         return [
-            torch.empty_strided(size, strides, dtype=dtype, device=device)
-            for size, strides, dtype in allocations or self._allocations(given)[1]
+            torch.empty_strided(size, strides, dtype=dtype, device=given[0].device)
+            for size, strides, dtype in self._allocations(given)[1]
         ]
 
     def _check(self, given: Sequence[Tensor]) -> None:
@@ -67,15 +78,15 @@ class Runner:
     def _run(self, given: Sequence[Tensor]) -> list[Tensor]:
         key = tuple([(t.shape, t.stride(), t.dtype, t.device) for t in given])
         if (binding := self._bindings.get(key)) is not None:
-            made = self.empty(given, binding[0])
+            made = [make() for make in binding[0]]
         else:
             self._check(given)
             geometry, allocations = self._allocations(given)
-            made = self.empty(given, allocations)
+            makers = [_maker(allocation, given[0].device) for allocation in allocations]
+            made = [make() for make in makers]
             if len(self._bindings) >= _MAX_BINDINGS:
                 self._bindings.clear()
-            binding = allocations, self.build().bind(geometry, [*given, *made])
-            self._bindings[key] = binding
+            binding = self._bindings[key] = makers, self.build().bind(geometry, [*given, *made])
         binding[1]([*given, *made])
         return made
 

@@ -1,0 +1,116 @@
+"""Gives the memory of large CPU results that have been dropped to the next ones.
+
+malloc returns such memory to the operating system, and getting it back, cleared page by page,
+takes several times as long as a kernel. torch has a caching allocator for GPUs only.
+
+A result is an ordinary tensor on an ordinary storage. The pool keeps one more reference to that
+storage for a few seconds, and uses it again if no other is left.
+"""
+
+from __future__ import annotations
+
+import atexit
+import math
+import os
+import sys
+import threading
+import time
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_SMALLEST = 256 << 10  # Bytes. Below this, malloc reuses memory by itself.
+_MAX_BLOCKS = 256
+
+
+class _Block:
+    def __init__(self, size: int) -> None:
+        self.size, self.expires = size, 0.0
+        self.storage = torch.UntypedStorage(size, device="cpu")
+        self._fresh = self._condition()
+
+    def _condition(self) -> tuple[int, ...]:
+        """Who refers to it, in C++ and in Python, and what a user may have done to it."""
+        storage = self.storage
+        references = torch._C._storage_Use_Count(storage._cdata), sys.getrefcount(storage)
+        return *references, storage.nbytes(), storage.resizable(), storage.is_shared()
+
+    def is_idle(self) -> bool:
+        return self._condition() == self._fresh
+
+
+class Pool:
+    """It holds at most `limit` bytes, and never more than its results have taken at one time."""
+
+    def __init__(self, limit: int, seconds: float) -> None:
+        self.limit, self.seconds = limit, seconds
+        self.restart()
+
+    def restart(self) -> None:
+        self._blocks: list[_Block] = []  # In the order that they were handed out.
+        self._lock = threading.Lock()
+        self._sweeping = False
+
+    def clear(self) -> None:
+        with self._lock:
+            self._blocks.clear()
+
+    def takes(self, size: Sequence[int], dtype: torch.dtype) -> bool:
+        return _SMALLEST <= math.prod(size) * dtype.itemsize <= self.limit
+
+    def empty(self, size: Sequence[int], strides: Sequence[int], dtype: torch.dtype) -> Tensor:
+        """A CPU tensor. The strides must leave no gaps."""
+        tensor, wanted = torch.empty(0, dtype=dtype, device="cpu"), math.prod(size) * dtype.itemsize
+        with self._lock:
+            block = self._reuse(wanted) or self._allocate(wanted)
+            self._hold(block)
+            return tensor.set_(block.storage, 0, size, strides)
+
+    def _reuse(self, size: int) -> _Block | None:
+        for block in reversed(self._blocks):  # The latest may still be in the processor's cache.
+            if block.size == size and block.is_idle():
+                self._blocks.remove(block)
+                return block
+        return None
+
+    def _allocate(self, size: int) -> _Block:
+        self._free(size)
+        held = size + sum(block.size for block in self._blocks)
+        while self._blocks and (held > self.limit or len(self._blocks) >= _MAX_BLOCKS):
+            held -= self._blocks.pop(0).size
+        return _Block(size)
+
+    def _free(self, size: int) -> None:
+        """Let go of idle blocks, the oldest first, until they add up to a size."""
+        for block in list(self._blocks):
+            if size > 0 and block.is_idle():
+                self._blocks.remove(block)
+                size -= block.size
+
+    def _hold(self, block: _Block) -> None:
+        block.expires = time.monotonic() + self.seconds
+        self._blocks.append(block)
+        if not self._sweeping:
+            threading.Thread(target=self._sweep, name="flexsn-pool", daemon=True).start()
+            self._sweeping = True
+
+    def _sweep(self) -> None:
+        while True:
+            time.sleep(self.seconds / 5)
+            with self._lock:
+                now = time.monotonic()
+                self._blocks = [block for block in self._blocks if block.expires > now]
+                if not self._blocks:
+                    self._sweeping = False
+                    return
+
+
+def _physical_memory() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if os.name == "posix" else 0
+
+
+POOL = Pool(_physical_memory() // 8, seconds=5.0)
+atexit.register(POOL.clear)  # A thread that frees a storage while Python shuts down can abort.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=POOL.restart)
