@@ -13,9 +13,9 @@ from flexsn.capture.adoption import loose_parameters
 from flexsn.errors import ArgumentError, DeviceError, Unfusable
 from flexsn.module import ScanModule, check_tensors
 from flexsn.runtime import call
-from flexsn.runtime.verdict import CoreFailure
 from flexsn.signature import Signature, signature_of
 from flexsn.step import Step, widened
+from flexsn.trace.tracer import CoreFailure
 
 Core = Callable[..., Any]
 

@@ -14,6 +14,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from flexsn.backends import registry
+from flexsn.runtime import specializer
 
 settings.register_profile(
     "seeded",
@@ -58,3 +59,11 @@ def builds(monkeypatch):
 
         monkeypatch.setitem(registry.BACKENDS, name, entry._replace(build=build))
     return sources
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """An entry for each time that a core is traced during the test."""
+    made, judge = [], specializer.judge
+    monkeypatch.setattr(specializer, "judge", lambda *args: made.append(0) or judge(*args))
+    return made

@@ -7,11 +7,10 @@ import types
 import numpy as np
 import pytest
 import torch
-from cores import assert_trains_alike, currents, lif, plain_loop
+from cores import currents, lif, plain_loop
 from torch import nn
 
-from flexsn import FlexSN, FusionError, surrogate
-from flexsn.runtime import specializer
+from flexsn import FlexSN, FusionError
 
 GAIN = 1.0
 CALLS = 0
@@ -103,33 +102,10 @@ def test_a_changed_value_takes_effect_at_the_next_call(place, compiled):
 
     layer, x = FlexSN(core, strict=True), currents(3, 5)
     run = torch.compile(layer, fullgraph=True, backend="aot_eager") if compiled else layer
-    for value in (2.0, 0.3, 5.0):
+    for value in (2.0, 0.3, 5.0, 0.7):
         layer.reset()
         assert torch.equal(run(x), plain_loop(core, x)[0])
         assign(value)
-
-
-def test_annealing_builds_each_kernel_twice_at_most(backend, builds):
-    spike, schedule = surrogate.ATan(), {"threshold": 1.0}
-
-    def core(x, v):
-        s = spike(v + x - schedule["threshold"])
-        return s, (v + x) * (1.0 - s)
-
-    layer, x = FlexSN(core, backend=backend, strict=True), currents(3, 5)
-    for _ in range(12):
-        layer.reset()
-        assert_trains_alike(layer(x), plain_loop(core, x)[0], x)
-        spike.alpha *= 1.1
-        schedule["threshold"] -= 0.125
-    assert len(builds) == 4
-
-
-@pytest.fixture
-def traces(monkeypatch):
-    made, judge = [], specializer.judge
-    monkeypatch.setattr(specializer, "judge", lambda *args: made.append(0) or judge(*args))
-    return made
 
 
 def test_train_and_eval_are_each_traced_once(traces):

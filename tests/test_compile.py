@@ -203,6 +203,19 @@ def test_hop(make):
     assert "scan" in operators(counter)
 
 
+def test_hop_with_dynamic_sizes():
+    x = currents(6, 2, 5)
+    compiled, counter = counted(FlexSN(two_input, backend="hop"), dynamic=True)
+    assert_trains_alike(compiled(x, x)[0], plain_loop(two_input, x, x, states=2)[0], x)
+    assert "scan" in operators(counter)
+
+
+def test_a_fused_and_a_scanned_layer_share_a_surrogate_with_dynamic_sizes():
+    net, x = nn.Sequential(FlexSN(lif, strict=True), FlexSN(Recurrent(5))), currents(3, 2, 5)
+    want = plain_loop(net[1].core, plain_loop(lif, x)[0], states=2)[0]
+    assert_trains_alike(counted(net, dynamic=True)[0](x), want, x)
+
+
 def test_the_loop_runs_for_an_integer_state_in_training():
     x = currents(6, 2, 5)
     compiled, counter = counted(FlexSN(counting, backend="hop"))

@@ -1,5 +1,6 @@
 """Large results share memory with earlier ones, and only with those that nobody can still see."""
 
+import functools
 import os
 import threading
 import weakref
@@ -55,7 +56,7 @@ def saved_for_backward(y):
 
 
 def holding(keep, read=lambda kept: kept):
-    return lambda y: lambda kept=keep(y): read(kept)
+    return lambda y: functools.partial(read, keep(y))
 
 
 HOLDERS = {

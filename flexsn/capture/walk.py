@@ -194,7 +194,7 @@ class Walk:
             self.optional |= strings
         self._items(index, "__globals__", sorted(global_names & function.__globals__.keys()))
         for position, name in enumerate(function.__code__.co_freevars):
-            self._follow(index, watch.get_free, watch.FreeVariable.of(function, position), name)
+            self._follow(index, watch.get_free, position, name)
         defaults = ("__defaults__", "__kwdefaults__")
         self._attributes(index, [name for name in defaults if getattr(function, name)])
         self._attributes(index, sorted(self.names & vars(function).keys()))

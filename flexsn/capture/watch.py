@@ -9,12 +9,11 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from types import CellType, FunctionType, MethodType
+from types import MethodType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 from flexsn.capture.substitution import interceptable
 
@@ -29,7 +28,7 @@ def same_atom(value: Any, expected: Any) -> bool:
 
 def same_float(value: Any, expected: str) -> bool:
     """By its text, which tells -0.0 from 0.0 and makes NaN equal to itself."""
-    return type(value) is float and repr(guard_scalar(value)) == expected
+    return type(value) is float and repr(value) == expected
 
 
 def same_length(value: Any, expected: tuple[Any, int]) -> bool:
@@ -64,39 +63,13 @@ def owns(holder: Any, name: str) -> bool:
     return name in holder.__dict__
 
 
-class FreeVariable(NamedTuple):
+def get_free(function: Any, position: int) -> Any:
     """A variable that a function closes over."""
-
-    position: int
-    function_id: int
-    read: Callable[[], Any]  # A function that closes over the same cell.
-
-    @staticmethod
-    def of(function: FunctionType, position: int) -> FreeVariable:
-        def read() -> Any:
-            return position
-
-        cell = _cell(function, position)
-        return FreeVariable(
-            position, id(function), FunctionType(read.__code__, globals(), closure=(cell,))
-        )
+    return function.__closure__[position].cell_contents
 
 
-def _cell(function: Any, position: int) -> CellType:
-    return function.__closure__[position]
-
-
-def get_free(function: FunctionType, variable: FreeVariable) -> Any:
-    if not torch.compiler.is_dynamo_compiling():
-        return _cell(function, variable.position).cell_contents
-    # Once Dynamo has seen a cell as an object, it can no longer inline a function that has it.
-    if id(function) != variable.function_id:
-        raise LookupError
-    return variable.read()
-
-
-def _set_free(function: FunctionType, variable: FreeVariable, value: Any) -> None:
-    _cell(function, variable.position).cell_contents = value
+def _set_free(function: Any, position: int, value: Any) -> None:
+    function.__closure__[position].cell_contents = value
 
 
 _SETTERS: dict[Any, Any] = {
@@ -116,9 +89,29 @@ class Slot(NamedTuple):
     expected: Any
 
 
+@contextmanager
+def _assigned(slot: Slot, holder: Any, value: Any, present: Any) -> Iterator[None]:
+    assign, own = _SETTERS[slot.get], getattr(holder, "__dict__", ())
+    size = len(own)
+    assign(holder, slot.key, value)
+    shadows = slot.get is getattr and len(own) > size  # What was there belongs to the class.
+    try:
+        yield
+    finally:
+        delattr(holder, slot.key) if shadows else assign(holder, slot.key, present)
+
+
 class Watch(NamedTuple):
     slots: tuple[Slot, ...]
     tensors: tuple[int, ...]  # Positions among the values.
+    variables: tuple[int, ...] = ()  # Those of floats that may have any value.
+
+    def relaxed(self, variables: tuple[int, ...]) -> Watch:
+        slots = tuple(
+            slot._replace(same=same_type, expected=float) if index in variables else slot
+            for index, slot in enumerate(self.slots, 1)
+        )
+        return Watch(slots, self.tensors, variables)
 
     def read(self, root: Any) -> list[Any] | None:
         """The root and the value of every slot, or None if a trace may be out of date."""
@@ -146,6 +139,5 @@ class Watch(NamedTuple):
                     present = slot.get(holder, slot.key)
                     wanted = value if isinstance(holder, tuple) else interceptable(value)
                     if present is not wanted:
-                        _SETTERS[slot.get](holder, slot.key, wanted)
-                        undo.callback(_SETTERS[slot.get], holder, slot.key, present)
+                        undo.enter_context(_assigned(slot, holder, wanted, present))
             yield

@@ -12,8 +12,8 @@ from flexsn.errors import Unfusable
 from flexsn.runtime.call import Owner, captured_tensors, find, setting_of, shapes_of
 from flexsn.runtime.fallback import Results, loop
 from flexsn.runtime.function import Invocation, fused_scan, is_plain
-from flexsn.runtime.verdict import CoreFailure
 from flexsn.step import Step
+from flexsn.trace.tracer import CoreFailure
 
 
 def run(
@@ -31,7 +31,7 @@ def run(
         for operand in operands[1:]:
             if operand.device != setting.device:
                 raise Unfusable("its inputs and states are on different devices")
-        operands += found.case.trace.prelude.run(captured)
+        operands += found.case.trace.prelude.run(captured, found.values)
         if not all(map(is_plain, operands)):
             raise Unfusable("it gets a sparse or lazy tensor, or one of a subclass")
         executable = found.case.executable(tuple([grad and t.requires_grad for t in operands]))

@@ -12,17 +12,19 @@ from flexsn.capture.watch import Watch, tensor_kind
 from flexsn.errors import FusionError, Unfusable
 from flexsn.ir import Program
 from flexsn.runtime.executable import Executable
-from flexsn.runtime.lifting import equation_of, lifted
+from flexsn.runtime.lifting import Drift, equation_of, lifted
 from flexsn.runtime.verdict import Shapes, Verdict, judge
 from flexsn.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.tracer import Setting
+from flexsn.trace.variable import Escape
 
 logger = logging.getLogger("flexsn")
 
 _MAX_WATCHES = 4
 _MAX_ENTRIES = 64
 _MAX_PAUSE = 256  # Calls.
+Key = tuple[Shapes, Setting, str, Any]  # Then the backend, and the kinds of any swapped tensors.
 
 
 class Case:
@@ -71,9 +73,10 @@ def _remember(memo: dict[Any, Any], key: Any, value: Any) -> Any:
 
 class Specializer:
     def __init__(self) -> None:
-        self._watches: list[tuple[Watch, dict[Any, Case]]] = []  # The newest first.
+        self._watches: list[tuple[Watch, dict[Key, Case]]] = []  # The newest first.
         self._executables: dict[tuple[Program, str], dict[Any, Any]] = {}
         self._literals: dict[Program, dict[int, str | None]] = {}
+        self._drift = Drift()
         self._warned: set[str] = set()
         # A core that changes what it reads never matches a watch. It is traced ever more rarely.
         self._restless: Found | None = None
@@ -85,24 +88,39 @@ class Specializer:
         swapped = step.swaps and tuple(tensor_kind(new) for _, new in step.swaps)
         key = (shapes, setting, backend, swapped)
         for watch, cases in self._watches:
-            if (values := watch.read(root)) is not None:
-                if key not in cases:
-                    alike = (c for k, c in list(cases.items()) if k[1:] == key[1:])
-                    case = next((c for c in alike if c.verdict.fits(shapes)), None)
-                    _remember(cases, key, case or self._judge(step, step.walk(), *key[:3]))
-                return Found(cases[key], watch, values)
+            if (values := watch.read(root)) is None:
+                continue
+            try:
+                return Found(cases.get(key) or self._extend(step, watch, cases, key), watch, values)
+            except Escape:  # In this setting the core looks at the value of a variable.
+                self._watches = [entry for entry in self._watches if entry[0] is not watch]
         if self._pause and self._restless:
             self._pause -= 1
             return self._restless
         return self._discover(step, key)
 
-    def _discover(self, step: Step, key: tuple[Shapes, Setting, str, Any]) -> Found:
+    def _extend(self, step: Step, watch: Watch, cases: dict[Key, Case], key: Key) -> Case:
+        alike = (case for known, case in list(cases.items()) if known[1:] == key[1:])
+        case = next((case for case in alike if case.verdict.fits(key[0])), None)
+        return _remember(cases, key, case or self._judge(step, step.walk(), watch.variables, key))
+
+    def _watch(self, step: Step, walk: Walk, key: Key) -> Found:
+        while True:
+            variables = self._drift.variables(walk)
+            try:
+                case = self._judge(step, walk, variables, key)
+            except Escape as escape:
+                self._drift.pin(walk, escape.indices)
+            else:
+                return Found(case, walk.watch().relaxed(variables), walk.values)
+
+    def _discover(self, step: Step, key: Key) -> Found:
         try:
             walk = step.walk()
         except Unfusable as refusal:
             found = Found(Case(Verdict(key[0], refusal=refusal), key[2], {}), Watch((), ()), [])
         else:
-            found = Found(self._judge(step, walk, *key[:3]), walk.watch(), walk.values)
+            found = self._watch(step, walk, key)
             self._watches = [(found.watch, {key: found.case}), *self._watches[: _MAX_WATCHES - 1]]
         restless = not found.values or isinstance(found.case.verdict.refusal, SideEffect)
         self._restless = found._replace(watch=Watch((), ()), values=[]) if restless else None
@@ -110,8 +128,9 @@ class Specializer:
         self._pause = min(2 ** max(self._failures - 2, 0) - 1, _MAX_PAUSE)
         return found
 
-    def _judge(self, step: Step, walk: Walk, shapes: Shapes, setting: Setting, name: str) -> Case:
-        verdict = judge(step, walk, shapes, setting, name)
+    def _judge(self, step: Step, walk: Walk, variables: tuple[int, ...], key: Key) -> Case:
+        shapes, setting, name, _ = key
+        verdict = judge(step, walk, variables, shapes, setting, name)
         if verdict.trace is None:
             return Case(verdict, name, {})
         try:

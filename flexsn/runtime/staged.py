@@ -18,6 +18,7 @@ from flexsn.errors import ArgumentError, DeviceError, FusionError, Unfusable
 from flexsn.runtime import ops
 from flexsn.runtime.call import Owner, captured_tensors, find, setting_of, shapes_of
 from flexsn.runtime.fallback import Results, higher_order_scan, loop
+from flexsn.runtime.lifting import with_every_variable
 from flexsn.runtime.verdict import Shapes, Verdict
 from flexsn.step import Step
 from flexsn.trace.prelude import Prelude
@@ -30,6 +31,7 @@ class _Staging(NamedTuple):
     program: str | None = None
     prelude: Prelude = Prelude((), ())
     outputs: int = 0
+    scans: bool = False  # There is no program, and the `scan` operator takes its place.
     error: tuple[type[Exception], str] | None = None
 
 
@@ -53,18 +55,20 @@ def _stage(owner: Owner, shapes: Shapes, setting: Setting, request: _Request) ->
     try:
         case, watch, values = find(owner, step, shapes, setting)
         bare = case.verdict._replace(trace=None, refusal=None)
-        staging = _Staging(guards.traceable(watch, values) if dynamo and values else watch, bare)
+        scans = dynamo and bare.scannable and not guards.has_symbols(values)
+        checked = guards.traceable(watch, values) if dynamo and values else watch
+        staging = _Staging(checked, bare, scans=scans)
         if dynamo and not hop and any(isinstance(value, guards.NUMPY) for value in values):
             cause = "it reads a NumPy value, whose changes torch.compile cannot see"
             raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
         if hop or (case.verdict.settled and may_peel):
             return staging
-        program, prelude, _, backward_refusal = case.trace
+        trace = with_every_variable(case.trace, watch.variables) if dynamo else case.trace
+        program, prelude, _, backward_refusal = trace
         training |= any(t.requires_grad for t in captured_tensors(step, watch, values))
         if backward_refusal and training:
             raise backward_refusal
-        text = serialize.dumps(program)
-        return staging._replace(program=text, prelude=prelude, outputs=program.num_outputs)
+        return _Staging(checked, bare, serialize.dumps(program), prelude, program.num_outputs)
     except (ArgumentError, DeviceError) as error:
         return staging._replace(error=(type(error), str(error)))
     except Unfusable as refusal:
@@ -98,19 +102,24 @@ def run(
         staging = _stage(owner, hints, setting, request)
     if staging.error is not None:
         raise staging.error[0](staging.error[1])
-    # Dynamo makes guards of these two checks. They fail only if the graph itself has changed
-    # something that the core reads.
-    values = staging.watch.read(step.root)
-    if values is None or not staging.verdict.fits(shapes):
-        return loop(step, inputs, states)
-    if staging.verdict.settled and may_peel:
-        return None
-    captured = captured_tensors(step, staging.watch, values)
-    if staging.program is not None:
-        operands = [*inputs, *states, *staging.prelude.run(captured)]
-        needs = [grad and operand.requires_grad for operand in operands]
-        made = ops.scan(staging.program, owner._backend, operands, needs)
-        return made[: staging.outputs], made[staging.outputs : staging.outputs + len(states)]
-    if dynamo and staging.verdict.scannable and inputs[0].shape[0] > 0:
-        return higher_order_scan(step, inputs, states, captured)
+    if staging.scans and inputs[0].shape[0] > 0:
+        with guards.CONSTANT_FLOATS:  # The operator cannot take a symbolic one.
+            if (values := _checked(staging, step, shapes)) is not None:
+                captured = captured_tensors(step, staging.watch, values)
+                return higher_order_scan(step, inputs, states, captured)
+    elif (values := _checked(staging, step, shapes)) is not None:
+        if staging.verdict.settled and may_peel:
+            return None
+        if staging.program is not None:
+            statics = staging.prelude.run(captured_tensors(step, staging.watch, values), values)
+            operands = [*inputs, *states, *statics]
+            needs = [grad and operand.requires_grad for operand in operands]
+            made = ops.scan(staging.program, owner._backend, operands, needs)
+            return made[: staging.outputs], made[staging.outputs : staging.outputs + len(states)]
     return loop(step, inputs, states)
+
+
+def _checked(staging: _Staging, step: Step, shapes: Shapes) -> list[Any] | None:
+    """What the core reads, or None if the graph itself has changed it. This makes the guards."""
+    values = staging.watch.read(step.root)
+    return values if staging.verdict.fits(shapes) else None

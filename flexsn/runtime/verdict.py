@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flexsn.backends.registry import BACKENDS
 from flexsn.backends.statements import by_name
@@ -13,13 +13,11 @@ from flexsn.capture.watch import tensor_kind
 from flexsn.errors import ArgumentError, Unfusable
 from flexsn.step import Step
 from flexsn.trace.assembly import Trace, assemble
-from flexsn.trace.tracer import Captured, Recording, Setting, isolated, summary
+from flexsn.trace.prelude import Watched
+from flexsn.trace.tracer import Captured, CoreFailure, Recording, Setting, isolated, summary
+from flexsn.trace.variable import Escape, Variable
 
 Shapes = tuple[tuple[int, ...], ...]  # Of one step of each input, and of the states.
-
-
-class CoreFailure(Unfusable):
-    """The core raised an error. Only the loop can tell if it does so on real tensors too."""
 
 
 class Verdict(NamedTuple):
@@ -40,14 +38,28 @@ class Verdict(NamedTuple):
         return True
 
 
-def judge(step: Step, walk: Walk, shapes: Shapes, setting: Setting, backend: str) -> Verdict:
-    """Trace a core. Only an error in its counts or its return value is raised."""
-    return isolated(lambda: _judge(step, walk, shapes, setting, backend))
+def judge(
+    step: Step, walk: Walk, variables: Sequence[int], shapes: Shapes, setting: Setting, backend: str
+) -> Verdict:
+    """Trace a core for any value of the floats at `variables`, or raise Escape.
+
+    Of the core's own errors, only one in its counts or its return value is raised.
+    """
+    values, escaped = list(walk.values), set[int]()
+    for index in variables:
+        values[index] = Variable(values[index], Watched(index), (index,), escaped)
+    verdict = isolated(lambda: _judge(step, walk, values, shapes, setting, backend))
+    refusals = verdict.refusal, verdict.trace and verdict.trace.backward_refusal
+    if escaped or (variables and any(isinstance(refusal, CoreFailure) for refusal in refusals)):
+        raise Escape(sorted(escaped) or variables)
+    return verdict
 
 
-def _judge(step: Step, walk: Walk, shapes: Shapes, setting: Setting, backend: str) -> Verdict:
+def _judge(
+    step: Step, walk: Walk, values: list[Any], shapes: Shapes, setting: Setting, backend: str
+) -> Verdict:
     try:
-        recording = _record(step, walk, shapes, setting)
+        recording = _record(step, walk, values, shapes, setting)
     except Unfusable as refusal:
         return Verdict(shapes, refusal=_bare(refusal))
     split, results = setting.num_inputs, recording.results
@@ -74,7 +86,9 @@ def _bare(refusal: Unfusable) -> Unfusable:
     return refusal.with_traceback(None)
 
 
-def _record(step: Step, walk: Walk, shapes: Shapes, setting: Setting) -> Recording:
+def _record(
+    step: Step, walk: Walk, values: list[Any], shapes: Shapes, setting: Setting
+) -> Recording:
     refuse_untraceable(walk)
     tensors = [walk.values[index] for index in walk.tensors]
     captured = [
@@ -86,7 +100,7 @@ def _record(step: Step, walk: Walk, shapes: Shapes, setting: Setting) -> Recordi
         captured = [c._replace(name=name) if c.tensor is static else c for c in captured]
 
     try:
-        with walk.watch().reinstated(walk.values), undone(walk) as changes:
+        with walk.watch().reinstated(values), undone(walk) as changes:
             plain = step._replace(swaps=())
             recording = Recording(plain, captured, names[: len(shapes)], shapes, setting)
     except (Unfusable, ArgumentError):

@@ -19,7 +19,8 @@ from flexsn.capture.origin import user_line
 from flexsn.capture.substitution import Substitution
 from flexsn.errors import Unfusable
 from flexsn.step import HALF_TYPES
-from flexsn.trace.prelude import Call, Ref
+from flexsn.trace.prelude import Call, Ref, number_tensor
+from flexsn.trace.variable import Variable, operand_kind
 
 aten = torch.ops.aten
 
@@ -57,7 +58,7 @@ class Hoister(Substitution):
         self.recording: _Made | None = None
         self.calls: list[Call] = []
         self.statics: dict[int, Leaf] = {}
-        self.size = 0
+        self._numbers: dict[str, Tensor] = {}
         self.sized = False  # The trace holds for these sizes only.
 
     @contextmanager
@@ -76,15 +77,22 @@ class Hoister(Substitution):
             return Leaf(tensor, get_gradient_edge(tensor) if grad else None, name)
 
     def capture(self, tensor: Tensor, name: str, kind: Sequence[Any]) -> None:
-        leaf = self._static(self.leaf(name, *kind), self.size)
+        leaf = self._static(self.leaf(name, *kind), len(self.pairs))
         leaf.shared = True
         self.pairs[id(tensor)] = (tensor, leaf.tensor)
-        self.size += 1
 
     def _static(self, leaf: Leaf, position: int) -> Leaf:
         leaf.position = position
         self.statics[id(leaf.tensor)] = leaf
         return leaf
+
+    def _number(self, variable: Variable, dtype: torch.dtype, device: torch.device) -> Tensor:
+        key = repr((variable.formula, dtype, device))  # As numbers, 0.0 and -0.0 are equal.
+        if key not in self._numbers:
+            ref = self._append(number_tensor, variable.formula, dtype, device)
+            leaf = self.leaf("number", dtype, (), device, False)
+            self._numbers[key] = self._static(leaf, ref.index).tensor
+        return self._numbers[key]
 
     def _is_static(self, tensor: Tensor) -> bool:
         return id(tensor) in self.statics and self.statics[id(tensor)].intact()
@@ -99,6 +107,8 @@ class Hoister(Substitution):
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
         if name in _VALUE_READS:
             raise Unfusable(f"it reads a tensor's values in Python, with {name}", user_line())
+        if Variable in map(type, args) and not kwargs and (kind := operand_kind(name, args)):
+            args = [self._number(arg, *kind) if type(arg) is Variable else arg for arg in args]
         tensors = [arg for arg in tree_leaves((args, kwargs)) if isinstance(arg, Tensor)]
         if tensors:
             static = all(self._is_static(tensor) for tensor in tensors)
@@ -123,7 +133,6 @@ class Hoister(Substitution):
         if is_cast and result.dtype in HALF_TYPES and result.requires_grad:
             # The loop sums this gradient over time in the wider type, so the kernel must too.
             self.calls.pop()
-            self.size -= 1
             return func(*args, **kwargs)
         return tree_map_only(Tensor, lambda tensor: self._as_leaf(tensor, made, read), result)
 
@@ -141,8 +150,7 @@ class Hoister(Substitution):
 
     def _append(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Ref:
         self.calls.append(Call(function, args, kwargs))
-        self.size += 1
-        return Ref(self.size - 1)
+        return Ref(len(self.pairs) + len(self.calls) - 1)
 
     def record(self, op: Any, args: Any, kwargs: Any) -> Any:
         """Run an ATen operator of a hoisted call, and add it to the prelude."""

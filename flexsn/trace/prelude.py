@@ -1,4 +1,4 @@
-"""`Prelude`: a core's work on captured tensors alone, which torch does once per call.
+"""`Prelude`: a core's work on captured values alone, which torch does once per call.
 
 Leaving it to torch keeps it bit-identical to the loop, lets it use any operator, and lets
 autograd carry the kernel's gradients on to the parameters.
@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -20,25 +21,56 @@ class Ref:
     index: int
 
 
+@dataclass(frozen=True)
+class Watched:
+    """A Python float, by its position among the values that a `Watch` reads."""
+
+    index: int
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Python's arithmetic on watched floats, numbers and other formulas."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+
 class Call(NamedTuple):
     function: Callable[..., Any]
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
 
 
-def _resolved(arg: Any, values: list[Any]) -> Any:
+def number_tensor(number: Any, dtype: torch.dtype, device: torch.device | str) -> Tensor:
+    """A product is the one way to it that does not make torch.compile specialise on the value."""
+    return (torch.ones((), dtype=torch.float64, device=device) * number).to(dtype)
+
+
+def _evaluated(term: Any, watched: Sequence[Any]) -> Any:
+    if isinstance(term, Formula):
+        return term.function(*[_evaluated(arg, watched) for arg in term.args])
+    number = watched[term.index] if isinstance(term, Watched) else term
+    # Dynamo would simplify arithmetic on floats as if it were exact.
+    dynamo = torch.compiler.is_dynamo_compiling()
+    return number_tensor(number, torch.float64, "cpu") if dynamo else number
+
+
+def _resolved(arg: Any, values: list[Any], watched: Sequence[Any]) -> Any:
     if isinstance(arg, Ref):
         return values[arg.index]
-    return [_resolved(item, values) for item in arg] if isinstance(arg, list) else arg
+    if isinstance(arg, (Formula, Watched)):
+        return _evaluated(arg, watched)
+    return [_resolved(item, values, watched) for item in arg] if isinstance(arg, list) else arg
 
 
 class Prelude(NamedTuple):
     calls: tuple[Call, ...]
-    statics: tuple[int, ...]  # The positions that the kernel reads.
+    statics: tuple[int, ...]  # The positions that the kernel reads, from the end if negative.
 
-    def run(self, captured: Sequence[Tensor]) -> list[Tensor]:
+    def run(self, captured: Sequence[Tensor], watched: Sequence[Any]) -> list[Tensor]:
         values = list(captured)
         for function, args, kwargs in self.calls:
-            named = {name: _resolved(arg, values) for name, arg in kwargs.items()}
-            values.append(function(*[_resolved(arg, values) for arg in args], **named))
+            named = {name: _resolved(arg, values, watched) for name, arg in kwargs.items()}
+            values.append(function(*[_resolved(arg, values, watched) for arg in args], **named))
         return [values[index] for index in self.statics]

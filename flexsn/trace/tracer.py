@@ -29,6 +29,10 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_lock._at_fork_reinit)  # type: ignore[attr-defined]
 
 
+class CoreFailure(Unfusable):
+    """The core raised an error. Only the loop can tell if it does so on real tensors too."""
+
+
 class Setting(NamedTuple):
     """All that a trace depends on, besides the core and the shapes."""
 
@@ -144,7 +148,7 @@ class Recording:
             )
         except Exception as error:
             cause = f"its backward pass cannot be traced: {summary(error)}"
-            self.backward_refusal = observer.refusal or Unfusable(cause)
+            self.backward_refusal = observer.refusal or CoreFailure(cause)
             return []
         self.differentiated = list(leaves.values())
         self.sized = self.hoister.sized
