@@ -1,8 +1,9 @@
-"""The error of each inline float32 function against float64: `python -m bench.accuracy`."""
+"""The error of each inline function against a wider type: `python -m bench.accuracy`."""
 
 import argparse
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,8 +57,27 @@ def worst_errors(stride: int, names: Sequence[str] = FUNCTIONS) -> dict[str, flo
     return worst
 
 
+def worst_float64_errors(count: int = _BATCH) -> dict[str, float]:
+    """In ulp against `long double`, over all magnitudes and densely where exp is finite."""
+    sizes = np.concatenate([np.geomspace(5e-324, 1e308, count), np.linspace(0, 750, count)])
+    x = np.concatenate([sizes, -sizes, _SPECIAL])
+    kernel = FlexSNKernel(lambda x: (x.exp(), x.sigmoid()), backend="cpu", strict=True)
+    worst = {}
+    with np.errstate(all="ignore"):
+        wide = x.astype(np.longdouble)
+        sigmoid = np.where(np.isinf(np.exp(-x)), 0, 1 / (1 + np.exp(-wide)))
+        exacts = {"exp": np.exp(wide), "sigmoid": sigmoid}
+        for (name, exact), y in zip(exacts.items(), kernel(torch.tensor(x)[None]), strict=True):
+            got, rounded = y[0].numpy(), exact.astype(np.float64)
+            same = (got == rounded) | (np.isnan(got) & np.isnan(rounded))
+            error = np.abs(got - exact) / np.spacing(rounded)
+            worst[f"{name}, float64"] = float(np.nan_to_num(error, nan=np.inf)[~same].max())
+    return worst
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--stride", type=int, default=251, help="1 takes every float32")
-    for function, error in worst_errors(parser.parse_args().stride).items():
-        print(f"{function:8} {error:.2f} ulp")
+    errors = worst_errors(parser.parse_args().stride) | worst_float64_errors()
+    for function, error in errors.items():
+        print(f"{function:18} {error:.2f} ulp")

@@ -9,12 +9,20 @@ from cores import Learnable, currents, python
 from rows import FORWARD_ONLY, ROWS, operands
 from test_operators import together
 
-from bench.accuracy import worst_errors
+from bench.accuracy import worst_errors, worst_float64_errors
 from flexsn import FlexSNKernel
 from flexsn.backends.cpu.toolchain import find_compiler
 from flexsn.testing import assert_matches_reference
 
-BOUNDS = {"sigmoid": 3.0, "log2": 2.0, "log10": 2.5, "expm1": 2.0, "sin": 2.0, "cos": 2.0}
+BOUNDS = {
+    "sigmoid": 3.0,
+    "sigmoid, float64": 3.0,
+    "log2": 2.0,
+    "log10": 2.5,
+    "expm1": 2.0,
+    "sin": 2.0,
+    "cos": 2.0,
+}
 COMPILERS = ["gcc", "clang"]
 if platform.machine() == "x86_64":
     COMPILERS += ["gcc -march=x86-64", "gcc -march=x86-64-v3"]
@@ -27,7 +35,7 @@ def compiler(request, monkeypatch):
 
 
 def test_inline_functions_stay_within_their_bounds(compiler):
-    errors = worst_errors(stride=8191)
+    errors = worst_errors(stride=8191) | worst_float64_errors(count=50_000)
     assert {name: ulps for name, ulps in errors.items() if ulps > BOUNDS.get(name, 1.6)} == {}
 
 

@@ -114,6 +114,7 @@ static int use_in_place(const Tile *tile, const View *view, int64_t time) {
         double lanes[GRAIN] = {0};                                            \
         int64_t i = 0;                                                        \
         for (; i + GRAIN <= run.length; i += GRAIN)                           \
+            _Pragma("GCC unroll 32")                                          \
             for (int k = 0; k < GRAIN; k++) lanes[k] += terms[i + k];         \
         for (; i < run.length; i++) lanes[0] += terms[i];                     \
         for (int k = 0; k < GRAIN; k++) *sums += lanes[k];                    \

@@ -3,12 +3,14 @@
 Time is the outer loop and the tile's vectors the inner one. So memory is read in long runs, and
 the processor has many independent vectors to overlap. Carried values wait in the L1 cache.
 The next step's rows are prefetched, since the processor does not look across the time stride.
+A short step works on two vectors at once, `x` and `x_B`, which hides more of its latency.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -30,7 +32,7 @@ _TYPES = {
     torch.float32: "f32",
     torch.float64: "f64",
 }
-_LONG_STEP = 500  # Nodes.
+_SHORT_STEP, _LONG_STEP = 100, 500  # Nodes.
 
 
 def rows_of(kernel: Kernel) -> dict[Buffer | int, int]:
@@ -64,27 +66,60 @@ def _literal(node: Node) -> str:
     return f"{np.float32(value)!s}f" if suffix else repr(value)
 
 
+class _Vector(NamedTuple):
+    """One of the vectors that a pass of the inner loop works on."""
+
+    column: str
+    suffix: str = ""  # In capitals, which no other name has.
+
+
+_UNIFORM = (_Vector("0"),)
+_PAIR = (_Vector("j"), _Vector("j + LANES", "_B"))
+
+
 class _Emitter:
     def __init__(self, kernel: Kernel, scan: Scan) -> None:
         self.kernel, self.scan = kernel, scan
         self.rows, self.table = rows_of(kernel), by_name(FX_TO_C)
         self.types = {name: kernel.nodes[index].dtype for index, name in kernel.names.items()}
+        self.vectors = _PAIR if len(scan.body) <= _SHORT_STEP else _PAIR[:1]
+        self.flags = [carry for carry in scan.carries if carry.uniform]
+        leaves = {flag.node for flag in self.flags}
+        uniform = ancestors(kernel.nodes, (flag.next for flag in self.flags), leaves)
+        constants = (index for index in scan.body if not kernel.nodes[index].args)
+        self.uniform = {kernel.names[index] for index in (*leaves, *uniform, *constants)}
+
+    def _vectors(self, name: str) -> tuple[_Vector, ...]:
+        return _UNIFORM if name in self.uniform else self.vectors
+
+    def _in(self, vector: _Vector, name: str) -> str:
+        return name if name in self.uniform else name + vector.suffix
+
+    def _declaration(self, name: str, value: Callable[[_Vector], str]) -> str:
+        parts = (f"{name}{vector.suffix} = {value(vector)}" for vector in self._vectors(name))
+        return f"{_register(self.types[name])} {', '.join(parts)};"
 
     def _statement(self, name: str, node: Node, args: list[str]) -> str:
-        register = _register(node.dtype)
         if node.op == CONSTANT:
+            register = _register(node.dtype)
             return f"const {register} {name} = SPLAT({register}, {_literal(node)});"
-        types = {"t": _TYPES[node.dtype], "s": _register(self.types[args[-1]])}
-        return f"{register} {name} = {self.table[node.op].format(*args, **types)};"
+        row, types = self.table[node.op], {"t": _TYPES[node.dtype]}
+        types["s"] = _register(self.types[args[-1]])
+        return self._declaration(
+            name, lambda vector: row.format(*(self._in(vector, arg) for arg in args), **types)
+        )
 
-    def _load(self, index: int, row: str, column: str) -> str:
-        name, dtype = self.kernel.names[index], self.kernel.nodes[index].dtype
-        return f"{_register(dtype)} {name} = load_{_TYPES[dtype]}({row}_row, {column});"
+    def _load(self, index: int, row: str) -> str:
+        name = self.kernel.names[index]
+        load = f"load_{_TYPES[self.types[name]]}"
+        return self._declaration(name, lambda vector: f"{load}({row}_row, {vector.column})")
 
-    def _store(self, index: int, row: str, column: str, add: bool = False) -> str:
-        value, stored = self.kernel.names[index], _TYPES[self.kernel.nodes[index].dtype]
-        value = f"load_{stored}({row}_row, {column}) + {value}" if add else value
-        return f"store_{stored}({row}_row, {column}, {value});"
+    def _store(self, index: int, row: str, add: bool = False) -> Iterator[str]:
+        name = self.kernel.names[index]
+        stored = _TYPES[self.types[name]]
+        for vector in self._vectors(row):
+            place, value = f"{row}_row, {vector.column}", self._in(vector, name)
+            yield f"store_{stored}({place}, {f'load_{stored}({place}) + ' * add}{value});"
 
     def _per_vector(self, body: list[int]) -> Iterator[str]:
         scan, names = self.scan, self.kernel.names
@@ -92,15 +127,16 @@ class _Emitter:
         used = {arg for index in body for arg in self.kernel.nodes[index].args}
         used |= {index for index, _ in scan.writes} | {carry.next for carry in carries}
         for _, buffer in scan.reads + scan.writes:
-            if buffer.kind is Kind.SEQUENCE:
-                yield f"__builtin_prefetch({buffer.name}_next + j * {buffer.dtype.itemsize});"
+            for vector in self.vectors if buffer.kind is Kind.SEQUENCE else ():
+                yield f"PREFETCH({buffer.name}_next, {vector.column}, {buffer.dtype.itemsize});"
         for index, buffer in scan.reads:
-            yield self._load(index, buffer.name, "j")
-        yield from (self._load(c.node, names[c.node], "j") for c in carries if c.node in used)
+            yield self._load(index, buffer.name)
+        yield from (self._load(c.node, names[c.node]) for c in carries if c.node in used)
         yield from statements(self.kernel, body, "//", self._statement)
         for index, buffer in scan.writes:
-            yield self._store(index, buffer.name, "j", add=buffer.kind is Kind.SUM)
-        yield from (self._store(carry.next, names[carry.node], "j") for carry in carries)
+            yield from self._store(index, buffer.name, add=buffer.kind is Kind.SUM)
+        for carry in carries:
+            yield from self._store(carry.next, names[carry.node])
 
     def _per_step(self, body: list[int]) -> Iterator[str]:
         scan, names = self.scan, self.kernel.names
@@ -111,13 +147,12 @@ class _Emitter:
             if buffer.kind is Kind.SEQUENCE:
                 ahead = "- (t > 0)" if scan.reverse else "+ (t + 1 < steps)"
                 yield f"char *{buffer.name}_next = {buffer.name}_row {ahead} * {row}.stride;"
-        flags = [carry for carry in scan.carries if carry.uniform]
-        leaves = {flag.node for flag in flags}
-        uniform = set(ancestors(self.kernel.nodes, (flag.next for flag in flags), leaves))
-        yield from (self._load(flag.node, names[flag.node], "0") for flag in flags)
-        yield from statements(self.kernel, (i for i in body if i in uniform), "//", self._statement)
-        yield from (self._store(flag.next, names[flag.node], "0") for flag in flags)
-        yield "for (int64_t j = 0; j < count; j += LANES) {"
+        uniform = [index for index in body if names[index] in self.uniform]
+        yield from (self._load(flag.node, names[flag.node]) for flag in self.flags)
+        yield from statements(self.kernel, uniform, "//", self._statement)
+        for flag in self.flags:
+            yield from self._store(flag.next, names[flag.node])
+        yield f"for (int64_t j = 0; j < count; j += {len(self.vectors)} * LANES) {{"
         yield from indented(self._per_vector([index for index in body if index not in uniform]))
         yield "}"
 

@@ -25,7 +25,7 @@ BOTH(LIBM, tan) BOTH(LIBM, asin) BOTH(LIBM, acos) BOTH(LIBM, sinh) BOTH(LIBM, co
 BOTH(LIBM, asinh) BOTH(LIBM, acosh) BOTH(LIBM, atanh) BOTH(LIBM, erfc) BOTH(LIBM, lgamma)
 BOTH(LIBM_BINARY, atan2) BOTH(LIBM_BINARY, hypot) BOTH(LIBM_BINARY, nextafter)
 BOTH(LIBM_BINARY, pow) BOTH(LIBM_BINARY, fmod)
-LIBM(f64, exp, ) LIBM(f64, exp2, ) LIBM(f64, expm1, ) LIBM(f64, sin, ) LIBM(f64, cos, )
+LIBM(f64, exp2, ) LIBM(f64, expm1, ) LIBM(f64, sin, ) LIBM(f64, cos, )
 LIBM(f64, log, ) LIBM(f64, log2, ) LIBM(f64, log10, ) LIBM(f64, log1p, )
 LIBM(f64, atan, ) LIBM(f64, tanh, ) LIBM(f64, erf, )
 
@@ -116,7 +116,24 @@ FUNCTION f32 expm1_f32(f32 x) {
 }
 
 FUNCTION f32 sigmoid_f32(f32 x) { return 1.0f / (1.0f + exp_f32(-x)); }
-INLINE f64 sigmoid_f64(f64 x) { return 1.0 / (1.0 + exp_f64(-x)); }
+
+// The one inline function for f64, since the default surrogate needs it. Its series is Taylor's.
+#if WIDEST == 8
+FUNCTION f64 exp_f64(f64 x) {
+    x = blend_f64(x < -750.0, SPLAT(f64, -750.0), blend_f64(x > 710.0, SPLAT(f64, 710.0), x));
+    f64 shifted = x * 1.4426950408889634 + 0x1.8p52, n = shifted - 0x1.8p52;
+    f64 high = x - n * 0x1.62e42feep-1, low = n * -0x1.a39ef35793c76p-33, r = high + low;
+    f64 sum = SPLAT(f64, 0.0);
+    double coefficient = 1.0 / 6227020800;  // 13!
+#pragma GCC unroll 16
+    for (int k = 13; k > 1; coefficient *= k--) sum = fma_f64(sum, r, SPLAT(f64, coefficient));
+    // 2^n in two factors, so that a subnormal result is rounded once.
+    u64 biased = (u64)shifted - (u64)SPLAT(f64, 0x1.8p52) + 2046, half = biased >> 1;
+    return (1.0 + (high + fma_f64(r * r, sum, low))) * (f64)(half << 52) * (f64)((biased - half) << 52);
+}
+
+FUNCTION f64 sigmoid_f64(f64 x) { return 1.0 / (1.0 + exp_f64(-x)); }
+#endif
 
 FUNCTION f32 tanh_f32(f32 x) {
     f32 size = abs_f32(x), s = clamped(x * x, 0.0f, 1.0f);

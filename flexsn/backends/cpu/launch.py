@@ -52,6 +52,14 @@ def driver(compiler: Compiler) -> tuple[Any, bool]:
         return cache.load(compiler, source, flags).run, False
 
 
+def _optimisation(compiler: Compiler, kernel: Kernel) -> list[str]:
+    if not is_long(kernel):
+        return ["-O2"]
+    # On a long step these passes take half of gcc's time, and find no registers to spare.
+    passes = "-fno-move-loop-invariants -fno-tree-loop-im -fno-ivopts -fno-dse -fira-region=one"
+    return ["-O1", *([] if "__clang__" in compiler.target else passes.split())]
+
+
 def _views(kernel: Kernel) -> Iterator[tuple[Action, Buffer | int, Buffer | None]]:
     """What the driver does, with which row and which tensor."""
     writes = {Kind.TAPE: Action.TAPE, Kind.SUM: Action.SUM, Kind.SEQUENCE: Action.WRITE}
@@ -74,7 +82,7 @@ class Launcher:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
         compiler = find_compiler()
-        flags = ["-O1" if is_long(kernel) else "-O2"]
+        flags = _optimisation(compiler, kernel)
         with ThreadPoolExecutor(1) as pool:
             building = pool.submit(driver, compiler)
             self._library = cache.load(compiler, emit(kernel), flags)

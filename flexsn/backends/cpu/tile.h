@@ -10,4 +10,4 @@ typedef struct {
 // Runs some steps over a tile. The rows are padded to a multiple of GRAIN neurons.
 typedef void Scan(const Row *rows, int64_t steps, int64_t count);
 
-#define GRAIN 16
+#define GRAIN 32  // Two of the widest vectors.

@@ -59,6 +59,8 @@ SELECTION(i64, i64)
 
 // Loads and stores.
 
+#define PREFETCH(row, j, size) __builtin_prefetch((row) + (j) * (size))
+
 #define MEMORY(type)                                                         \
     INLINE type load_##type(const char *row, int64_t j) {                    \
         type value;                                                          \
