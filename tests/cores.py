@@ -83,6 +83,12 @@ def assert_trains_alike(got, want, *leaves):
     torch.testing.assert_close(gradients(got, *leaves), expected, rtol=1e-5, atol=1e-5)
 
 
+def torchrun(*args):
+    """Run a script as two ranks that talk over the loopback interface."""
+    launcher = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
+    return python(*launcher.split(), *args, GLOO_SOCKET_IFNAME="lo")
+
+
 def python(*args, cwd=None, **environment):
     """Run Python in a new process, where None unsets a variable. Gives what it printed."""
     paths = os.pathsep.join(str(path) for path in (ROOT, ROOT / "tests"))

@@ -11,7 +11,7 @@ import digits
 import pytest
 import torch
 import train_chip
-from cores import ROOT, python
+from cores import ROOT, torchrun
 
 
 def write_idx(folder, count=100):
@@ -54,10 +54,8 @@ def test_the_digit_network_learns_real_digits_as_the_loop_does(run):
 
 
 def test_the_digit_network_under_torchrun(tmp_path):
-    launcher = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
-    options = ("--data", write_idx(tmp_path), "--epochs=80")
-    printed = python(
-        *launcher.split(), ROOT / "examples/train_digits.py", *options, GLOO_SOCKET_IFNAME="lo"
+    printed = torchrun(
+        ROOT / "examples/train_digits.py", "--data", write_idx(tmp_path), "--epochs=80"
     )
     assert "2 process(es)" in printed and accuracy(printed) > 80
 

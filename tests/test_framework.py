@@ -8,7 +8,7 @@ import weakref
 
 import pytest
 import torch
-from cores import Learnable, assert_trains_alike, currents, gradients, lif, plain_loop, python
+from cores import Learnable, assert_trains_alike, currents, gradients, lif, plain_loop, torchrun
 from torch import func, nn
 from torch.autograd import forward_ad
 from torch.utils.checkpoint import checkpoint
@@ -216,5 +216,4 @@ distributed.destroy_process_group()
 
 def test_two_gloo_ranks_get_the_gradients_of_one_process(tmp_path):
     (script := tmp_path / "ranks.py").write_text(TWO_RANKS)
-    launcher = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
-    assert python(*launcher.split(), script, GLOO_SOCKET_IFNAME="lo").count("agreed") == 2
+    assert torchrun(script).count("agreed") == 2
