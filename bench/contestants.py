@@ -1,7 +1,9 @@
 """flexsn and its peers. Each takes a workload, and gives a function for training and inference."""
 
+import ctypes
 import functools
 import math
+import platform
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -117,6 +119,16 @@ def compiled(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensor
     return _entry(forward, inputs, parameters, grads)
 
 
+def compiled_warm(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
+    """With malloc told to keep all that is freed, which spares it what flexsn's pool spares."""
+    if inputs[0].is_cuda or platform.libc_ver()[0] != "glibc":
+        raise NotApplicable("it needs glibc's malloc")
+    mmap_max, trim_threshold = -4, -1
+    ctypes.CDLL(None).mallopt(mmap_max, 0)
+    ctypes.CDLL(None).mallopt(trim_threshold, -1)
+    return compiled(work, inputs, parameters, grads)
+
+
 def jax_scan(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
     import jax
     from jax import numpy as jnp
@@ -221,4 +233,5 @@ PEERS = {
     "SpikingJelly FlexSN": spikingjelly_flexsn,
     "snnTorch": snntorch_leaky,
 }
-CONTESTANTS = {"flexsn": ours, **PEERS, "floor": floor, "warm floor": warm_floor}
+YARDSTICKS = {"floor": floor, "warm floor": warm_floor, "warm torch.compile": compiled_warm}
+CONTESTANTS = {"flexsn": ours, **PEERS, **YARDSTICKS}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bench.contestants import flexsn_layer
 from bench.workloads import Workload
+from flexsn.runtime.pool import POOL
 
 
 def kept_bytes(work: Workload, backend: str = "cpu") -> float:
@@ -32,6 +33,7 @@ def peak_bytes(function: Callable[[], object]) -> int:
     def status(field: str) -> int:
         return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) << 10
 
+    POOL.clear()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = status("VmRSS")

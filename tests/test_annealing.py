@@ -1,5 +1,6 @@
 """A Python number that keeps changing takes effect, at no cost in builds and mostly in traces."""
 
+import copy
 import dataclasses
 import math
 import types
@@ -56,7 +57,9 @@ ESCAPING = {
     "a long formula": lambda x, a: x * doubled(a, 2000),
     "another operator": lambda x, a: functional.leaky_relu(x, a) + x.clamp(min=a),
     "a keyword": lambda x, a: torch.div(x, a, rounding_mode="floor") + x.add(x, alpha=a),
+    "an old signature": lambda x, a: torch.add(x, a, x),
     "a half type": lambda x, a: (x.detach().bfloat16() * a).to(x.dtype) + x,
+    "a copy": lambda x, a: x * math.exp(copy.deepcopy({"a": a})["a"]),
     "a tensor": lambda x, a: x * torch.tensor(a),
 }
 

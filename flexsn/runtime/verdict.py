@@ -28,6 +28,11 @@ class Verdict(NamedTuple):
     settled: tuple[Shapes, Setting] | None = None
     scannable: bool = False  # The `scan` operator can take the core.
 
+    @property
+    def obstacle(self) -> Unfusable | None:
+        """What keeps the forward pass, or else the backward pass, from being fused."""
+        return self.refusal or (self.trace.backward_refusal if self.trace else None)
+
     def fits(self, shapes: Sequence[Sequence[int]]) -> bool:
         for sizes, shape in zip(self.sizes, shapes, strict=True):
             if len(sizes) != len(shape):
@@ -49,9 +54,13 @@ def judge(
     for index in variables:
         values[index] = Variable(values[index], Watched(index), (index,), escaped)
     verdict = isolated(lambda: _judge(step, walk, values, shapes, setting, backend))
-    refusals = verdict.refusal, verdict.trace and verdict.trace.backward_refusal
-    if escaped or (variables and any(isinstance(refusal, CoreFailure) for refusal in refusals)):
-        raise Escape(sorted(escaped) or variables)
+    if escaped:
+        raise Escape(sorted(escaped))
+    if variables and (obstacle := verdict.obstacle):
+        # It may be the variables' doing, and an error may be that of these very values.
+        plain = isolated(lambda: _judge(step, walk, walk.values, shapes, setting, backend))
+        if isinstance(obstacle, CoreFailure) or str(plain.obstacle) != str(obstacle):
+            raise Escape(variables)
     return verdict
 
 

@@ -38,7 +38,7 @@ class Variable:
         self, value: float, formula: Formula | Watched, terms: tuple[int, ...], escaped: set[int]
     ) -> None:
         """`terms` are the watched floats that it is made of, and `escaped` is the trace's."""
-        self.value, self.formula, self.terms, self.escaped = value, formula, terms, escaped
+        self.formula, self._value, self._terms, self._escaped = formula, value, terms, escaped
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -46,8 +46,8 @@ class Variable:
         return float
 
     def __float__(self) -> float:
-        self.escaped.update(self.terms)
-        return self.value
+        self._escaped.update(self._terms)
+        return self._value
 
     def __getattr__(self, name: str) -> Any:
         getattr(float, name)  # Asking for what a float lacks gives nothing away.
@@ -73,15 +73,15 @@ def _deferring(function: Callable[..., Any], *kinds: type) -> Callable[..., Any]
 
     def method(*args: Any) -> Any:
         variables = [arg for arg in args if type(arg) is Variable]
-        terms = tuple(term for variable in variables for term in variable.terms)
+        terms = tuple(term for variable in variables for term in variable._terms)
         plain = all(type(arg) in (Variable, float, int) for arg in args)
         if not plain or (kinds and type(args[-1]) not in kinds) or len(terms) > _MAX_TERMS:
             return _evaluating(function)(*args)
-        value = function(*[arg.value if type(arg) is Variable else arg for arg in args])
+        value = function(*[arg._value if type(arg) is Variable else arg for arg in args])
         formulas = tuple(arg.formula if type(arg) is Variable else arg for arg in args)
         # One more term for each operator, so that the limit bounds the formula's depth too.
         terms += terms[:1]
-        return Variable(value, Formula(function, formulas), terms, variables[0].escaped)
+        return Variable(value, Formula(function, formulas), terms, variables[0]._escaped)
 
     return method
 
@@ -102,7 +102,9 @@ _METHODS = {
     **{name: _evaluating(getattr(operator, name)) for name in _COMPARISONS},
     **{f.__name__: _evaluating(f) for f in (bool, int, hash, repr, format, round, math.trunc)},
     "array": _evaluating(np.array),
+    "reduce_ex": _evaluating(lambda value, _: (float, (value,))),  # For `copy`.
 }
+# Python looks these up on the class, so `__getattr__` cannot supply them.
 for _name, _method in _METHODS.items():
     setattr(Variable, f"__{_name}__", _method)
 
