@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from flexsn.ir import ARGUMENT, CONSTANT, Node, Number, constant
+from flexsn.ir import ARGUMENT, CAST, CONSTANT, Node, Number, constant
 
 
 class Graph:
@@ -20,11 +20,16 @@ class Graph:
                 return left
             if node.op == "div" and _has_exact_reciprocal(right):
                 node = Node("mul", node.dtype, (left, self.constant(1 / right.value, node.dtype)))
+        if node.op == CAST and self._is_cast_mask(inner := self.nodes[node.args[0]]):
+            node = node._replace(args=inner.args)  # 0 and 1 are exact in every type.
         if node.op == ARGUMENT or node not in self._known:
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
             self.sources.append(source)
         return self._known[node]
+
+    def _is_cast_mask(self, node: Node) -> bool:
+        return node.op == CAST and self.nodes[node.args[0]].dtype is torch.bool
 
     def constant(self, value: Number, dtype: torch.dtype) -> int:
         return self.add(constant(value, dtype))

@@ -101,7 +101,7 @@ INLINE void store_bf16(char *row, int64_t j, f32 x) { store_u16(row, j, (i32)((u
 
 INLINE f32 rounded_to_bf16(f32 x) {
     u32 even = (u32)x + 0x7fff + ((u32)x >> 16 & 1);
-    return (f32)((u32)select_i32(x == x, (i32)even, SPLAT(i32, -1)) & 0xffff0000);
+    return (f32)((even | (u32)(x != x)) & 0xffff0000);
 }
 
 #if X86
@@ -133,7 +133,7 @@ INLINE f32 rounded_to_f16(f32 x) {
 
 // Casts.
 
-#define CASTS(from, to_i32, to_i64, to_f32, to_f64, to_mask)                              \
+#define CASTS(from, to_i32, to_i64, to_f32, to_f64, to_mask, round)                       \
     INLINE i32 i32_from_##from(from x) { return to_i32; }                                 \
     INLINE i64 i64_from_##from(from x) { return to_i64; }                                 \
     INLINE f32 f32_from_##from(from x) { return to_f32; }                                 \
@@ -142,12 +142,16 @@ INLINE f32 rounded_to_f16(f32 x) {
     INLINE i32 u8_from_##from(from x) { return to_i32 & 0xff; }                           \
     INLINE i32 i8_from_##from(from x) { return (i32)((u32)to_i32 << 24) >> 24; }          \
     INLINE i32 i16_from_##from(from x) { return (i32)((u32)to_i32 << 16) >> 16; }         \
-    INLINE f32 f16_from_##from(from x) { return rounded_to_f16(to_f32); }                 \
-    INLINE f32 bf16_from_##from(from x) { return rounded_to_bf16(to_f32); }
+    INLINE f32 f16_from_##from(from x) { return round(f16, to_f32); }                     \
+    INLINE f32 bf16_from_##from(from x) { return round(bf16, to_f32); }
+#define ROUNDED(half, x) rounded_to_##half(x)
+#define ALREADY_ROUNDED(half, x) (x)
 #define NUMBER_CASTS(from) \
-    CASTS(from, CONVERT(x, i32), CONVERT(x, i64), CONVERT(x, f32), CONVERT(x, f64), mask_of_##from(x != 0))
+    CASTS(from, CONVERT(x, i32), CONVERT(x, i64), CONVERT(x, f32), CONVERT(x, f64), \
+          mask_of_##from(x != 0), ROUNDED)
 NUMBER_CASTS(i32) NUMBER_CASTS(i64) NUMBER_CASTS(f32) NUMBER_CASTS(f64)
-CASTS(mask, (-x), CONVERT(-x, i64), (f32)(x & (i32)SPLAT(f32, 1.0f)), CONVERT(-x, f64), x)
+CASTS(mask, (-x), CONVERT(-x, i64), (f32)(x & (i32)SPLAT(f32, 1.0f)), CONVERT(-x, f64), x,
+      ALREADY_ROUNDED)
 
 // Floating-point operations that are correctly rounded.
 
