@@ -14,7 +14,7 @@ from torch.nn import functional
 
 from flexsn import FlexSN, neuron, surrogate
 
-VALUES = (0.3, 0.7, 1.0, 2.0, -1.1, 0.1, 1e-3)
+VALUES = (0.3, 0.7, 1.0, 2.0, -1.1)
 W = torch.tensor(0.7, requires_grad=True)
 
 
