@@ -61,16 +61,29 @@ def _hides(facts: Facts) -> bool:
     return bool(facts.imports or facts.reflects_on or facts.globals & _IDENTITIES)
 
 
+def _facts_of_users(ran: Iterable[CodeType]) -> list[Facts]:
+    return [facts_of(code) for code in ran if not code.co_filename.startswith(_PACKAGE)]
+
+
 def sees_everything(walk: Walk, ran: Iterable[CodeType]) -> bool:
-    users = [facts_of(code) for code in ran if not code.co_filename.startswith(_PACKAGE)]
-    # `count_objects` tells whether two objects are one, but leaves out tensors that are not read.
-    has_tensors = sum(isinstance(value, Tensor) for value in walk.values) > 1
-    if has_tensors and any(facts.compares_identities for facts in users):
-        return False
-    return not any(map(_hides, users)) and all(map(_is_open, walk.values))
+    return not any(map(_hides, _facts_of_users(ran))) and all(map(_is_open, walk.values))
+
+
+def compares_identities(ran: Iterable[CodeType]) -> bool:
+    """Whether this code can tell one object from two that are alike."""
+    users = _facts_of_users(ran)
+    return any(facts.compares_identities or facts.globals & _IDENTITIES for facts in users)
+
+
+def positions_by_object(values: Sequence[Any]) -> list[list[int]]:
+    """For each object that has an identity worth asking for, where it is among the values."""
+    positions: dict[int, list[int]] = {}
+    for position, value in enumerate(values):
+        if not isinstance(value, (*ATOMS, tuple, MethodType)):
+            positions.setdefault(id(value), []).append(position)
+    return list(positions.values())
 
 
 def count_objects(values: Sequence[Any]) -> int:
     """A guard sees that two paths still lead to one object, but not that two now do."""
-    valued = (*ATOMS, tuple, MethodType)
-    return len({id(value) for value in values if not isinstance(value, valued)})
+    return len(positions_by_object(values))

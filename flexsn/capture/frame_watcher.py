@@ -3,9 +3,9 @@
 Before a function runs for the first time, the watcher grows the walk by what that function names.
 It stops a call that would change something, and tells the `ChangeLog` what this thread has done.
 
-Python reports no event for `items[key] = value`. So while a frame that may do that is running, the
-watcher holds a snapshot of all containers, and compares them at the next call or return. A change
-within that short stretch counts as this thread's.
+Python reports no event for `items[key] = value`, or when C calls a built-in. So while a frame that
+may do that is running, the watcher holds a snapshot of all containers, and compares them at the
+next call or return. A change within that short stretch counts as this thread's.
 """
 
 import time
@@ -24,12 +24,6 @@ from flexsn.errors import SideEffect, Unfusable
 from flexsn.host import threads
 from flexsn.host.private_torch import MODULE_CALL
 
-# With one of these, code can mutate an object without `[] =` and without a call that is refused.
-_MUTATING_FUNCTIONS = {
-    *("setdefault", "setitem", "heappush", "heappop", "insort"),
-    *("random", "copyto", "fill"),
-    *("map", "filter", "starmap", "reduce", "methodcaller"),  # These call built-ins unreported.
-}
 # `_on_call` looks at these library functions wherever they are called from: a class's own
 # `__setattr__`, the wait for an import lock, and the call of an `nn.Module`.
 _LIBRARY_NAMES_OF_INTEREST = ("__setattr__", "acquire", getattr(MODULE_CALL, "co_name", ""))
@@ -52,7 +46,7 @@ class FrameWatcher:
         self._names_of_interest: set[str] = set()
         # This is None unless a frame that may mutate something unseen is running.
         self._snapshot: list[Contents] | None = None
-        self._reaches_numpy_generator = False
+        self._reaches_a_mutator = False  # Any code may then mutate something unseen.
 
     def grow_walk(self) -> None:
         """Take in what the code that has run so far can reach."""
@@ -60,7 +54,9 @@ class FrameWatcher:
         self._changes.save_reached(walk)
         reached_functions = (code.co_name for code in walk.codes)
         self._names_of_interest = {*_LIBRARY_NAMES_OF_INTEREST, *reached_functions}
-        self._reaches_numpy_generator = any(isinstance(value, GENERATORS) for value in walk.values)
+        self._reaches_a_mutator = any(
+            isinstance(value, GENERATORS) or refusals.is_mutator(value) for value in walk.values
+        )
         if self._stops and (refusal := refusals.refusal_of_values(walk, self._walk.scope.ran)):
             raise refusal
 
@@ -148,8 +144,8 @@ class FrameWatcher:
         """This frame runs next. Take a snapshot if it may mutate something unseen."""
         if running in self._followed_frames and self._snapshot is None:
             facts = facts_of(running.f_code)
-            may_mutate = facts.stores_items or facts.names & _MUTATING_FUNCTIONS
-            if may_mutate or self._reaches_numpy_generator:
+            may_mutate = facts.stores_items or facts.names & refusals.MUTATING_NAMES
+            if may_mutate or self._reaches_a_mutator:
                 self._snapshot = self._changes.present_contents()
 
     def _check_snapshot(self) -> None:

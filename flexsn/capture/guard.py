@@ -79,6 +79,15 @@ def name_of(function: Any, _: None) -> tuple[str]:
     return (function.__name__,)
 
 
+def are_distinct(values: Sequence[Any]) -> bool:
+    """Not by `id`, which would tie the code that Dynamo compiles to these very objects."""
+    for index, value in enumerate(values):
+        for earlier in values[:index]:
+            if value is earlier:
+                return False
+    return True
+
+
 def owns(holder: Any, name: str) -> bool:
     return name in holder.__dict__
 
@@ -132,6 +141,8 @@ class Guard(NamedTuple):
     tensors: tuple[int, ...]  # The positions among the values of those that the core reads.
     symbols: tuple[int, ...] = ()  # Those of floats that may have any value.
     unread: tuple[int, ...] = ()  # Those of the other tensors, which `check` does not keep alive.
+    # For a core that compares identities: groups of positions, each of which has its own object.
+    distinct: tuple[tuple[int, ...], ...] = ()
 
     def check(self, root: Any) -> list[Any] | None:
         """The root and the value of every slot, or None if a trace may be out of date."""
@@ -147,6 +158,9 @@ class Guard(NamedTuple):
                 values.append(value)
         except ERRORS:
             return None
+        for group in self.distinct:
+            if not are_distinct([values[index] for index in group]):
+                return None
         return self.without_unread(values)
 
     def without_unread(self, values: list[Any]) -> list[Any]:

@@ -49,6 +49,10 @@ _MUTATING_FUNCTIONS = (
     *(setattr, delattr, next, operator.setitem, operator.delitem, operator.iadd),
     *(heapq.heappush, heapq.heappop, bisect.insort),
 )
+# Code that has one of these names may hand a mutator to C, as `sorted(key=log.append)` does, or
+# change an object by a call that is not refused.
+MUTATING_NAMES = {*_MUTATING_METHODS, *(function.__name__ for function in _MUTATING_FUNCTIONS)}
+MUTATING_NAMES |= {"setdefault", "random", "copyto", "fill", "insort", "methodcaller"}
 # A built-in method of a type from one of these packages is taken to change no Python value.
 _HARMLESS_PACKAGES = ("torch", "re", "builtins", "datetime")
 
@@ -79,15 +83,15 @@ def refusal_of_values(walk: Walk, ran: set[CodeType]) -> Unfusable | None:
             is_named = any(name in facts_of(code).names for code in ran)
             if is_named or not isinstance(holder, ScriptModule):
                 return _uses_script_module()
-        if isinstance(value, functools.partial) and _mutates_unseen(value.func):
-            return SideEffect(f"what `{name}` is bound to")
+        if isinstance(value, functools.partial) and is_mutator(value.func):
+            return SideEffect(f"what `{name}` is bound to")  # It may be too late to undo, later.
         if value is np and "default_rng" in walk.names:
             return Unfusable("it draws random numbers outside torch")
     return None
 
 
-def _mutates_unseen(function: Any) -> bool:
-    """Python reports no event when a `partial` calls a built-in, so the call cannot be stopped."""
+def is_mutator(function: Any) -> bool:
+    """Whether it is a built-in that changes something. Python reports no event if C calls it."""
     if any(function is each for each in _MUTATING_FUNCTIONS):
         return True
     owner = getattr(function, "__self__", None)

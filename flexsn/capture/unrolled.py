@@ -25,7 +25,7 @@ _TESTS: dict[Any, str] = {
     guard.same_type: "type({value}) is {expected}",
     guard.same_code: "{value}.__code__ is {expected}",
     guard.same_keys: "tuple({value}) == {expected}",
-    guard.same_length: "type({value}) is {expected}[0] and len({value}) == {expected}[1]",
+    guard.same_length: "type({value}) is {expected}[0] and len({value}) == {literal[1]}",
     guard.same_float: "type({value}) is float and repr({value}) == {expected}",
 }
 _TYPED_BY_PYTHON = ("__globals__", "__bases__")  # They are always a dictionary and a tuple.
@@ -37,15 +37,18 @@ _ANY_TEST = "{value} is {expected} or {same}({value}, {expected})"
 def _getter(slot: Slot) -> str:
     if slot.get is getattr and _ATTRIBUTE.fullmatch(slot.key) and not iskeyword(slot.key):
         return "{parent}.{name}"
+    if slot.get is operator.getitem and type(slot.key) in (int, str):
+        return "{parent}[{name!r}]"
     return _GETTERS.get(slot.get, _ANY_GETTER)
 
 
 def _test(slot: Slot) -> str:
+    """It is empty if the value cannot fail."""
     if slot.same is guard.same_keys and not slot.expected:
         is_hooks = slot.get in (getattr, global_hooks) and slot.key in MODULE_HOOKS
         return "not {value}" if is_hooks else "len({value}) == 0"
     if slot.same is isinstance and slot.get is getattr and slot.key in _TYPED_BY_PYTHON:
-        return "True"
+        return ""
     if slot.same is guard.same_float and 0 < abs(float(slot.expected)) < math.inf:
         return "type({value}) is float and {value} == {literal}"  # Only it has this text.
     return _TESTS.get(slot.same, _ANY_TEST)
@@ -67,10 +70,14 @@ def unrolled(checked: Guard) -> Check:
         namespace.update(zip(names.values(), slot, strict=True))
         names |= {"parent": f"v{slot.parent}", "value": f"v{index}"}
         lines.append(f"v{index} = {_getter(slot).format(name=slot.key, **names)}")
-        lines.append(f"if not ({_test(slot).format(literal=slot.expected, **names)}): return None")
+        if test := _test(slot).format(literal=slot.expected, **names):
+            lines.append(f"if not ({test}): return None")
     for index, keys in lacking.items():
         namespace[f"lacking{index}"] = frozenset(keys)
         lines.append(f"if not v{index}.__dict__.keys().isdisjoint(lacking{index}): return None")
+    for group in checked.distinct:
+        identities = ", ".join(f"id(v{index})" for index in group)
+        lines.append(f"if len({{{identities}}}) < {len(group)}: return None")
     body = "\n        ".join([*lines, f"return [{', '.join(values)}]"])
     exec(
         f"def check(v0):\n    try:\n        {body}\n    except ERRORS:\n        return None",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flexsn.backends.registry import BACKENDS
 from flexsn.backends.statements import by_name
-from flexsn.capture.blind_spots import sees_everything
+from flexsn.capture.blind_spots import compares_identities, positions_by_object, sees_everything
 from flexsn.capture.bytecode import facts_of
 from flexsn.capture.guard import (
     Guard,
@@ -169,13 +169,12 @@ class Attempt:
         journal, trace = self._watchers.journal, specialization.trace
         guard, values = self._guard(walk, symbols, trace is not None and trace.follows_layout)
         changes = journal.saw_changes or isinstance(specialization.refusal, SideEffect)
-        works = trace is not None or specialization.peeled is not None
         return Guarded(
             specialization,
             guard,
             guard.without_unread(values),
             lasting=journal.is_current(walk),
-            general=works and sees_everything(walk, self._ran),
+            general=specialization.works and sees_everything(walk, self._ran),
             unsettled=changes and self._finder is None,
         )
 
@@ -204,12 +203,20 @@ class Attempt:
         if "Parameter" in walk.names:  # The core may ask which tensors are parameters.
             for position in (i for i, value in enumerate(walk.values) if isinstance(value, Tensor)):
                 add_check(position, is_parameter)
+        alike: dict[type, list[int]] = {}  # By type: the first position of each object.
+        for first, *others in positions_by_object(values) if compares_identities(self._ran) else ():
+            is_tensor = isinstance(values[first], Tensor)
+            if is_tensor or walk.labels[first]:  # Otherwise it is a table, such as the globals.
+                alike.setdefault(Tensor if is_tensor else type(values[first]), []).append(first)
+            for position in others if is_tensor else ():  # The walk ties only those that are read.
+                change_check(position, None, first)
+        distinct = tuple(tuple(group) for group in alike.values() if len(group) > 1)
         unread = tuple(
             position
             for position, value in enumerate(values)
             if isinstance(value, Tensor) and id(value) not in self._captured
         )
-        return Guard(tuple(slots), tensors, symbols, unread), values
+        return Guard(tuple(slots), tensors, symbols, unread, distinct), values
 
 
 def _second_step(recording: Recording, task: Task) -> tuple[Shapes, Setting]:

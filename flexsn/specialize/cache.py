@@ -136,7 +136,7 @@ class Cache:
         self._backoff.note(key, entry, has_failed=guarded.unsettled or not guarded.values)
         if guarded.lasting:
             self._enter(key, entry)
-        works = entry.specialization.refusal is None or entry.specialization.peeled is not None
+        works = entry.specialization.works
         if guarded.lasting and guarded.general and key.variant is None and works:
             shared.add(entry, key, BACKENDS[key.backend].table)
         if works:

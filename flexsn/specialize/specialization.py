@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from flexsn.capture.guard import (
-    Guard,
-)
+from flexsn.capture.guard import Guard
 from flexsn.errors import Unfusable
 from flexsn.specialize.discovery import Discovery
 from flexsn.trace.assembly import Trace
@@ -26,6 +24,11 @@ class Specialization(NamedTuple):
     def obstacle(self) -> Unfusable | None:
         """What keeps the forward pass, or else the backward pass, from being fused."""
         return self.refusal or (self.trace.backward_refusal if self.trace else None)
+
+    @property
+    def works(self) -> bool:
+        """Whether it leads to kernels, at once or after a first step."""
+        return self.refusal is None or self.peeled is not None
 
     def fits(self, shapes: Sequence[Sequence[int]]) -> bool:
         for sizes, shape in zip(self.sizes, shapes, strict=True):

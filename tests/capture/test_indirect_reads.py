@@ -56,12 +56,32 @@ def test_the_guard_sees_it(read, first, second):
     assert kernel(x)[0].item() == 2
 
 
-def test_a_core_that_compares_tensors_by_identity_shares_no_trace():
+def test_layers_whose_tensors_are_one_or_two_share_no_trace():
     def make(a, b):
         return FlexSN(lambda x: x if a is b else -x, strict=True)
 
     x, other = torch.ones(1, 1), SQUARE.clone()
     assert [make(SQUARE, each)(x).item() for each in (SQUARE, other)] == [1, -1]
+
+
+# Under torch.compile, Dynamo itself tells only of tensors whether two have become one.
+ALIKE = {
+    "tensors": (SQUARE.clone, False),
+    "tensors, compiled": (SQUARE.clone, True),
+    "modules": (nn.Identity, False),
+    "lists": (list, False),
+}
+
+
+@pytest.mark.parametrize("starts_as_one", [False, True], ids=["joined", "parted"])
+@pytest.mark.parametrize(("make", "compiled"), ALIKE.values(), ids=ALIKE)
+def test_two_objects_that_become_one_or_the_reverse(make, compiled, starts_as_one):
+    pair, x = SimpleNamespace(a=make(), b=None), torch.ones(1, 1)
+    kernel = FlexSNKernel(lambda x: x if pair.a is pair.b else -x, strict=True)
+    call = torch.compile(kernel, backend="eager") if compiled else kernel
+    for is_one in (starts_as_one, not starts_as_one):
+        pair.b = pair.a if is_one else make()
+        assert call(x)[0].item() == (1 if is_one else -1)
 
 
 def test_a_core_that_asks_autograd_about_a_tensor_takes_the_loop():

@@ -362,7 +362,8 @@ def test_a_change_of_unknown_origin_is_taken_back_if_no_other_thread_exists():
     log = []
 
     def core():
-        sorted([0], key=log.append)  # Python reports no event for this call of `append`.
+        # Python reports no event for this call of `append`, and the code does not name it.
+        sorted([0], key=getattr(log, "APPEND".lower()))
 
     with pytest.raises(SideEffect), journal_of(core):
         core()
@@ -382,6 +383,8 @@ UNREPORTED = {
     "unbound": through_a_partial(lambda log: functools.partial(list.append, log, 0)),
     "function": through_a_partial(lambda log: functools.partial(operator.iadd, log, [0])),
     "map": lambda log: lambda: [*map(log.append, [0])],
+    "key": lambda log: lambda: sorted([0], key=log.append),
+    "stored key": lambda log: lambda note=log.append: max([0], key=note),
 }
 
 
