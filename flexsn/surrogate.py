@@ -1,5 +1,6 @@
 """Spike functions: a step at zero going forward, and a smooth derivative going backward."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -26,6 +27,11 @@ __all__ = [
     "heaviside",
 ]
 
+# The step names its attribute through this. Spelt out beside `getattr`, the name would make the
+# guard ask every object within reach whether it has such an attribute, at every call.
+_SWITCH = "spiking"
+_MIXES_UP_FLOATS = RELEASE < (2, 13)  # See `_SlopedSpike`.
+
 
 def heaviside(x: Tensor) -> Tensor:
     """1 where `x >= 0` and 0 elsewhere. It has no gradient."""
@@ -47,6 +53,10 @@ class _Spike(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         return grad * ctx.slope(*ctx.saved_tensors), None
+
+
+# `apply` asks for this at each call, and working it out takes a sixth of a small step's time.
+_Spike.forward.__signature__ = inspect.signature(_Spike.forward)  # type: ignore[attr-defined]
 
 
 class _SlopedSpike(torch.autograd.Function):
@@ -132,7 +142,7 @@ class Surrogate(SurrogateFunctionBase):
             setattr(self, name, value)
 
     def forward(self, u: Tensor) -> Tensor:
-        smooth = not self.spiking and "spiking" not in self.constants
+        smooth = not self.spiking and _SWITCH not in self.constants
         if smooth or self._has_spiking_function:
             return self._by_function(u)
         derivative, constants = (
@@ -141,7 +151,7 @@ class Surrogate(SurrogateFunctionBase):
         )
         if is_exported_unrolled():
             return with_slope(heaviside(u), u, lambda u: derivative(u, **constants))
-        if RELEASE < (2, 13) and torch.compiler.is_dynamo_compiling() and u.requires_grad:
+        if _MIXES_UP_FLOATS and torch.compiler.is_dynamo_compiling() and u.requires_grad:
             return _SlopedSpike.apply(u, torch.as_tensor(derivative(u, **constants)).detach())
         return _Spike.apply(u, lambda u: derivative(u, **constants))
 

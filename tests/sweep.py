@@ -123,7 +123,7 @@ class Case:
         self.module, function = sample.module or torch.nn.Module(), sample.function
         self.statics = [leaves[i] for i in floats if i not in varying]
         self.learns(True)
-        self.all_finite = False  # Once the loop has shown that, there is less to trace.
+        self.all_finite = False  # `verdict` sets it from the loop's results, to trace less.
 
         def core(*args):
             *inputs, state = args

@@ -14,6 +14,7 @@ from flexsn.dispatch.refusal import refused
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import is_plain, times_written
 from flexsn.runtime.constants import on_device
+from flexsn.runtime.schedule import batch_of
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.loop import Results
@@ -29,7 +30,7 @@ def launcher(
 ) -> Callable[[], Results]:
     """A function that launches the entry's kernels on these tensors. Raises Unfusable."""
     step = compiled.step
-    trace, operands, size = hit.entry.trace, [*inputs, *states], inputs[0].shape
+    trace, operands, x = hit.entry.trace, [*inputs, *states], inputs[0]
     program, device, grad = trace.program, setting.device, setting.grad
     for operand in operands[1:]:
         if operand.device != device:
@@ -43,18 +44,17 @@ def launcher(
     if not operands[0].is_cpu:
         operands = on_device(operands, device)
     needs = tuple([t.requires_grad for t in operands]) if grad else (False,) * len(operands)
-    executable = hit.entry.executable(needs, (*size, 1)[1], device).for_steps(size[0])
-    report = compiled.reporter()
+    executable = hit.entry.executable(needs, batch_of(x), device).for_steps(x.shape[0])
 
     def launch() -> Results:
         if executable.trains:
             generator = generator_state(device) if program.draws else None
             versions = [(t, times_written(t)) for t in captured if not t.is_inference()]
-            call = Invocation(executable, report, step, hit, generator, versions)
+            call = Invocation(executable, compiled.reporter(), step, hit, generator, versions)
             kept = [t.clone() if t.is_inference() else t for t in operands]
             results = [*fused_scan(call, *kept, *[captured[index] for index in trace.learnable])]
         else:
-            results = executable.forward(operands, report)
+            results = executable.forward(operands, compiled.report)
         return results[: program.num_outputs], results[program.num_outputs :]
 
     return launch

@@ -67,23 +67,25 @@ def _scan(
         may_peel = len(peeled) < len(state.passed) + _MAX_PEELED
         prepared = path(compiled, inputs, state.passed, may_peel)
         if (attributes := prepared.attributes) is not None:
-            found.append((attributes, attributes.values()))
+            if not found:
+                found.append((attributes, attributes.values()))
             state = State(state.passed, attributes)
             if len(peeled) > 0 or not attributes.peels:
                 prepared = _with_attributes(path, compiled, inputs, state, may_peel)
         if prepared.run is not None:
             outputs, carry = prepared.run()
-            state = state.take_back(carry)
+            passed = state.take_back(carry)
             break
         outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state)
-        state = state.take_back(carry)
+        passed = state.take_back(carry)
         if inputs[0].shape[0] <= 1:
             break
+        state = State(passed, state.attributes)
         peeled.append(outputs)
         inputs = [x[1:] for x in inputs]
     if peeled:
         outputs = [torch.cat(parts) for parts in zip(*peeled, outputs, strict=True)]
-    return outputs, state.passed
+    return outputs, passed
 
 
 # After a graph break, Dynamo would take the eager path for the user's code.

@@ -100,8 +100,7 @@ class AttributeModule(MemoryHolder):
         v_seq = None if timed else self.v_seq  # Single steps add to it, and a sequence replaces it.
         if self.store_v_seq:
             v_seq = outputs.pop() if timed else _appended(v_seq, outputs.pop())
-        live.take_back(finals, inputs, timed)
-        self._set_states(v_seq=v_seq)
+        live.take_back(finals, inputs, timed, v_seq=v_seq)
         if numbers and timed and len(inputs[0]) == 0:  # The first step is still to come.
             self._live = {**self._live, **numbers}
         return outputs[0] if len(outputs) == 1 else tuple(outputs)

@@ -65,14 +65,15 @@ class LiveState:
                 )
         return carry
 
-    def take_back(self, finals: Sequence[Tensor], inputs: Sequence[Tensor], timed: bool) -> None:
-        """Keep the states that a call on these inputs has ended with."""
+    def take_back(
+        self, finals: Sequence[Tensor], inputs: Sequence[Tensor], timed: bool, **others: Any
+    ) -> None:
+        """Keep the states that a call has ended with, and the `others` that it leaves behind."""
         layer, names = self._layer, self._names
         live = list(finals) if names is None else dict(zip(names, finals, strict=True))
         if shapes := _unlike_shapes(finals, inputs, timed):
-            layer._set_states(_live=live, _stepped=True, _fed=shapes)
-        else:
-            layer._set_states(_live=live, _stepped=True)
+            others["_fed"] = shapes
+        layer._set_states(_live=live, _stepped=True, **others)
 
     def assign(self, states: Sequence[Tensor] | None) -> None:
         """Replace a list of states by the user's. If their shapes are new, any input may follow."""

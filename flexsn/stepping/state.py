@@ -21,8 +21,7 @@ class State(NamedTuple):
 
     def carry(self) -> list[Tensor] | None:
         """It is None until the attributes hold what every step leaves in them."""
-        if self.attributes is None:
-            return self.passed
+        assert self.attributes is not None
         held = self.attributes.tensors()
         if held is None:
             return None
@@ -30,12 +29,15 @@ class State(NamedTuple):
             held = [tensor.clone() for tensor in held]
         return [*self.passed, *held]
 
-    def take_back(self, carry: list[Tensor]) -> "State":
-        """The plain loop gives only the passed states, since it runs on the attributes."""
-        count = len(self.passed)
-        if len(carry) > count:
-            self.fill_attributes(carry[count:])
-        return State(carry[:count], self.attributes)
+    def take_back(self, carry: list[Tensor]) -> list[Tensor]:
+        """Fill the attributes, and give the states that the core is passed next.
+
+        The plain loop gives only those, since it runs on the attributes.
+        """
+        if self.attributes is None or len(carry) == len(self.passed):
+            return carry
+        self.fill_attributes(carry[len(self.passed) :])
+        return carry[: len(self.passed)]
 
     def fill_attributes(self, tensors: Sequence[Tensor]) -> None:
         attributes = self.attributes
