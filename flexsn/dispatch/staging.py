@@ -19,7 +19,7 @@ from flexsn.ir import serialize
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.specialize.specialization import Specialization
-from flexsn.stepping.places import Form
+from flexsn.stepping.trees import Form
 from flexsn.trace.floats import with_every_symbol, with_idle_operands
 from flexsn.trace.prelude import Call, Prelude
 from flexsn.trace.setting import Setting, Shapes

@@ -13,6 +13,7 @@ from flexsn.host.private_torch import times_written, tree_leaves, without_functi
 from flexsn.stepping import places
 from flexsn.stepping.places import Place
 from flexsn.stepping.step import Step
+from flexsn.stepping.trees import form_of
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import Recording
@@ -87,7 +88,7 @@ class Finder:
             value, old = places.get(holder, key[1]), assigned.get(key, (None, None))[1]
             edited = any(tensor is old for tensor in self._hoisting.written or ())
             in_place = edited and self._hoisting.pairs[id(old)][1] is value
-            form = places.form_of(value)
+            form = form_of(value)
             if form is None or not (key in assigned or written.get(key, True)):
                 raise SideEffect(f"`{key[1]}`")
             self._peels |= edited and not in_place

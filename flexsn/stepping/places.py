@@ -1,15 +1,14 @@
 """States that a core keeps in attributes, as most libraries' neurons do."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from flexsn.stepping.trees import Form, built, count, form_of, gather
+
 ABSENT = object()  # The value of an attribute or a key that does not exist.
-_CONSTANTS = (bool, int, float, str, type(None), torch.Size)
-# How an attribute holds its tensors: ("tensor",), ("constant", value) or (type, keys, forms).
-Form = tuple[Any, ...]
 
 
 class Place(NamedTuple):
@@ -40,12 +39,12 @@ class Attributes(NamedTuple):
         """What the attributes hold now, or None if that is not yet what each step leaves there."""
         found: list[Tensor] = []
         pairs = zip(self.places, self.values(), strict=True)
-        return found if all([_gather(p.form, value, found) for p, value in pairs]) else None  # noqa: C419
+        return found if all([gather(p.form, value, found) for p, value in pairs]) else None  # noqa: C419
 
     def holding(self, tensors: Sequence[Tensor]) -> list[Any]:
         """The values that hold these tensors."""
         rest = iter(tensors)
-        return [_built(place.form, rest) for place in self.places]
+        return [built(place.form, rest) for place in self.places]
 
     def at_first(self) -> "Attributes | None":
         """For one step from what they hold now. It gives what it leaves as further outputs."""
@@ -68,7 +67,7 @@ class Attributes(NamedTuple):
         return self._replace(places=tuple(places))
 
     def count(self) -> int:  # type: ignore[override]
-        return sum([_count(place.form) for place in self.places])
+        return sum([count(place.form) for place in self.places])
 
 
 def get(holder: Any, key: Any) -> Any:
@@ -88,44 +87,3 @@ def _put(holder: Any, key: Any, value: Any) -> None:
         object.__delattr__(holder, key)
     else:
         object.__setattr__(holder, key, value)
-
-
-def form_of(value: Any) -> Form | None:
-    """None for anything but tensors and constants, in lists, tuples and dictionaries."""
-    if isinstance(value, Tensor):
-        return ("tensor",)
-    if type(value) in _CONSTANTS:
-        return "constant", value
-    if not isinstance(value, (list, tuple, dict)):
-        return None
-    keys = tuple(value) if isinstance(value, dict) else tuple(range(len(value)))
-    forms = tuple(form_of(value[key]) for key in keys)
-    return None if None in forms else (type(value), keys, forms)
-
-
-def _count(form: Form) -> int:
-    return sum([_count(part) for part in form[2]]) if len(form) == 3 else int(len(form) == 1)
-
-
-def _gather(form: Form, value: Any, found: list[Tensor]) -> bool:
-    if len(form) == 1:
-        found.append(value)
-        return isinstance(value, Tensor)
-    if len(form) == 2:
-        return type(value) is type(form[1]) and value == form[1]
-    kind, keys, forms = form
-    if type(value) is not kind or len(value) != len(keys):
-        return False
-    if isinstance(value, dict) and not all([key in value for key in keys]):  # noqa: C419
-        return False
-    return all([_gather(part, value[key], found) for key, part in zip(keys, forms, strict=True)])  # noqa: C419
-
-
-def _built(form: Form, tensors: Iterator[Tensor]) -> Any:
-    if len(form) < 3:
-        return next(tensors) if len(form) == 1 else form[1]
-    kind, keys, forms = form
-    parts = [_built(part, tensors) for part in forms]
-    if issubclass(kind, dict):
-        return kind(zip(keys, parts, strict=True))
-    return kind(*parts) if hasattr(kind, "_fields") else kind(parts)

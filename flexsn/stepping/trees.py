@@ -1,0 +1,70 @@
+"""Trees of tensors: lists, tuples and dictionaries that hold tensors and constants.
+
+A tree is its form and a flat list of its tensors. Dynamo traces this file, also in torch 2.7.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_CONSTANTS = (bool, int, float, str, type(None), torch.Size)
+# One of ("tensor",), ("constant", value) and (type, keys, forms). It is plain data, so that Dynamo
+# can pass it on.
+Form = tuple[Any, ...]
+
+
+def form_of(value: Any) -> Form | None:
+    """None for anything but tensors and constants, in lists, tuples and dictionaries."""
+    if isinstance(value, Tensor):
+        return ("tensor",)
+    if type(value) in _CONSTANTS:
+        return "constant", value
+    if not isinstance(value, (list, tuple, dict)):
+        return None
+    keys = tuple(value) if isinstance(value, dict) else tuple(range(len(value)))
+    forms = tuple([form_of(value[key]) for key in keys])
+    return None if any([form is None for form in forms]) else (type(value), keys, forms)  # noqa: C419
+
+
+def count(form: Form) -> int:
+    """How many tensors a tree of this form holds."""
+    return sum([count(part) for part in form[2]]) if len(form) == 3 else int(len(form) == 1)
+
+
+def gather(form: Form, value: Any, found: list[Tensor]) -> bool:
+    """Add the value's tensors to `found`, and tell whether it has this form."""
+    if len(form) == 1:
+        found.append(value)
+        return isinstance(value, Tensor)
+    if len(form) == 2:
+        return type(value) is type(form[1]) and value == form[1]
+    kind, keys, forms = form
+    if type(value) is not kind or len(value) != len(keys):
+        return False
+    if isinstance(value, dict) and not all([key in value for key in keys]):  # noqa: C419
+        return False
+    return all([gather(part, value[key], found) for key, part in zip(keys, forms, strict=True)])  # noqa: C419
+
+
+def tensors_of(form: Form, value: Any) -> list[Tensor]:
+    """The tensors of a value that is known to have this form."""
+    found: list[Tensor] = []
+    gather(form, value, found)
+    return found
+
+
+def built(form: Form, tensors: Iterator[Any]) -> Any:
+    """A tree of this form, which takes as many of the tensors as it needs."""
+    if len(form) < 3:
+        return next(tensors) if len(form) == 1 else form[1]
+    kind, keys, forms = form
+    parts = [built(part, tensors) for part in forms]
+    if issubclass(kind, dict):
+        return kind(zip(keys, parts, strict=True))
+    return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
+
+
+def tree_of(form: Form, tensors: Sequence[Any]) -> Any:
+    return built(form, iter(tensors))
