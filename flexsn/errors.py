@@ -55,3 +55,8 @@ class CoreFailure(Unfusable):
 def not_dense(source: str = "") -> Unfusable:
     advice = "Convert it with to_dense() before the call, and turn sparse gradients off."
     return Unfusable("it uses a sparse tensor, or another that is not dense", source, advice)
+
+
+def shared_state() -> Unfusable:
+    cause = "it updates a state in place, and a state shares memory with another tensor"
+    return Unfusable(cause, advice="Return a clone() of that state.")

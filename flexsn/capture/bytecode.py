@@ -31,6 +31,7 @@ class Facts(NamedTuple):
     strings: frozenset[str]  # Those that could be names.
     stored: frozenset[str]  # The attributes, globals and cells that it assigns.
     stores_items: bool
+    shortens_lists: bool  # It has `pop`, `popleft` or `del items[...]`.
     reflects_on: frozenset[str]  # "self" and "anything", if it computes names of their attributes.
     asks_for_types: bool  # It calls `type` on anything but `self`.
     type_tested: frozenset[str]  # The attributes of `self` whose type it tests.
@@ -91,6 +92,7 @@ def facts_of(code: CodeType) -> Facts:
             s.opname.startswith(_ITEM_STORES) or (s.opname == "BINARY_OP" and "=" in s.argrepr)
             for s in steps
         ),
+        any(s.opname == "DELETE_SUBSCR" or s.argval in ("pop", "popleft") for s in steps),
         frozenset(
             "self" if name in ("getattr", "hasattr") and subject == "self" else "anything"
             for (_, name), (_, subject) in zip(words, [*words[1:], ("", "")], strict=False)

@@ -22,7 +22,7 @@ from flexsn.capture.snapshot import CACHE, GENERATORS, Baseline, Contents, entri
 from flexsn.capture.walk import ATOMS, Scope, Walk
 from flexsn.host import threads
 from flexsn.host.private_torch import MODULE_TABLES, FakeTensor, tree_leaves
-from flexsn.stepping.places import ABSENT
+from flexsn.stepping.places import ABSENT, ITEMS, LISTS
 from flexsn.stepping.substitution import interceptable
 
 # The journal neither follows the code of these packages nor saves the parts of their objects.
@@ -68,6 +68,7 @@ class ChangeLog:
         self._names_assigned_by_code: set[str] = set()
         self._may_assign_any_name = False
         self._own_mutations: dict[int, Contents] = {}  # Each has the contents from just before it.
+        self._shifted: set[int] = set()  # The ids of the lists whose items have changed places.
 
     # Saving.
 
@@ -136,6 +137,14 @@ class ChangeLog:
         """This thread mutates an object that had these contents. The earliest ones are kept."""
         self._own_mutations.setdefault(id(before.holder), before)
 
+    def note_list_change(self, holder: Any, shifts: bool) -> None:
+        """This thread changes a saved list that may hold states, and may move its items."""
+        contents = self._saved[id(holder)].contents
+        assert contents is not None
+        self.note_mutation(contents)
+        if shifts or len(holder) != len(contents.items):
+            self._shifted.add(id(holder))
+
     def _is_only_thread(self) -> bool:
         return self._has_been_only_thread and threads.is_alone()
 
@@ -150,6 +159,25 @@ class ChangeLog:
         is_only_thread = self._is_only_thread()
         found = (each for saved in self._saved.values() for each in _assignments_to(saved))
         return [each for each in found if self._is_own(each, is_only_thread)]
+
+    def own_list_changes(self) -> list[Assigned]:
+        """The items that this thread has replaced, or all of a list's together if they move.
+
+        A list that the core has made is left out, as it is a part of the place that holds it.
+        """
+        found = []
+        for contents in self._own_mutations.values():
+            holder = contents.holder
+            if not (isinstance(holder, LISTS) and self._baseline.has(holder)):
+                continue
+            if id(holder) in self._shifted:
+                found.append(Assigned(holder, ITEMS, contents.items, tuple(holder)))
+            else:
+                pairs = enumerate(zip(contents.items, holder, strict=False))
+                found += [
+                    Assigned(holder, i, old, new) for i, (old, new) in pairs if old is not new
+                ]
+        return found
 
     def _is_own(self, assigned: Assigned, is_only_thread: bool) -> bool:
         name = self._variable_name(assigned)
@@ -175,8 +203,8 @@ class ChangeLog:
             undone.append(f"`{self._variable_name(assigned)}`")
         return undone
 
-    def undo_mutations(self) -> list[str]:
-        """Restore what this thread has mutated, and return a description of each for a message."""
+    def undo_mutations(self) -> list[Any]:
+        """Restore what this thread has mutated, and return those objects."""
         is_only_thread = self._is_only_thread()
         originals = [saved.contents for saved in self._saved.values() if saved.contents]
         own = [each for each in originals if is_only_thread or self._is_filled_cache(each.holder)]
@@ -184,7 +212,7 @@ class ChangeLog:
         for contents in (*self._own_mutations.values(), *own):
             if contents.changed():
                 contents.restore()
-                undone.append(self.describe(contents.holder))
+                undone.append(contents.holder)
         return undone
 
     def _is_filled_cache(self, holder: Any) -> bool:
@@ -198,6 +226,11 @@ def is_traced(value: Any) -> bool:
     """Whether a value is or holds a tensor that a trace has made."""
     may_hold_tensors = isinstance(value, (Tensor, list, tuple, dict))
     return may_hold_tensors and any(type(leaf) is FakeTensor for leaf in tree_leaves(value))
+
+
+def holds_tensors(value: Any) -> bool:
+    may_hold_tensors = isinstance(value, (Tensor, list, tuple, dict))
+    return may_hold_tensors and any(isinstance(leaf, Tensor) for leaf in tree_leaves(value))
 
 
 def _is_worth_saving(value: Any) -> bool:

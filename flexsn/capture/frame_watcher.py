@@ -6,6 +6,9 @@ It stops a call that would change something, and tells the `ChangeLog` what this
 Python reports no event for `items[key] = value`, or when C calls a built-in. So while a frame that
 may do that is running, the watcher holds a snapshot of all containers, and compares them at the
 next call or return. A change within that short stretch counts as this thread's.
+
+A list may hold states. A change to one stops the core with `Assignment`, unless the list is known
+to hold states, or the journal is looking for them.
 """
 
 import time
@@ -14,15 +17,16 @@ from typing import Any
 
 from flexsn.capture import refusals
 from flexsn.capture.bytecode import facts_of
-from flexsn.capture.change_log import TRUSTED_PACKAGES, ChangeLog, is_traced
+from flexsn.capture.change_log import TRUSTED_PACKAGES, ChangeLog, holds_tensors, is_traced
 from flexsn.capture.garbage_collection import CollectorMonitor
 from flexsn.capture.growing_walk import GrowingWalk
 from flexsn.capture.origin import is_library
 from flexsn.capture.snapshot import GENERATORS, Contents
 from flexsn.capture.walk import Walk
-from flexsn.errors import SideEffect, Unfusable
+from flexsn.errors import Assignment, SideEffect, Unfusable
 from flexsn.host import threads
 from flexsn.host.private_torch import MODULE_CALL
+from flexsn.stepping.places import LISTS
 
 # `_on_call` looks at these library functions wherever they are called from: a class's own
 # `__setattr__`, the wait for an import lock, and the call of an `nn.Module`.
@@ -38,6 +42,8 @@ class FrameWatcher:
 
     def __init__(self, walk: GrowingWalk, changes: ChangeLog, stops: bool) -> None:
         self._walk, self._changes, self._stops = walk, changes, stops
+        self.seeks_states = False  # The core may then change any list that could hold states.
+        self._state_holders = {holder for holder, _ in walk.scope.states}
         self.collector = CollectorMonitor()
         self.refusal: Unfusable | None = None  # This is why the core was stopped, if it was.
         # These frames are running the core's code, or code that it has called and is not trusted.
@@ -84,7 +90,7 @@ class FrameWatcher:
             elif event != "c_call":  # A built-in has returned or raised.
                 self._snapshot_if_needed(frame)
             elif frame in followed:
-                self._on_builtin_call(arg)
+                self._on_builtin_call(arg, frame)
         except Unfusable as refusal:
             self.refusal = refusal
             raise _StopCore from None
@@ -125,7 +131,7 @@ class FrameWatcher:
             ran.add(code)
             self.grow_walk()
 
-    def _on_builtin_call(self, function: Any) -> None:
+    def _on_builtin_call(self, function: Any, frame: FrameType) -> None:
         """A followed frame is about to call this built-in."""
         owner = getattr(function, "__self__", None)
         if function is time.sleep or isinstance(owner, refusals.LOCKS):
@@ -133,10 +139,20 @@ class FrameWatcher:
         refusal = refusals.refusal_of_builtin_call(function, owner, self._changes.name_of(owner))
         if refusal is None:
             return
-        if self._stops:
+        if self._stops and refusals.may_be_delay_line(owner, frame.f_code):
+            if refusal := self._on_list_change(owner, shifts=True):
+                raise refusal
+        elif self._stops:
             raise refusal
-        if contents := Contents.of(owner):
+        elif contents := Contents.of(owner):
             self._changes.note_mutation(contents)
+
+    def _on_list_change(self, holder: Any, shifts: bool) -> Unfusable | None:
+        self._changes.note_list_change(holder, shifts)
+        return None if self._may_change(holder) else Assignment(self._changes.describe(holder))
+
+    def _may_change(self, holder: Any) -> bool:
+        return self.seeks_states or id(holder) in self._state_holders
 
     # Mutations for which Python reports no event.
 
@@ -151,12 +167,23 @@ class FrameWatcher:
     def _check_snapshot(self) -> None:
         """Drop the snapshot, if there is one, and count what differs from it as this thread's."""
         snapshot, self._snapshot = self._snapshot, None
-        for contents in snapshot or ():
-            # A traced tensor that is put in a dictionary may be a state, and is an assignment.
-            if contents.changed() and not contents.only_gained(is_traced):
-                self._changes.note_mutation(contents)
-                if self._stops:
-                    raise SideEffect(self._changes.describe(contents.holder))
+        # All are noted before the core is stopped, so that all are taken back.
+        found = [self._on_mutation(contents) for contents in snapshot or () if contents.changed()]
+        if refusal := next(filter(None, found), None):
+            raise refusal
+
+    def _on_mutation(self, before: Contents) -> Unfusable | None:
+        holder, gained = before.holder, before.gained()
+        if gained and all(map(holds_tensors, gained.values())):
+            # A tensor that is put in a dictionary may be a state, and is an assignment.
+            for key in (key for key, value in gained.items() if not is_traced(value)):
+                self._changes.note_assignment(key)
+            return None
+        is_list = isinstance(holder, LISTS)
+        if self._stops and is_list and (self._may_change(holder) or holds_tensors([*holder])):
+            return self._on_list_change(holder, shifts=False)
+        self._changes.note_mutation(before)
+        return SideEffect(self._changes.describe(holder)) if self._stops else None
 
 
 def _is_trusted(frame: FrameType) -> bool:

@@ -57,9 +57,17 @@ class Journal:
         """Whether no other thread has changed a number while the core may have been reading it."""
         return self._walk.has_same_atoms(walk)
 
+    def seek_states(self) -> None:
+        """Let the core go on when it changes a list that could hold states."""
+        self._watcher.seeks_states = True
+
+    def describe(self, holder: Any) -> str:
+        """How a message refers to an object that the core has changed."""
+        return self._changes.describe(holder)
+
     def assignments(self) -> Iterator[tuple[Any, Any, Any]]:
         """The holder, the key and the old value of what this thread has assigned so far."""
-        for assigned in self._changes.own_assignments():
+        for assigned in (*self._changes.own_assignments(), *self._changes.own_list_changes()):
             yield assigned.holder, assigned.key, assigned.old
 
     def __enter__(self) -> Journal:
@@ -79,21 +87,22 @@ class Journal:
         self._watcher.release_frames()
         with self._cleanup:
             assignments = self._changes.own_assignments()
-            may_be_states = self._may_be_states(assignments)
+            may_be_states = self._may_be_states([*assignments, *self._changes.own_list_changes()])
             reassigned = self._changes.undo_assignments(assignments)
             mutated = self._changes.undo_mutations()
-        changes = [*reassigned, *mutated]
+        changes = [*reassigned, *map(self.describe, mutated)]
         self.saw_changes = bool(changes)
         self.assigned_names = frozenset(assigned.key for assigned in assignments)
         if self._watcher.refusal:
             raise self._watcher.refusal from None
         # What stopped the core is the obstacle, and the changes before it may well be states.
         if changes and self._stops and error is None:
-            kind = Assignment if may_be_states and not mutated else SideEffect
+            only_lists = all(isinstance(holder, places.LISTS) for holder in mutated)
+            kind = Assignment if may_be_states and only_lists else SideEffect
             raise kind(changes[0])
 
     def _may_be_states(self, assignments: list[Assigned]) -> bool:
-        """A state is a traced tensor in an object or a dictionary, not in a global or a closure."""
+        """A state is a traced tensor in an object or a container, not in a global or a closure."""
         for assigned in assignments:
             if type(assigned.holder) is CellType or self._changes.is_namespace(assigned.holder):
                 return False

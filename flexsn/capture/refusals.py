@@ -140,6 +140,13 @@ def refusal_of_builtin_call(function: Any, owner: Any, owner_name: str | None) -
     return None
 
 
+def may_be_delay_line(owner: Any, code: CodeType) -> bool:
+    """Whether it is a list or a deque that may keep its length, when this code changes it."""
+    if isinstance(owner, deque) and owner.maxlen is not None:
+        return True
+    return isinstance(owner, (list, deque)) and facts_of(code).shortens_lists
+
+
 def _may_change(owner: Any, method: str) -> bool:
     """Whether a built-in method may change its object. Any of an unknown type, as a file's, may."""
     if isinstance(owner, FAMILIAR_TYPES):

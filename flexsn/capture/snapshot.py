@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexsn.capture.origin import ancestry, is_library
-from flexsn.stepping.places import ABSENT
+from flexsn.stepping import places
+from flexsn.stepping.places import ABSENT, ITEMS
 
 CACHE = type(functools.cache(len))
 GENERATORS = (np.random.RandomState, np.random.Generator)
@@ -70,12 +71,17 @@ class Contents:
         save, digest, _ = self._memento
         return bool(digest(save(self.holder)) != digest(self._saved))
 
-    def only_gained(self, accepted: Callable[[Any], bool]) -> bool:
-        """Whether it is a dictionary, and all that is new in it is such a value."""
+    def gained(self) -> dict[Any, Any]:
+        """The new entries of a dictionary that has lost no key, and nothing for anything else."""
         if not isinstance(self.holder, dict) or self._saved.keys() - self.holder.keys():
-            return False
+            return {}
         items = [*self.holder.items()]  # Another thread may be adding to it.
-        return all(self._saved.get(k, ABSENT) is v or accepted(v) for k, v in items)
+        return {key: value for key, value in items if self._saved.get(key, ABSENT) is not value}
+
+    @property
+    def items(self) -> tuple[Any, ...]:
+        """What a list held."""
+        return tuple(self._saved)
 
     def restore(self) -> None:
         self._memento.restore(self.holder, self._saved)
@@ -108,6 +114,9 @@ class Baseline:
         tables = (holder for holder in distinct.values() if isinstance(holder, dict))
         self._contents = {id(table): Contents.of(table) for table in tables}
 
+    def has(self, holder: Any) -> bool:
+        return id(holder) in self._entries
+
     def entries(self, holder: Any) -> dict[Any, Any]:
         return self._entries[id(holder)][1] if id(holder) in self._entries else entries(holder)
 
@@ -117,7 +126,9 @@ class Baseline:
 
 def put(holder: Any, key: Any, value: Any) -> None:
     table = holder if isinstance(holder, dict) else getattr(holder, "__dict__", None)
-    if not isinstance(table, dict):
+    if table is not holder and (type(key) is int or key == ITEMS):
+        places.put(holder, key, value)
+    elif not isinstance(table, dict):
         delattr(holder, key) if value is ABSENT else setattr(holder, key, value)
     elif value is ABSENT:
         del table[key]

@@ -26,6 +26,7 @@ from flexsn.host.private_torch import (
     caches_parametrizations,
     global_hooks,
 )
+from flexsn.stepping.places import ITEMS
 from flexsn.stepping.step import Step
 
 MAX_SLOTS = 50_000
@@ -165,6 +166,10 @@ class Walk:
         """Whether the step keeps states in this place, which a guard then leaves alone."""
         return self._scope is not None and (id(self.values[parent]), key) in self._scope.states
 
+    def _is_delay_line(self, value: Any) -> bool:
+        """Whether all items of this list are states, so that even their number is left alone."""
+        return self._scope is not None and (id(value), ITEMS) in self._scope.states
+
     def _follow(self, parent: int, get: Any, key: Any, label: str | None = None) -> None:
         if self._is_state(parent, key):
             return
@@ -184,7 +189,8 @@ class Walk:
         if id(value) in self._seen:
             self._record(Slot(parent, get, key, None, self._seen[id(value)]), value, label)
             return
-        index = self._record(Slot(parent, get, key, *_check_for(value)), value, label)
+        check = (guard.same_type, type(value)) if self._is_delay_line(value) else _check_for(value)
+        index = self._record(Slot(parent, get, key, *check), value, label)
         if not isinstance(value, ATOMS):
             self._pending.append(index)
             if not isinstance(value, (tuple, MethodType)):
@@ -222,7 +228,9 @@ class Walk:
         if isinstance(value, (Tensor, np.ndarray)):
             self._attributes(index, sorted(self.names & getattr(value, "__dict__", {}).keys()))
         elif isinstance(value, (*_CONTAINERS, dict)):
-            keys = list(value) if isinstance(value, dict) else range(len(value))
+            keys: Sequence[Any] = list(value) if isinstance(value, dict) else range(len(value))
+            keys = () if self._is_delay_line(value) else keys
+            self._attributes(index, ["maxlen"] if isinstance(value, deque) else [])
             labels = getattr(type(value), "_fields", keys) if index else [""] * len(keys)
             for key, label in zip(keys, labels, strict=True):
                 self._follow(index, operator.getitem, key, str(label))

@@ -64,7 +64,8 @@ def _scan(
     """Peel off steps until the others are all alike. `found` gets any attributes with states."""
     peeled: list[list[Tensor]] = []
     while True:
-        may_peel = len(peeled) < len(state.passed) + _MAX_PEELED
+        held = 0 if state.attributes is None else state.attributes.count()
+        may_peel = len(peeled) < len(state.passed) + held + _MAX_PEELED
         prepared = path(compiled, inputs, state.passed, may_peel)
         if (attributes := prepared.attributes) is not None:
             if not found:

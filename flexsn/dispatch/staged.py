@@ -28,6 +28,7 @@ from flexsn.host.private_torch import (
 from flexsn.runtime import ops
 from flexsn.specialize.discovery import attributes_of
 from flexsn.stepping.loop import Results
+from flexsn.stepping.sharing import obstacle_to_writing
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import setting_of, shapes_of
 
@@ -56,6 +57,9 @@ def prepare(
     if values is not None and peels:
         return Prepared()
     if values is not None and staging.program is not None:
+        read = [*inputs, *states, *captured_tensors(step, staging.guard, values)]
+        if (obstacle := obstacle_to_writing(step, read)) is not None:
+            return refused(compiled, inputs, states, obstacle)
         return Prepared(functools.partial(_by_program, compiled, staging, values, inputs, states))
     return unrolled if staging.falls_back else refused(compiled, inputs, states, CHANGED_BY_GRAPH)
 

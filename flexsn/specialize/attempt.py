@@ -26,6 +26,7 @@ from flexsn.capture.walk import Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Unfusable, not_dense
 from flexsn.specialize.discovery import Finder
 from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
+from flexsn.stepping.places import LISTS
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import assemble
 from flexsn.trace.floats import symbolic
@@ -83,13 +84,16 @@ class Attempt:
             specialization = self._specialization()
         if isinstance(specialization.refusal, Assignment) and task.step.attributes is None:
             specialization = self._look_for_states(specialization)
+        elif isinstance(specialization.refusal, Assignment):  # A first step may make a tensor anew.
+            specialization = specialization._replace(peeled=(task.shapes, task.setting))
 
         # A finder's result does not depend on tensors. The step with its states is traced again.
         self._captured = {} if self._finder else self._watchers.captured()
         specialization = self._with_captured_checked(specialization)
         final = self._final_walk()
         if self._finder:
-            sizes, discovery = with_batch(task.shapes, None), self._finder.discovery(final)
+            sizes = task.shapes if self._finder.keeps_sizes else with_batch(task.shapes, None)
+            discovery = self._finder.discovery(final)
             specialization = specialization._replace(sizes=sizes, discovery=discovery)
 
         positions = {final.place(index): index for index in range(1, len(final.values))}
@@ -157,7 +161,7 @@ class Attempt:
     def _final_walk(self) -> Walk:
         """The walk over just the code that has run, which passes over the states."""
         scope = self._watchers.journal.scope
-        states = frozenset(self._finder.holders) if self._finder else scope.states
+        states = self._finder.states if self._finder else scope.states
         walk = walk_of(self._task.step, scope._replace(read=self._captured, states=states))
         if not self._captured.keys() <= walk.tensors.keys():
             raise Unfusable("a tensor that it reads was replaced while it was traced")
@@ -210,6 +214,10 @@ class Attempt:
                 alike.setdefault(Tensor if is_tensor else type(values[first]), []).append(first)
             for position in others if is_tensor else ():  # The walk ties only those that are read.
                 change_check(position, None, first)
+        holders = self._task.step.attributes.holders if self._task.step.attributes else ()
+        if any(isinstance(holder, LISTS) for holder in holders):  # No other list may become one.
+            firsts = (first for first, *_ in positions_by_object(values))
+            alike[list] = [first for first in firsts if isinstance(values[first], LISTS)]
         distinct = tuple(tuple(group) for group in alike.values() if len(group) > 1)
         unread = tuple(
             position

@@ -1,6 +1,10 @@
 """Finds the attributes in which a core keeps states, by tracing it until they keep their form."""
 
+import itertools
+from collections import deque
 from collections.abc import Sequence
+from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -9,16 +13,17 @@ from torch import Tensor, nn
 from flexsn.capture.journal import Journal
 from flexsn.capture.walk import Walk
 from flexsn.errors import Assignment, SideEffect
-from flexsn.host.private_torch import times_written, tree_leaves, without_function_modes
+from flexsn.host.private_torch import is_alias_of, tree_leaves, without_function_modes
 from flexsn.stepping import places
-from flexsn.stepping.places import Place
+from flexsn.stepping.places import ABSENT, ITEMS, LISTS, Place
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import form_of
+from flexsn.stepping.trees import count, form_of
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import Recording
 
 _MAX_STEPS = 5  # The last must find the attributes as the one before it left them.
+_MAX_DELAY = 64  # A list that still grows after so many steps is taken to grow for ever.
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 Key = tuple[int, Any]  # The id of a holder, and the name or key in it.
 
@@ -36,26 +41,36 @@ class Finder:
         self._step, self._journal, self._hoisting = step, journal, hoisting
         self.holders: dict[Key, Any] = {}
         self._found: dict[Key, Place] = {}
-        self._held: dict[Key, list[Tensor]] = {}
+        self._values: dict[Key, Any] = {}  # What the latest step has left in each place.
+        self._held: dict[Key, list[Tensor]] = {}  # The tensors in those values.
         self._kinds: dict[Key, Any] = {}  # The shapes and types of those tensors.
+        self._statistics: set[Key] = set()  # Those of batch norms.
         self._lasting: set[Key] = set()  # What the first step made, and later ones leave alone.
         self._peels = False
+        journal.seek_states()
+        # The walk loses a tensor that the step has taken out of its list, and may yet read.
+        describe = hoisting.describe
+        hoisting.describe = lambda tensor: describe(tensor) or ("state", tensor)
 
     def trace(self, shapes: Shapes, setting: Setting) -> None:
         """Raises Unfusable if the core changes anything else."""
 
         def steps(*args: Tensor) -> tuple[Tensor, ...]:
-            states, before = list(args[setting.num_inputs :]), None
-            for _ in range(_MAX_STEPS):
-                self._hoisting.operators = 0
-                states = self._step.apply(args[: setting.num_inputs], states)[1]
+            states = list(args[setting.num_inputs :])
+            for number in itertools.count(1):
+                self._hoisting.operators, self._hoisting.written = 0, []
+                # Each step has its own inputs, since a core may keep one as a state.
+                inputs = [x.clone() for x in args[: setting.num_inputs]]
+                states = self._step.apply(inputs, states)[1]
                 with without_function_modes():
-                    self._note()
-                if before == (before := (dict(self._found), dict(self._kinds))):
-                    return args[0].clone(), *args[setting.num_inputs :]
-            raise SideEffect(f"`{self._changing}` at every step")
+                    changing = self._note()
+                if not changing and number > 1:
+                    break
+                if changing:
+                    self._check_patience(changing, number)
+            return args[0].clone(), *args[setting.num_inputs :]
 
-        self._hoisting.written, self._batch = [], tuple(shapes[0][:1])
+        self._batch, self._is_recorded = tuple(shapes[0][:1]), setting.any_batch
         step = Step(steps, self._step.signature, widens=False)
         try:
             with self._journal:
@@ -64,50 +79,107 @@ class Finder:
             if not any(self._held.values()):
                 raise
         for key in self._lasting:
-            del self.holders[key], self._held[key]
+            del self._held[key]
 
-    def _written_places(self) -> dict[Key, bool]:
-        """The places of the tensors that the step wrote to, and whether each is a statistic."""
-        found, walk = {}, self._journal.walk
-        for tensor in self._hoisting.written or ():
-            for index in (i for i, value in enumerate(walk.values) if value is tensor):
-                path = [walk.values[i] for i in walk.lineage(index)]
-                if isinstance(path[1], (list, tuple)):
-                    raise SideEffect(f"`{walk.name_of(index)}` in place")
-                owner = path[2] if len(path) > 2 and isinstance(path[1], dict) else None
-                is_norm = hasattr(owner, "track_running_stats") and isinstance(owner, nn.Module)
-                self.holders[walk.place(index)] = path[1]
-                found[walk.place(index)] = is_norm and walk.place(index)[1] in _STATISTICS
-        return found
+    @property
+    def states(self) -> frozenset[Key]:
+        return frozenset(self.holders.keys() - self._lasting)
 
-    def _note(self) -> None:
-        assigned = {(id(h), key): (h, old) for h, key, old in self._journal.assignments()}
-        self.holders |= {key: holder for key, (holder, _) in assigned.items()}
-        written, self._lasting = self._written_places(), set()
-        for key, holder in self.holders.items():
-            value, old = places.get(holder, key[1]), assigned.get(key, (None, None))[1]
-            edited = any(tensor is old for tensor in self._hoisting.written or ())
-            in_place = edited and self._hoisting.pairs[id(old)][1] is value
-            form = form_of(value)
-            if form is None or not (key in assigned or written.get(key, True)):
-                raise SideEffect(f"`{key[1]}`")
-            self._peels |= edited and not in_place
-            statistic = written.get(key, False)
-            place = Place(0, key[1], form, in_place or statistic, not statistic)
-            if self._found.get(key) != place:
-                self._found[key], self._changing = place, key[1]
-            tensors = [leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor)]
-            same = [*map(id, tensors)] == [*map(id, self._held.get(key, ()))]
-            if tensors and same and not (place.in_place or any(map(times_written, tensors))):
-                self._lasting.add(key)
-            self._held[key] = tensors
-            if self._kinds.get(key) != (kinds := [(t.shape, t.dtype) for t in tensors]):
-                self._kinds[key], self._changing = kinds, key[1]
+    @property
+    def keeps_sizes(self) -> bool:
+        """Whether a place holds a whole number, which may be the size of this batch."""
+        constants = (leaf for key in self.states for leaf in tree_leaves(self._values[key]))
+        return any(type(constant) in (int, torch.Size) for constant in constants)
+
+    def _check_patience(self, changing: list[Key], steps: int) -> None:
+        """A list of tensors may take many steps to fill up, and any other place only a few."""
+        if steps < _MAX_STEPS:
+            return
+        lists = [key for key in changing if isinstance(self.holders[key], LISTS)]
+        if lists and all(self._held[key] for key in changing) and steps < _MAX_DELAY + 2:
+            return
+        raise SideEffect(self._name(lists[0]) if lists else f"`{changing[-1][1]}` at every step")
+
+    def _name(self, key: Key) -> str:
+        holder = self.holders[key]
+        return self._journal.describe(holder) if isinstance(holder, LISTS) else f"`{key[1]}`"
+
+    def _traced(self, value: Any) -> list[Tensor]:
+        """The tensors in a value, with their stand-ins for those that the core has read."""
+        tensors = (leaf for leaf in tree_leaves(value) if isinstance(leaf, Tensor))
+        return [self._hoisting.pairs.get(id(tensor), (tensor, tensor))[1] for tensor in tensors]
+
+    def _is_written(self, tensor: Tensor) -> bool:
+        """Whether the latest step has written to it, or to a view of it."""
+        return any(is_alias_of(tensor, other) for other in self._hoisting.written or ())
+
+    def _add_written_places(self) -> None:
+        """Add the places of the captured tensors that the step has written to."""
+        walk = self._journal.walk
+        written = {
+            id(real) for real, fake in self._hoisting.pairs.values() if self._is_written(fake)
+        }
+        for index in (i for i, value in enumerate(walk.values) if id(value) in written):
+            path = [*walk.lineage(index), 0]
+            while len(path) > 1 and isinstance(walk.values[path[1]], tuple):
+                del path[0]  # A tuple cannot be changed, so the whole of it is the state.
+            if len(path) < 2 or isinstance(walk.values[path[1]], (type, ModuleType, partial)):
+                raise SideEffect(f"`{walk.name_of(index)}` in place")
+            key, holder, owner = walk.place(path[0]), walk.values[path[1]], walk.values[path[2]]
+            if places.get(holder, key[1]) is ABSENT or (key[0], ITEMS) in self.holders:
+                raise SideEffect(f"`{walk.name_of(index)}` in place")
+            self.holders[key] = holder
+            is_norm = isinstance(owner, nn.Module) and hasattr(owner, "track_running_stats")
+            if is_norm and isinstance(holder, dict) and key[1] in _STATISTICS:
+                self._statistics.add(key)
+
+    def _note(self) -> list[Key]:
+        """Take in what a step has done, and give the places whose form has changed."""
+        for holder, name, old in self._journal.assignments():
+            if name == ITEMS:  # The list may have looked as if its items stayed in their places.
+                self._forget(
+                    [key for key in self.holders if key[0] == id(holder) and key[1] != name]
+                )
+            self.holders[id(holder), name] = holder
+            self._values.setdefault((id(holder), name), old)
+        self._add_written_places()
+        self._lasting = set()
+        return [key for key in self.holders if self._note_place(key)]
+
+    def _forget(self, keys: list[Key]) -> None:
+        for table in (self.holders, self._found, self._values, self._held, self._kinds):
+            for key in keys:
+                table.pop(key, None)
+
+    def _note_place(self, key: Key) -> bool:
+        value = places.get(self.holders[key], key[1])
+        old, form = self._values.get(key, value), form_of(value)
+        before = self._traced(self._held.get(key, old))
+        after = self._traced([*value] if isinstance(value, deque) else value)
+        same, written = [*map(id, before)] == [*map(id, after)], [*map(self._is_written, before)]
+        # A list that the first step makes must stay that object. Once it exists, its items are
+        # found as states. Compiled code cannot look again, and carries the list as a whole.
+        is_container = isinstance(value, (*LISTS, dict)) and not (self._is_recorded and form)
+        if is_container and (value is old or (form is None and key not in self._found)):
+            form, written, after = ("constant", None), [], after or before
+            self._lasting.add(key)
+        elif form is None:
+            raise SideEffect(self._name(key))
+        elif after and same and not any(written) and key not in self._statistics:
+            self._lasting.add(key)
+        in_place = key in self._statistics or (same and any(written) and all(written))
+        self._peels |= any(written) and not in_place
+        place = Place(0, key[1], form, in_place, key not in self._statistics)
+        kinds = [(tensor.shape, tensor.dtype) for tensor in after if count(form)]
+        has_changed = (self._found.get(key), self._kinds.get(key)) != (place, kinds)
+        self._found[key], self._kinds[key] = place, kinds
+        self._values[key], self._held[key] = value, after
+        return has_changed
 
     def discovery(self, walk: Walk) -> Discovery:
         positions = {id(value): index for index, value in reversed([*enumerate(walk.values)])}
-        if lost := [key[1] for key in self._found if key[0] not in positions]:
-            raise SideEffect(f"`{lost[0]}`")
+        if lost := [key for key in self._found if key[0] not in positions]:
+            raise SideEffect(self._name(lost[0]))
         found = {
             key: place._replace(holder=positions[key[0]]) for key, place in self._found.items()
         }

@@ -1,6 +1,12 @@
-"""States that a core keeps in attributes, as most libraries' neurons do."""
+"""States that a core keeps in attributes, as most libraries' neurons do.
 
+A place is a holder and a key in it. That is an object and a name, a dictionary and a key, a list
+and an index, or a function and the position of a variable that it closes over.
+"""
+
+from collections import deque
 from collections.abc import Sequence
+from types import FunctionType
 from typing import Any, NamedTuple
 
 import torch
@@ -9,13 +15,15 @@ from torch import Tensor
 from flexsn.stepping.trees import Form, built, count, form_of, gather
 
 ABSENT = object()  # The value of an attribute or a key that does not exist.
+LISTS = (list, deque)
+ITEMS = "[:]"  # This key stands for all items of a list, as a tuple, however many there are.
 
 
 class Place(NamedTuple):
     holder: int  # Its position among the values of a guard.
     key: Any
     form: Form
-    in_place: bool = False  # The step writes to the tensor, which stays the same object.
+    in_place: bool = False  # The step writes to its tensors, which stay the same objects.
     tracked: bool = True  # Autograd follows it.
     then: Form | None = None  # For a first step alone: the form that it leaves.
 
@@ -33,13 +41,17 @@ class Attributes(NamedTuple):
     def assign(self, values: Sequence[Any]) -> None:
         for holder, place, value in zip(self.holders, self.places, values, strict=True):
             if get(holder, place.key) is not ABSENT or value is not ABSENT:
-                _put(holder, place.key, value)
+                put(holder, place.key, value)
 
     def tensors(self) -> list[Tensor] | None:
         """What the attributes hold now, or None if that is not yet what each step leaves there."""
         found: list[Tensor] = []
         pairs = zip(self.places, self.values(), strict=True)
         return found if all([gather(p.form, value, found) for p, value in pairs]) else None  # noqa: C419
+
+    def written(self) -> list[bool]:
+        """For each of the tensors, whether the step writes to it."""
+        return [place.in_place for place in self.places for _ in range(count(place.form))]
 
     def holding(self, tensors: Sequence[Tensor]) -> list[Any]:
         """The values that hold these tensors."""
@@ -51,6 +63,9 @@ class Attributes(NamedTuple):
         forms = [("constant", v) if v is ABSENT else form_of(v) for v in self.values()]
         if any([form is None for form in forms]):  # noqa: C419
             return None
+        for place, form in zip(self.places, forms, strict=True):
+            if place.in_place and place.tracked and form is not None and count(form):
+                return None  # The step may write to that tensor, or may make another.
         return self.starting_from(forms)
 
     def starting_from(self, forms: Sequence[Any]) -> "Attributes":
@@ -73,16 +88,29 @@ class Attributes(NamedTuple):
 def get(holder: Any, key: Any) -> Any:
     if isinstance(holder, dict):
         return holder[key] if key in holder else ABSENT  # noqa: SIM401
+    if type(key) is int:
+        if isinstance(holder, FunctionType):
+            return holder.__closure__[key].cell_contents  # type: ignore[index]
+        return holder[key] if key < len(holder) else ABSENT
+    if key == ITEMS:
+        return tuple(holder)
     owned = torch.compiler.is_dynamo_compiling() or key in getattr(holder, "__dict__", (key,))
     return getattr(holder, key, ABSENT) if owned else ABSENT
 
 
-def _put(holder: Any, key: Any, value: Any) -> None:
+def put(holder: Any, key: Any, value: Any) -> None:
     if isinstance(holder, dict):
         if value is ABSENT:
             del holder[key]
         else:
             holder[key] = value
+    elif type(key) is int and isinstance(holder, FunctionType):
+        holder.__closure__[key].cell_contents = value  # type: ignore[index]
+    elif type(key) is int:
+        holder[key] = value
+    elif key == ITEMS:
+        holder.clear()
+        holder.extend(value)
     elif value is ABSENT:
         object.__delattr__(holder, key)
     else:

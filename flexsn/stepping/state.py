@@ -6,6 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from flexsn.stepping.places import Attributes
+from flexsn.stepping.trees import gather, tensors_of
 
 
 class State(NamedTuple):
@@ -45,8 +46,10 @@ class State(NamedTuple):
         values = attributes.holding(tensors)
         pairs = zip(attributes.places, attributes.values(), strict=True)
         for index, (place, old) in enumerate(pairs):
-            if place.in_place:
-                # Batch norm updates its statistics without telling autograd.
-                (old if place.tracked else old.data).copy_(values[index])
+            targets: list[Tensor] = []
+            if place.in_place and gather(place.form, old, targets):
+                for target, new in zip(targets, tensors_of(place.form, values[index]), strict=True):
+                    # Batch norm updates its statistics without telling autograd.
+                    (target if place.tracked else target.data).copy_(new)
                 values[index] = old
         attributes.assign(values)

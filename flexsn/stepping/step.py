@@ -131,7 +131,7 @@ class Step(NamedTuple):
             raise SideEffect("what its attributes hold, besides tensors")
         if attributes.starts():
             return outputs + [tensor.clone() for tensor in held], [*nexts, *states[len(own) :]]
-        return [y.clone() if any(y is s for s in held) else y for y in outputs], nexts + held
+        return outputs, nexts + held
 
     def _checked(self, returned: Any, num_states: int) -> list[Tensor]:
         results = list(returned) if isinstance(returned, (tuple, list)) else [returned]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from flexsn.errors import Unfusable
+from flexsn.errors import Unfusable, shared_state
 from flexsn.ir.layouts import order_of
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise
@@ -133,13 +133,26 @@ def _check_state_updates(
     recording: Recording, setting: Setting, lowering: Lowering, ends: Sequence[torch.fx.Node]
 ) -> None:
     """An in-place update of a state is harmless, unless the state shares its memory."""
-    states = recording.arguments[setting.num_inputs :]
-    if any(lowering.memory_of(state).written for state in states):
-        cells = [lowering.memory_of(end) for end in ends]
-        for cell in cells[len(cells) - len(states) :]:
-            if cells.count(cell) > 1 or (cell.leaf is not None and cell.leaf.shared):
-                cause = "it updates a state in place, and a state shares memory with another tensor"
-                raise Unfusable(cause, advice="Return a clone() of that state.")
+    before = [lowering.memory_of(state) for state in recording.arguments[setting.num_inputs :]]
+    written = [index for index, memory in enumerate(before) if memory.written]
+    if not written:
+        return
+    results = [lowering.memory_of(end) for end in ends]
+    after = results[len(results) - len(before) :]
+    for index in written:  # The list grows by the states that move to a place that is written.
+        memory = after[index]
+        if results.count(memory) > 1 or (memory.leaf is not None and memory.leaf.shared):
+            raise shared_state()
+        if memory in before and before.index(memory) not in written:
+            written.append(before.index(memory))
+    if (attributes := recording.attributes) is None or attributes.starts():
+        return
+    # The caller can see a tensor in an attribute. If the step writes to it, it must stay there,
+    # or be replaced for good by a first step that runs in Python.
+    for index, in_place in enumerate(attributes.written(), len(before) - attributes.count()):
+        stays, is_replaced = after[index] is before[index], after[index] not in before
+        if not (stays if in_place else index not in written or (is_replaced and attributes.peels)):
+            raise shared_state()
 
 
 def _check_devices(tensors: Sequence[torch.Tensor], device: torch.device) -> None:

@@ -121,7 +121,7 @@ class HoistingMode(Substitution):
 
     def __init__(self, describe: Describe) -> None:
         super().__init__(())
-        self._describe = describe
+        self.describe = describe
         self.fake_mode: Any = None
         self.misfits: tuple[str, ...] = ()  # See `CoreFailure`.
         self.quiet = False  # The operators now running belong to the tracer, not the core.
@@ -135,7 +135,8 @@ class HoistingMode(Substitution):
         self.asked = False  # That is because the user's code asked for one.
         self.valued: set[int] = set()  # The captured tensors for whose values alone it holds.
         self.layout_use = LayoutUse()
-        self.written: list[Tensor] | None = None  # A list lets the core write to captured tensors.
+        # A list lets the core write to captured tensors, and gets every tensor that it writes to.
+        self.written: list[Tensor] | None = None
 
     @contextmanager
     def unrecorded(self) -> Iterator[None]:
@@ -180,7 +181,7 @@ class HoistingMode(Substitution):
         """A tensor is captured when the core first uses it, so no other takes part in the call."""
         with without_function_modes():
             known = id(tensor) in self.pairs or getattr(tensor, "fake_mode", 0) is self.fake_mode
-            if not known and (described := self._describe(tensor)):
+            if not known and (described := self.describe(tensor)):
                 ref = self._append(itself, Captured(len(self.pairs)))
                 name, used = described
                 leaf = self._static(self._leaf_like(name, used, used.requires_grad), ref.index)
@@ -298,14 +299,15 @@ class HoistingMode(Substitution):
         return tree_map_only(Tensor, reference, args)
 
     def note_write(self, tensor: Tensor, op: str, source: str) -> None:
-        if (leaf := self.statics.get(id(tensor))) is None:
-            return
-        real = [pair[0] for pair in self.pairs.values() if pair[1] is tensor]
-        if real and self.written is not None:
-            self.written += real
-        elif leaf.shared:
-            cause = f"`{leaf.name}` with {op}"
-            raise Assignment(cause, source) if real else SideEffect(cause, source)
+        leaf = self.statics.get(id(tensor)) or self.leaf_behind(tensor)
+        whole = tensor if leaf is None else (leaf.base or leaf).tensor
+        is_captured = any(fake is whole for _, fake in self.pairs.values())
+        if leaf is not None and is_captured and self.written is None:
+            raise Assignment(f"`{leaf.name}` with {op}", source)
+        if leaf is not None and not is_captured and leaf.shared and id(tensor) in self.statics:
+            raise SideEffect(f"`{leaf.name}` with {op}", source)
+        if self.written is not None:
+            self.written.append(whole)
 
     def _blaming(self, func: Callable[..., Any], args: Any, kwargs: Any, read: list[Tensor]) -> Any:
         try:

@@ -131,7 +131,7 @@ class Recording:
         shapes: Sequence[Sequence[int]],
         setting: Setting,
     ) -> None:
-        self.hoisting = hoisting
+        self.hoisting, self.attributes = hoisting, step.attributes
         self.arguments: list[Leaf] = []
         self.results: list[Tensor] = []
         self.cotangents: list[Leaf | None] = []
