@@ -45,6 +45,13 @@ class Assignment(SideEffect):
     """A side effect that may be a state, which the core keeps in an attribute."""
 
 
+class TrackingRequest(Assignment):
+    """The core sets a tensor's `requires_grad`, which a first step may do to a new state."""
+
+    def __init__(self, source: str) -> None:
+        Unfusable.__init__(self, "it assigns to an attribute of a tensor", source)
+
+
 class CoreFailure(Unfusable):
     """The core raised an error. Only the loop can tell if it does so on real tensors too."""
 

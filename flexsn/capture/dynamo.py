@@ -15,6 +15,7 @@ from flexsn.capture.guard import (
     Guard,
     Slot,
     get_free,
+    maxlen_of,
     same_atom,
     same_float,
     same_tensor_kind,
@@ -107,6 +108,8 @@ def _rerouted(slot: Slot, holder: Any, value: Any) -> Slot:
         # The dictionary itself, as Dynamo refuses its proxy once any dictionary has been changed.
         (table,) = gc.get_referents(vars(holder))
         return slot._replace(get=_class_entry, key=(_anchored(holder, table), slot.key))
+    if slot.get is maxlen_of:  # Dynamo takes it for None.
+        return slot._replace(get=_itself, key=value)
     if _is_opaque(holder) and not isinstance(holder, ModuleType):
         return slot._replace(get=_itself, key=value)
     return slot

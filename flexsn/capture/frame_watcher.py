@@ -42,7 +42,7 @@ class FrameWatcher:
 
     def __init__(self, walk: GrowingWalk, changes: ChangeLog, stops: bool) -> None:
         self._walk, self._changes, self._stops = walk, changes, stops
-        self.seeks_states = False  # The core may then change any list that could hold states.
+        self.seeks_states = False  # The core may then change the containers that could hold states.
         self._state_holders = {holder for holder, _ in walk.scope.states}
         self.collector = CollectorMonitor()
         self.refusal: Unfusable | None = None  # This is why the core was stopped, if it was.
@@ -174,7 +174,7 @@ class FrameWatcher:
 
     def _on_mutation(self, before: Contents) -> Unfusable | None:
         holder, gained = before.holder, before.gained()
-        if gained and all(map(holds_tensors, gained.values())):
+        if gained and (self._may_change(holder) or all(map(holds_tensors, gained.values()))):
             # A tensor that is put in a dictionary may be a state, and is an assignment.
             for key in (key for key, value in gained.items() if not is_traced(value)):
                 self._changes.note_assignment(key)

@@ -75,6 +75,10 @@ def is_parameter(tensor: Tensor, _: None) -> bool:
     return isinstance(tensor, torch.nn.Parameter)
 
 
+def maxlen_of(line: Any, _: None) -> int | None:
+    return line.maxlen
+
+
 def name_of(function: Any, _: None) -> tuple[str]:
     return (function.__name__,)
 

@@ -106,4 +106,6 @@ class Journal:
         for assigned in assignments:
             if type(assigned.holder) is CellType or self._changes.is_namespace(assigned.holder):
                 return False
+        if self._watcher.seeks_states:  # The states may all be tensors that it writes to.
+            return True
         return any(is_traced(places.get(assigned.holder, assigned.key)) for assigned in assignments)

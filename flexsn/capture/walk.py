@@ -230,7 +230,8 @@ class Walk:
         elif isinstance(value, (*_CONTAINERS, dict)):
             keys: Sequence[Any] = list(value) if isinstance(value, dict) else range(len(value))
             keys = () if self._is_delay_line(value) else keys
-            self._attributes(index, ["maxlen"] if isinstance(value, deque) else [])
+            if isinstance(value, deque):
+                self._follow(index, guard.maxlen_of, None, "")
             labels = getattr(type(value), "_fields", keys) if index else [""] * len(keys)
             for key, label in zip(keys, labels, strict=True):
                 self._follow(index, operator.getitem, key, str(label))

@@ -37,8 +37,8 @@ def launcher(
         if operand.device != device:
             raise Unfusable("its inputs and states are on different devices")
     captured = captured_tensors(step, hit.guard, hit.values) if hit.guard.tensors else []
-    if step.attributes and (obstacle := obstacle_to_writing(step, [*operands, *captured])):
-        raise Unfusable(obstacle[0], advice=obstacle[1])
+    if step.attributes and (why := obstacle_to_writing(step, operands + captured, hit.values)):
+        raise Unfusable(why[0], advice=why[1])
     operands = operands_of(trace.prelude, program.linked, operands, captured, hit.guard, hit.values)
     if not all(map(is_plain, operands)):
         raise Unfusable("it gets a sparse or lazy tensor, or one of a subclass")

@@ -58,7 +58,7 @@ def prepare(
         return Prepared()
     if values is not None and staging.program is not None:
         read = [*inputs, *states, *captured_tensors(step, staging.guard, values)]
-        if (obstacle := obstacle_to_writing(step, read)) is not None:
+        if (obstacle := obstacle_to_writing(step, read, values)) is not None:
             return refused(compiled, inputs, states, obstacle)
         return Prepared(functools.partial(_by_program, compiled, staging, values, inputs, states))
     return unrolled if staging.falls_back else refused(compiled, inputs, states, CHANGED_BY_GRAPH)

@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import torch
-
 Number = bool | int | float
 
 
@@ -174,8 +172,7 @@ def is_after_the_scan(op: Op) -> bool:
 
 
 def is_random(op: Op) -> bool:
-    seeded = isinstance(op, AtenCall) and torch.Tag.nondeterministic_seeded in op.operator.tags
-    return seeded or isinstance(op, Noise)
+    return isinstance(op, Noise) or (isinstance(op, AtenCall) and op.turn is not None)
 
 
 def calls(op: Op, *operators: Any) -> bool:

@@ -16,6 +16,7 @@ from flexsn.errors import Assignment, SideEffect
 from flexsn.host.private_torch import is_alias_of, tree_leaves, without_function_modes
 from flexsn.stepping import places
 from flexsn.stepping.places import ABSENT, ITEMS, LISTS, Place
+from flexsn.stepping.rings import RingAttributes
 from flexsn.stepping.step import Step
 from flexsn.stepping.trees import count, form_of
 from flexsn.trace.hoisting import HoistingMode
@@ -34,6 +35,7 @@ class Discovery(NamedTuple):
     kinds: tuple[tuple[tuple[int, ...], torch.dtype], ...]  # Of the tensors, after some steps.
     batch: tuple[int, ...] = ()  # The first size of the input that they were found with.
     lasting: tuple[Place, ...] = ()  # What the first step makes, and later ones leave alone.
+    has_rings: bool = False
 
 
 class Finder:
@@ -46,7 +48,12 @@ class Finder:
         self._kinds: dict[Key, Any] = {}  # The shapes and types of those tensors.
         self._statistics: set[Key] = set()  # Those of batch norms.
         self._lasting: set[Key] = set()  # What the first step made, and later ones leave alone.
+        self._made: set[Key] = set()  # The places that held no tensor and no list at first.
         self._peels = False
+        # These may be ring buffers: tensors that are written by rows, and lists in which a later
+        # step assigns another item than the first step did.
+        self._buffers: dict[int, Any] = {}
+        self._pointers: dict[Key, Key] = {}  # For each ring buffer and pointer: the pointer.
         journal.seek_states()
         # The walk loses a tensor that the step has taken out of its list, and may yet read.
         describe = hoisting.describe
@@ -59,14 +66,18 @@ class Finder:
             states = list(args[setting.num_inputs :])
             for number in itertools.count(1):
                 self._hoisting.operators, self._hoisting.written = 0, []
+                self._hoisting.is_rehearsal = number == 1
                 # Each step has its own inputs, since a core may keep one as a state.
                 inputs = [x.clone() for x in args[: setting.num_inputs]]
                 states = self._step.apply(inputs, states)[1]
                 with without_function_modes():
-                    changing = self._note()
+                    changing = self._note(is_first=number == 1)
                 if not changing and number > 1:
                     break
-                if changing:
+                if number >= _MAX_STEPS:
+                    with without_function_modes():
+                        if self._take_for_pointers(changing):
+                            break
                     self._check_patience(changing, number)
             return args[0].clone(), *args[setting.num_inputs :]
 
@@ -76,10 +87,8 @@ class Finder:
             with self._journal:
                 Recording(step, self._hoisting, step.signature.names(len(shapes)), shapes, setting)
         except Assignment:
-            if not any(self._held.values()):
+            if not (self._pointers or any(self._held.values())):
                 raise
-        for key in self._lasting:
-            del self._held[key]
 
     @property
     def states(self) -> frozenset[Key]:
@@ -93,12 +102,53 @@ class Finder:
 
     def _check_patience(self, changing: list[Key], steps: int) -> None:
         """A list of tensors may take many steps to fill up, and any other place only a few."""
-        if steps < _MAX_STEPS:
-            return
         lists = [key for key in changing if isinstance(self.holders[key], LISTS)]
         if lists and all(self._held[key] for key in changing) and steps < _MAX_DELAY + 2:
             return
         raise SideEffect(self._name(lists[0]) if lists else f"`{changing[-1][1]}` at every step")
+
+    def _take_for_pointers(self, changing: list[Key]) -> bool:
+        """Take the integers that keep changing for the pointers of ring buffers, if there are any.
+
+        This is only a guess. The trace of the step with its states shows whether it is right.
+        """
+        pointers = [key for key in changing if type(self._values[key]) is int]
+        if not pointers or self._is_recorded:  # Compiled code cannot take a pointer back.
+            return False
+        made = [key for key in self._made if key in self._lasting or self._found[key].in_place]
+        if made:  # The first step may make the buffer. Look again once it exists.
+            self._lasting.update(made, pointers)
+            return True
+        walk = self._journal.walk
+        for buffer in self._buffers.values():
+            index = next((i for i, value in enumerate(walk.values) if value is buffer), 0)
+            if not index or not self._add_ring(walk, index, pointers):
+                return False
+        for key in pointers:
+            self._found[key], self._pointers[key] = Place(0, key[1], ("tensor",)), key
+            self._kinds[key] = [((), torch.int64)]
+        self._peels = True  # A step in Python brings each pointer within its bounds.
+        return {self._pointers[key] for key in self._pointers.keys() - pointers} == {*pointers}
+
+    def _add_ring(self, walk: Walk, index: int, pointers: list[Key]) -> bool:
+        """Make a buffer one place. Its pointer is the only one, or the only one beside it."""
+        buffer, key, lineage = walk.values[index], walk.place(index), [*walk.lineage(index)]
+        holder, owner = (walk.values[i] for i in [*lineage, 0, 0][1:3])
+        beside = [pointer for pointer in pointers if pointer[0] == id(holder)]
+        beside = beside or [pointer for pointer in pointers if pointer[0] == id(owner)] or pointers
+        if len(beside) > 1 or not _is_a_place(holder, key[1]):
+            return False
+        items = [item for item in self.holders if item[0] == id(buffer)]
+        if isinstance(buffer, Tensor):
+            kinds = [(buffer.shape[1:], buffer.dtype)]
+        else:
+            kinds = self._kinds[items[-1]]
+        self._forget(items)
+        form = (tuple, tuple(range(len(buffer))), (("tensor",),) * len(buffer))
+        self._found[key] = Place(0, key[1], form, isinstance(buffer, Tensor))
+        self.holders[key], self._pointers[key] = holder, beside[0]
+        self._values[key], self._held[key], self._kinds[key] = None, [], kinds * len(buffer)
+        return len(kinds) == 1
 
     def _name(self, key: Key) -> str:
         holder = self.holders[key]
@@ -111,35 +161,44 @@ class Finder:
 
     def _is_written(self, tensor: Tensor) -> bool:
         """Whether the latest step has written to it, or to a view of it."""
-        return any(is_alias_of(tensor, other) for other in self._hoisting.written or ())
+        return any(is_alias_of(tensor, write.whole) for write in self._hoisting.written or ())
 
     def _add_written_places(self) -> None:
         """Add the places of the captured tensors that the step has written to."""
         walk = self._journal.walk
-        written = {
-            id(real) for real, fake in self._hoisting.pairs.values() if self._is_written(fake)
-        }
+        written = set()
+        for write in self._hoisting.written or ():
+            for real in (
+                real for real, fake in self._hoisting.pairs.values() if fake is write.whole
+            ):
+                written.add(id(real))
+                if write.part.dim() < real.dim():
+                    self._buffers[id(real)] = real
         for index in (i for i, value in enumerate(walk.values) if id(value) in written):
             path = [*walk.lineage(index), 0]
             while len(path) > 1 and isinstance(walk.values[path[1]], tuple):
                 del path[0]  # A tuple cannot be changed, so the whole of it is the state.
-            if len(path) < 2 or isinstance(walk.values[path[1]], (type, ModuleType, partial)):
+            if len(path) < 2:
                 raise SideEffect(f"`{walk.name_of(index)}` in place")
             key, holder, owner = walk.place(path[0]), walk.values[path[1]], walk.values[path[2]]
-            if places.get(holder, key[1]) is ABSENT or (key[0], ITEMS) in self.holders:
+            if not _is_a_place(holder, key[1]) or (key[0], ITEMS) in self.holders:
                 raise SideEffect(f"`{walk.name_of(index)}` in place")
             self.holders[key] = holder
             is_norm = isinstance(owner, nn.Module) and hasattr(owner, "track_running_stats")
             if is_norm and isinstance(holder, dict) and key[1] in _STATISTICS:
                 self._statistics.add(key)
 
-    def _note(self) -> list[Key]:
+    def _note(self, is_first: bool) -> list[Key]:
         """Take in what a step has done, and give the places whose form has changed."""
         for holder, name, old in self._journal.assignments():
             if name == ITEMS:  # The list may have looked as if its items stayed in their places.
                 self._forget(
                     [key for key in self.holders if key[0] == id(holder) and key[1] != name]
                 )
+            elif type(holder) is list and not is_first and (id(holder), name) not in self.holders:
+                self._buffers[id(holder)] = holder
+            if not isinstance(holder, LISTS) and not isinstance(old, (Tensor, *LISTS)):
+                self._made.add((id(holder), name))
             self.holders[id(holder), name] = holder
             self._values.setdefault((id(holder), name), old)
         self._add_written_places()
@@ -150,6 +209,7 @@ class Finder:
         for table in (self.holders, self._found, self._values, self._held, self._kinds):
             for key in keys:
                 table.pop(key, None)
+        self._lasting.difference_update(keys)
 
     def _note_place(self, key: Key) -> bool:
         value = places.get(self.holders[key], key[1])
@@ -183,14 +243,26 @@ class Finder:
         found = {
             key: place._replace(holder=positions[key[0]]) for key, place in self._found.items()
         }
-        states = tuple(place for key, place in found.items() if key not in self._lasting)
+        keys = [key for key in found if key not in self._lasting]
+        keys.sort(key=lambda key: self._pointers.get(key) == key)
+        for key, pointer in self._pointers.items():
+            found[key] = found[key]._replace(pointer=keys.index(pointer))
+        states = tuple(found[key] for key in keys)
         lasting = tuple(place for key, place in found.items() if key in self._lasting)
-        kinds = tuple((tuple(t.shape), t.dtype) for held in self._held.values() for t in held)
-        return Discovery(states, self._peels or bool(lasting), kinds, self._batch, lasting)
+        kinds = tuple((tuple(shape), dtype) for key in keys for shape, dtype in self._kinds[key])
+        peels = self._peels or bool(lasting)
+        return Discovery(states, peels, kinds, self._batch, lasting, bool(self._pointers))
+
+
+def _is_a_place(holder: Any, key: Any) -> bool:
+    """Whether a step can be given another value there."""
+    is_fixed = isinstance(holder, (tuple, type, ModuleType, partial))
+    return not is_fixed and places.get(holder, key) is not ABSENT
 
 
 def attributes_of(
     discovery: Discovery, values: Sequence[Any], ticket: str = ""
 ) -> places.Attributes:
     holders = tuple([values[place.holder] for place in discovery.places])
-    return places.Attributes(discovery.places, holders, discovery.peels, ticket)
+    kind = RingAttributes if discovery.has_rings else places.Attributes
+    return kind(discovery.places, holders, discovery.peels, ticket)

@@ -1,12 +1,13 @@
 """Finds the shapes of a core's states, where they cannot be that of its input.
 
 A state starts with no dimensions, so that element-wise work tells its shape. Where an operator
-refuses such a state, it is tried with each width that the core's weights have.
+refuses such a state, it is tried with each width that the core's weights have. One that the
+step may split is also tried with sums of those widths.
 """
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import Recording, isolated
 
 _MAX_TRIES = 200
+_SPLITS = {"split", "chunk", "tensor_split", "hsplit", "split_with_sizes"}
+_MAX_PARTS = 4
 
 
 class _Probe(HoistingMode):
@@ -33,6 +36,7 @@ class _Probe(HoistingMode):
     origins: dict[int, tuple[Tensor, set[int]]]
     blamed: frozenset[int] | None = None
     looked: frozenset[int] = frozenset()  # For an error raised in Python, after a look at a size.
+    is_split = False  # The call that fails splits its tensor.
 
     def call(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         known = [
@@ -43,6 +47,7 @@ class _Probe(HoistingMode):
             result = super().call(func, args, kwargs)
         except Exception:
             self.blamed = frozenset(origins)
+            self.is_split = getattr(func, "__name__", "") in _SPLITS
             raise
         if origins and not isinstance(result, Tensor):
             self.looked = frozenset(origins)
@@ -51,9 +56,14 @@ class _Probe(HoistingMode):
         return result
 
 
+class _Blame(NamedTuple):
+    states: frozenset[int]
+    is_split: bool
+
+
 def _attempt(
     step: Step, inputs: Shapes, guess: Shapes, setting: Setting, scope: Scope
-) -> Shapes | frozenset[int]:
+) -> Shapes | _Blame:
     """The shapes of the next states, or else the states to blame."""
     journal = Journal(step.root(), step.holder, scope)
     shapes, found = inputs + guess, list[Shapes]()
@@ -70,20 +80,22 @@ def _attempt(
     with contextlib.suppress(Assignment, RuntimeError, IndexError, ValueError), journal:
         names = step.signature.names(len(shapes))
         Recording(Step(core, step.signature, widens=False), probe, names, shapes, setting)
-    return found[0] if found else probe.looked if probe.blamed is None else probe.blamed
+    blamed = probe.looked if probe.blamed is None else probe.blamed
+    return found[0] if found else _Blame(blamed, probe.is_split)
 
 
 def _search(
     step: Step, inputs: Shapes, setting: Setting, widths: set[int], scope: Scope
 ) -> Shapes | None:
     count, first = len(setting.dtypes) - len(inputs), inputs[0]
-    if isinstance(_attempt(step, inputs, (first,) * count, setting, scope), tuple):
+    if not isinstance(_attempt(step, inputs, (first,) * count, setting, scope), _Blame):
         return None
+    parts = widths | {*first[-1:]}
+    sums = {a + n * b for a in parts for b in parts for n in range(1, _MAX_PARTS if a == b else 2)}
     widths = widths | {a - b for a in widths for b in (*widths, *first[-1:]) if a > b + 1}
     frames = (
         {(first[:-1], ()), (first[:1], first[2:]), (first[:1], ())} if first[1:] else {((), ())}
     )
-    candidates = sorted({(*before, width, *after) for before, after in frames for width in widths})
     pending: list[Shapes] = [((),) * count]
     seen, solutions = set[Shapes](), set[Shapes]()
     while pending and len(seen) < _MAX_TRIES:
@@ -91,11 +103,14 @@ def _search(
             continue
         seen.add(guess)
         result = _attempt(step, inputs, guess, setting, scope)
-        if isinstance(result, tuple):
+        if not isinstance(result, _Blame):
             solutions.add(guess) if result == guess else pending.append(result)
-        elif result:
+        elif result.states:
+            tried = sums if result.is_split else widths
+            candidates = sorted({(*a, width, *b) for a, b in frames for width in tried})
             pending += [
-                tuple(c if i in result else s for i, s in enumerate(guess)) for c in candidates
+                tuple(c if i in result.states else s for i, s in enumerate(guess))
+                for c in candidates
             ]
     return solutions.pop() if len(solutions) == 1 and not pending else None
 
@@ -106,7 +121,7 @@ def infer(step: Step, inputs: Shapes, setting: Setting) -> Shapes | None:
         walk = walk_of(step)
         sizes = ([n for n in walk.values[index].shape if n > 1] for index in walk.tensors.values())
         widths = {n for own in sizes if len(own) > 1 for n in own}
-        if widths:
+        if widths or walk.names & _SPLITS:
             return _shared_search(step, inputs, setting, widths)
     return None
 

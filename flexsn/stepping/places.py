@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn.stepping.trees import Form, built, count, form_of, gather
+from flexsn.stepping.trees import Form, built, count, form_of, gather, tensors_of
 
 ABSENT = object()  # The value of an attribute or a key that does not exist.
 LISTS = (list, deque)
@@ -26,6 +26,7 @@ class Place(NamedTuple):
     in_place: bool = False  # The step writes to its tensors, which stay the same objects.
     tracked: bool = True  # Autograd follows it.
     then: Form | None = None  # For a first step alone: the form that it leaves.
+    pointer: int | None = None  # For a ring buffer, and for its pointer: which place that is.
 
 
 class Attributes(NamedTuple):
@@ -49,9 +50,23 @@ class Attributes(NamedTuple):
         pairs = zip(self.places, self.values(), strict=True)
         return found if all([gather(p.form, value, found) for p, value in pairs]) else None  # noqa: C419
 
-    def written(self) -> list[bool]:
-        """For each of the tensors, whether the step writes to it."""
-        return [place.in_place for place in self.places for _ in range(count(place.form))]
+    def place_of_each(self) -> list[Place]:
+        """For each of the tensors, the place that holds it."""
+        return [place for place in self.places for _ in range(count(place.form))]
+
+    def fill(self, tensors: Sequence[Tensor]) -> None:
+        """Leave in the attributes what the loop would, if its last step gave these tensors."""
+        self._leave(self.holding(tensors))
+
+    def _leave(self, values: list[Any]) -> None:
+        for index, (place, old) in enumerate(zip(self.places, self.values(), strict=True)):
+            targets: list[Tensor] = []
+            if place.in_place and place.pointer is None and gather(place.form, old, targets):
+                for target, new in zip(targets, tensors_of(place.form, values[index]), strict=True):
+                    # Batch norm updates its statistics without telling autograd.
+                    (target if place.tracked else target.data).copy_(new)
+                values[index] = old
+        self.assign(values)
 
     def holding(self, tensors: Sequence[Tensor]) -> list[Any]:
         """The values that hold these tensors."""

@@ -5,34 +5,48 @@ nothing else sees their memory meanwhile. No guard checks that, so each call doe
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from flexsn.host.private_memory import are_apart
+from flexsn.stepping.rings import RingAttributes
 from flexsn.stepping.step import Step
+from flexsn.stepping.trees import tensors_of
 
 # These are a cause and a way out. They are plain text, so that Dynamo can pass them on.
 _SHARED = (
     "it updates a state in place, and a state shares memory with another tensor",
     "Give that state a tensor of its own, with clone().",
 )
+_NAMED_TWICE = ("it reaches a ring buffer under two names", "Use one name for it in the step.")
 _LEARNT = (
     "it has a side effect: it changes a parameter, or another leaf that requires a gradient",
     "Make what changes from step to step a state, or change it between calls.",
 )
 
 
-def obstacle_to_writing(step: Step, read: Sequence[Tensor]) -> tuple[str, str] | None:
-    """`read` are the step's inputs, its carry and the tensors that it captures."""
+def obstacle_to_writing(
+    step: Step, read: Sequence[Tensor], reached: Sequence[Any]
+) -> tuple[str, str] | None:
+    """`read` are the inputs, the carry and the captured tensors. `reached` are a guard's values."""
     attributes = step.attributes
-    if attributes is None or not any([place.in_place for place in attributes.places]):  # noqa: C419
+    if attributes is None:
         return None
-    pairs = list(zip(attributes.tensors() or [], attributes.written(), strict=True))
-    written = [tensor for tensor, is_written in pairs if is_written]
+    if isinstance(attributes, RingAttributes) and attributes.has_a_list_among(reached):
+        return _NAMED_TWICE
+    if not any([place.in_place for place in attributes.places]):  # noqa: C419
+        return None
+    written: list[Tensor] = []
+    others = [*read, *[old for old, _ in step.swaps]]
+    for place, value in zip(attributes.places, attributes.values(), strict=True):
+        if place.pointer is None or place.in_place:
+            tensors = [value] if isinstance(value, Tensor) else tensors_of(place.form, value)
+        else:
+            tensors = value if isinstance(value, list) else []
+        (written if place.in_place else others).extend(tensors)
     for tensor in written:
         if isinstance(tensor, torch.nn.Parameter) or (tensor.requires_grad and tensor.is_leaf):
             return _LEARNT
-    others = [tensor for tensor, is_written in pairs if not is_written]
-    replaced = [old for old, _ in step.swaps]
-    return None if are_apart(written, [*others, *read, *replaced]) else _SHARED
+    return None if are_apart(written, others) else _SHARED

@@ -6,7 +6,6 @@ from typing import NamedTuple
 from torch import Tensor
 
 from flexsn.stepping.places import Attributes
-from flexsn.stepping.trees import gather, tensors_of
 
 
 class State(NamedTuple):
@@ -41,15 +40,5 @@ class State(NamedTuple):
         return carry[: len(self.passed)]
 
     def fill_attributes(self, tensors: Sequence[Tensor]) -> None:
-        attributes = self.attributes
-        assert attributes is not None
-        values = attributes.holding(tensors)
-        pairs = zip(attributes.places, attributes.values(), strict=True)
-        for index, (place, old) in enumerate(pairs):
-            targets: list[Tensor] = []
-            if place.in_place and gather(place.form, old, targets):
-                for target, new in zip(targets, tensors_of(place.form, values[index]), strict=True):
-                    # Batch norm updates its statistics without telling autograd.
-                    (target if place.tracked else target.data).copy_(new)
-                values[index] = old
-        attributes.assign(values)
+        assert self.attributes is not None
+        self.attributes.fill(tensors)

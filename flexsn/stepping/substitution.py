@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.overrides import TorchFunctionMode
 
+from flexsn.host.private_script import replace_script_call, run_script, source_of
 from flexsn.host.private_torch import bare_apply, replace_apply, tree_map_only
 
 _lock = threading.Lock()
@@ -25,6 +26,15 @@ def _apply(cls: Any, *args: Any, **kwargs: Any) -> Any:
     return bare_apply(cls)(*args, **kwargs)
 
 
+def _call_script(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+    own = [substitution for thread, substitution in _active if thread == threading.get_ident()]
+    if any(each.inlines_scripts for each in own) and (source := source_of(function)):
+        return source(*args, **kwargs)
+    for substitution in own[::-1]:
+        args, kwargs = substitution.swap((args, kwargs))
+    return run_script(function, *args, **kwargs)
+
+
 def interceptable(value: Any) -> Any:
     """The value itself, unless it is a C `apply` that was looked up before any substitution."""
     owner = getattr(value, "__self__", None) if inspect.isbuiltin(value) else None
@@ -35,6 +45,8 @@ def interceptable(value: Any) -> Any:
 
 class Substitution(TorchFunctionMode):
     """In this thread, every torch function that is given the first of a pair gets the second."""
+
+    inlines_scripts = False  # A scripted function runs as Python, so that the mode sees its calls.
 
     def __init__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
         super().__init__()
@@ -55,6 +67,7 @@ class Substitution(TorchFunctionMode):
     def __enter__(self) -> Substitution:
         with _lock:
             replace_apply(_apply)
+            replace_script_call(_call_script)
             _active.append((threading.get_ident(), self))
         return super().__enter__()
 
@@ -64,3 +77,4 @@ class Substitution(TorchFunctionMode):
             _active.remove((threading.get_ident(), self))
             if not _active:
                 replace_apply(None)
+                replace_script_call(None)

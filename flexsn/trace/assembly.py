@@ -149,9 +149,11 @@ def _check_state_updates(
         return
     # The caller can see a tensor in an attribute. If the step writes to it, it must stay there,
     # or be replaced for good by a first step that runs in Python.
-    for index, in_place in enumerate(attributes.written(), len(before) - attributes.count()):
+    for index, place in enumerate(attributes.place_of_each(), len(before) - attributes.count()):
         stays, is_replaced = after[index] is before[index], after[index] not in before
-        if not (stays if in_place else index not in written or (is_replaced and attributes.peels)):
+        is_harmless = index not in written or (is_replaced and attributes.peels)
+        is_row = place.pointer is not None  # The rows of a ring buffer turn, and all remain in it.
+        if not ((stays or is_row) if place.in_place else is_harmless):
             raise shared_state()
 
 

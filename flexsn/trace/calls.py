@@ -11,6 +11,7 @@ from flexsn.ir.layouts import needs_traced_strides
 from flexsn.ir.op_text import NAMED_BY_TORCH
 from flexsn.ir.ops import AtenCall, Noise, Operand, OwnDevice
 from flexsn.ir.program import Node
+from flexsn.trace.noise import draws
 from flexsn.trace.terms import Builder, Term
 
 aten = torch.ops.aten
@@ -74,7 +75,7 @@ class Calls:
                 _OVER_DIMENSIONS[operator],
                 [args[0], [*range(len(args[0].term.shape))]],
             )
-        is_random = torch.Tag.nondeterministic_seeded in operator.tags
+        is_random = draws(operator, args)
         turn = len(self.draws) if is_random else None
         op = AtenCall(operator, frozen(args), frozen([*keywords.items()]), turn)
         node = Node(op, dtype, tuple(operands), tuple(shape))

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from torch.nn import functional
 
 from flexsn.capture.origin import is_called_by_user, user_line
 from flexsn.capture.pausing import unwatched
-from flexsn.errors import Assignment, SideEffect, Unfusable
+from flexsn.errors import Assignment, SideEffect, TrackingRequest, Unfusable
 from flexsn.host.private_torch import (
     is_alias_of,
     is_plain,
@@ -45,6 +45,7 @@ _GRAPH_QUERIES = {"is_leaf", "grad_fn", "grad", "retains_grad"}  # A traced tens
 _NUMBER_READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__"}
 _MAX_NUMBERS = 64  # In a captured tensor whose values a guard compares.
 _SEQUENCES = {torch.arange, torch.linspace, torch.logspace}
+_FACTORIES = {torch.zeros, torch.ones, torch.full}  # They take a tensor for a size or a value.
 _IN_PLACE = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ipow__", "__imod__"}
 _IN_PLACE |= {f"__i{name}__" for name in ("add", "sub", "mul", "div", "truediv", "floordiv")}
 # A reshape is seen as a view, which a later call's tensor with other strides may refuse.
@@ -77,6 +78,11 @@ class Leaf:
         return times_written(self.tensor) == 0 and self.tensor.grad_fn is (
             self.edge and self.edge.node
         )
+
+
+class Write(NamedTuple):
+    whole: Tensor  # The leaf that was written to, or the tensor itself if it is no view of one.
+    part: Tensor
 
 
 @dataclass
@@ -119,6 +125,8 @@ def _has_own_backward(results: Any, leaves: Sequence[Leaf]) -> bool:
 class HoistingMode(Substitution):
     """Sees the core's calls above autograd, where a result can be made a leaf of its own."""
 
+    inlines_scripts = True
+
     def __init__(self, describe: Describe) -> None:
         super().__init__(())
         self.describe = describe
@@ -135,8 +143,8 @@ class HoistingMode(Substitution):
         self.asked = False  # That is because the user's code asked for one.
         self.valued: set[int] = set()  # The captured tensors for whose values alone it holds.
         self.layout_use = LayoutUse()
-        # A list lets the core write to captured tensors, and gets every tensor that it writes to.
-        self.written: list[Tensor] | None = None
+        self.written: list[Write] | None = None  # A list lets the core write to captured tensors.
+        self.is_rehearsal = False  # This step will run in Python, and only its shapes matter.
 
     @contextmanager
     def unrecorded(self) -> Iterator[None]:
@@ -213,6 +221,10 @@ class HoistingMode(Substitution):
         if self.quiet:
             return func(*args, **kwargs)
         name = getattr(func, "__name__", "")
+        if name == "__set__" and func.__self__.__name__ == "requires_grad":  # type: ignore[attr-defined]
+            if self.is_rehearsal:
+                return None
+            raise TrackingRequest(user_line())
         if name == "__set__":
             raise Unfusable("it assigns to an attribute of a tensor", user_line())
         if name == "__get__":
@@ -229,6 +241,8 @@ class HoistingMode(Substitution):
                 self._number(a, *kind, hoisted) if type(a) is SymbolicFloat else a for a in args
             ]
         tensors = [arg for arg in tree_leaves((args, kwargs)) if isinstance(arg, Tensor)]
+        if func in _FACTORIES and tensors and (numbers := self._with_numbers(args, tensors)):
+            return self.call(func, numbers, kwargs)
         if tensors:
             static = all(self._is_static(tensor) for tensor in tensors)
         else:
@@ -279,6 +293,18 @@ class HoistingMode(Substitution):
             self.valued |= needed
             return prelude.run(captured, ())[0]
 
+    def _with_numbers(self, args: Any, tensors: list[Tensor]) -> Any:
+        """The arguments with numbers for their tensors, or None unless each is a known number."""
+        numbers = {}
+        for tensor in tensors:
+            is_number = self._is_static(tensor) and tensor.dim() == 0
+            if not is_number or (value := self._value_of(self.statics[id(tensor)])) is None:
+                return None
+            with without_modes():
+                numbers[id(tensor)] = value.item()
+        is_positional = numbers.keys() <= {*map(id, tree_leaves(args))}
+        return tree_map_only(Tensor, lambda t: numbers[id(t)], args) if is_positional else None
+
     def _is_editable(self, name: str, read: list[Leaf]) -> bool:
         """Whether the prelude can edit a tensor of its own in place, before the kernel reads it."""
         base = read[0].base or read[0]
@@ -307,7 +333,7 @@ class HoistingMode(Substitution):
         if leaf is not None and not is_captured and leaf.shared and id(tensor) in self.statics:
             raise SideEffect(f"`{leaf.name}` with {op}", source)
         if self.written is not None:
-            self.written.append(whole)
+            self.written.append(Write(whole, tensor))
 
     def _blaming(self, func: Callable[..., Any], args: Any, kwargs: Any, read: list[Tensor]) -> Any:
         try:

@@ -16,6 +16,13 @@ from flexsn.ir.draws import FILLS
 aten = torch.ops.aten
 
 
+def draws(op: Any, args: Any) -> bool:
+    """Whether a call draws random numbers. Attention is marked so even if it has no dropout."""
+    if op.overloadpacket.__name__ == "_scaled_dot_product_flash_attention_for_cpu":
+        return len(args) > 3 and args[3] != 0
+    return torch.Tag.nondeterministic_seeded in op.tags
+
+
 def _blank(example: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     return torch.empty(example.shape, dtype=dtype or example.dtype, device=example.device)
 

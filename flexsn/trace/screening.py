@@ -97,7 +97,7 @@ class ScreeningMode(private_torch.DispatchMode):
             return LIBRARY_CALLS[op](lambda other, *given: self._observe(other, given, {}), *args)
         if op is aten._local_scalar_dense.default and args[0] is self._anomaly:
             return False  # Anomaly mode, which is global, looks for NaN. A fake gradient has none.
-        source, random = self._source(), torch.Tag.nondeterministic_seeded in op.tags
+        source, random = self._source(), noise.draws(op, args)
         if self.hoisting.recording is not None and (random or _updates_statistics(op, args)):
             raise VariesWithTime
         known = len(self.graph.nodes)
@@ -135,7 +135,7 @@ class ScreeningMode(private_torch.DispatchMode):
         if self.hoisting.operators > MAX_OPERATORS:
             cause = f"one step has more than {MAX_OPERATORS:,} operators, the limit for a kernel"
             raise Unfusable(cause, source, "Split the core into several layers.")
-        if torch.Tag.nondeterministic_seeded in op.tags and self.backward:
+        if self.backward and noise.draws(op, args):
             raise Unfusable(f"{name} draws random numbers in the backward pass", source)
         if name.__name__ in _NEED_WORKSPACE:
             advice = "Use the cell, such as nn.LSTMCell, or leave the layer outside the step."

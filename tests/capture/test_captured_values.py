@@ -144,7 +144,7 @@ class Counting(nn.Module):
     def __init__(self, kind):
         super().__init__()
         self.kind, self.steps, self.log, self.numbers = kind, 0, [], itertools.count(1)
-        self.register_buffer("ticks", torch.zeros(()))
+        self.ticks = nn.Parameter(torch.zeros(()), requires_grad=False)
 
     def forward(self, x, v):
         return x * self.kind(self), v

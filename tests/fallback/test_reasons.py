@@ -51,10 +51,12 @@ def test_an_obstacle_after_a_counter_is_not_traced_at_every_call(traces):
     assert net.calls == 80 and len(traces) < 10
 
 
-def test_a_write_to_a_tensor_in_a_list_is_named():
-    totals = [torch.zeros(3, 5)]
-    with pytest.raises(FusionError, match="changes `totals_0` in place"):
-        multi_step_forward(torch.rand(6, 3, 5), lambda x: totals[0].add_(x) * 2, strict=True)
+def test_a_write_to_a_tensor_of_a_class_is_named():
+    class Shared:
+        total = torch.zeros(3, 5)
+
+    with pytest.raises(FusionError, match="changes `total` in place"):
+        multi_step_forward(torch.rand(6, 3, 5), lambda x: Shared.total.add_(x) * 2, strict=True)
 
 
 def test_the_search_for_states_counts_the_operators_of_each_step_apart(monkeypatch):

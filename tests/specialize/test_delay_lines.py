@@ -3,6 +3,7 @@
 from collections import deque
 
 import pytest
+import torch
 from cores import slow
 from spikingjelly.activation_based import layer as sj_layer
 from stateful import Net, as_layer, assert_falls_back, assert_like_the_loop, compiled, ones
@@ -66,6 +67,71 @@ def test_a_delay_line_fuses(name):
 )
 def test_it_fuses_in_a_layer_and_under_compile(name, wrap):
     assert_like_the_loop(LINES[name], wrap, [(5, 2, 3)] * 2, grads=[True])
+
+
+def turns(net, x):
+    y = net.ring[net.pointer].clone() + net.ring[net.pointer - 1] * 0.5
+    net.ring[net.pointer] = x * net.gain + y
+    net.pointer = (net.pointer + 1) % len(net.ring)
+    return y
+
+
+def counts(net, x):
+    size = net.ring.shape[0]
+    net.ring[(net.pointer + 2) % size] += x * net.gain
+    y = net.ring[net.pointer % size] + x
+    net.ring[net.pointer % size].zero_()
+    net.pointer += 1
+    return y
+
+
+def late_ring(net, x):
+    if net.ring is None:
+        net.ring = net.make(x)
+    return turns(net, x)
+
+
+def ring(step=turns, pointer=1):
+    return Net(step, ring=torch.rand(3, 2, 3), pointer=pointer)
+
+
+RINGS = {
+    "tensor": ring,
+    "list": lambda: Net(turns, ring=[ones()] * 4, pointer=-1),
+    "counter": lambda: ring(counts),
+    "two": lambda: nn.Sequential(ring(), ring(pointer=2)),
+    "late list": lambda: Net(late_ring, ring=None, pointer=0, make=lambda x: [x] * 2),
+    "late tensor": lambda: Net(late_ring, ring=None, pointer=0, make=lambda x: x.repeat(3, 1, 1)),
+}
+
+
+@slow(unless=["tensor"])
+@pytest.mark.parametrize("name", RINGS)
+def test_a_ring_buffer_fuses(name):
+    assert_like_the_loop(RINGS[name], shapes=[(8, 2, 3), (3, 2, 3)])
+
+
+MISUSES = {
+    "fixed row": lambda net, x: turns(net, x) + net.ring[0],
+    "whole": lambda net, x: turns(net, x) + torch.sum(net.ring, 0),
+    "branch": lambda net, x: turns(net, x) * (2 if net.pointer == 1 else 1),
+    "arithmetic": lambda net, x: turns(net, x) * net.pointer,
+}
+
+
+@slow(unless=["fixed row"])
+@pytest.mark.parametrize("name", MISUSES)
+def test_a_step_that_depends_on_where_the_pointer_is_takes_the_loop(name):
+    assert_falls_back(lambda: ring(MISUSES[name]), "`pointer` at every step", grads=[False])
+
+
+@slow
+def test_a_ring_buffer_with_a_second_name_takes_the_loop():
+    def make():
+        rows = [ones()] * 3
+        return Net(lambda net, x: turns(net, x) + rows[0], ring=rows, pointer=0)
+
+    assert_falls_back(make, "two names", grads=[False])
 
 
 def grows_by_one(net, x):
