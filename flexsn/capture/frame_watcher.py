@@ -140,18 +140,16 @@ class FrameWatcher:
         if refusal is None:
             return
         if self._stops and refusals.may_be_delay_line(owner, frame.f_code):
-            if refusal := self._on_list_change(owner, shifts=True):
-                raise refusal
+            if not self._may_change(owner):
+                raise Assignment(self._changes.describe(owner))
+            self._changes.note_list_change(owner, shifts=True)
         elif self._stops:
             raise refusal
         elif contents := Contents.of(owner):
             self._changes.note_mutation(contents)
 
-    def _on_list_change(self, holder: Any, shifts: bool) -> Unfusable | None:
-        self._changes.note_list_change(holder, shifts)
-        return None if self._may_change(holder) else Assignment(self._changes.describe(holder))
-
     def _may_change(self, holder: Any) -> bool:
+        """Whether the core goes on after it has changed this container."""
         return self.seeks_states or id(holder) in self._state_holders
 
     # Mutations for which Python reports no event.
@@ -180,10 +178,12 @@ class FrameWatcher:
                 self._changes.note_assignment(key)
             return None
         is_list = isinstance(holder, LISTS)
-        if self._stops and is_list and (self._may_change(holder) or holds_tensors([*holder])):
-            return self._on_list_change(holder, shifts=False)
+        if is_list and self._may_change(holder):
+            self._changes.note_list_change(holder, shifts=False)
+            return None
         self._changes.note_mutation(before)
-        return SideEffect(self._changes.describe(holder)) if self._stops else None
+        kind = Assignment if is_list and holds_tensors([*holder]) else SideEffect
+        return kind(self._changes.describe(holder)) if self._stops else None
 
 
 def _is_trusted(frame: FrameType) -> bool:

@@ -87,7 +87,7 @@ class Journal:
         self._watcher.release_frames()
         with self._cleanup:
             assignments = self._changes.own_assignments()
-            may_be_states = self._may_be_states([*assignments, *self._changes.own_list_changes()])
+            may_be_states = self._may_be_states(assignments)
             reassigned = self._changes.undo_assignments(assignments)
             mutated = self._changes.undo_mutations()
         changes = [*reassigned, *map(self.describe, mutated)]

@@ -19,6 +19,9 @@ def _storage_span(tensor: Tensor) -> Span:
     storage = tensor.untyped_storage()
     if tensor.is_meta or not is_plain(tensor):
         return "traced", storage._cdata, storage._cdata + 1
+    if tensor._base is None and tensor.is_contiguous():
+        # DataParallel puts many such tensors in one storage. Views also share a count of writes.
+        return tensor.device.type, tensor.data_ptr(), tensor.data_ptr() + tensor.nbytes
     return tensor.device.type, storage.data_ptr(), storage.data_ptr() + storage.nbytes()
 
 
@@ -30,7 +33,7 @@ def _span_of_local() -> Span:
 
 
 def _span_of(tensor: Tensor) -> Span:
-    """The whole storage that a tensor is a view of."""
+    """A tensor's memory, and for a view, that of the whole storage."""
     return _span_of_local() if torch.compiler.is_dynamo_compiling() else _storage_span(tensor)
 
 
@@ -68,7 +71,7 @@ def _guard_apart(spans: tuple[Span, ...], num_written: int) -> bool:
 
 
 def are_apart(written: Sequence[Tensor], read: Sequence[Tensor]) -> bool:
-    """Whether no written tensor shares a storage with another, or with one that is read."""
+    """Whether no written tensor shares memory with another, or with one that is read."""
     spans = tuple([_span_of(tensor) for tensor in (*written, *read)])
     if not _are_apart(spans, len(written)):
         return False

@@ -18,7 +18,7 @@ from flexsn.stepping import places
 from flexsn.stepping.places import ABSENT, ITEMS, LISTS, Place
 from flexsn.stepping.rings import RingAttributes
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import count, form_of
+from flexsn.stepping.trees import Form, count, form_of
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import Recording
@@ -103,7 +103,8 @@ class Finder:
     def _check_patience(self, changing: list[Key], steps: int) -> None:
         """A list of tensors may take many steps to fill up, and any other place only a few."""
         lists = [key for key in changing if isinstance(self.holders[key], LISTS)]
-        if lists and all(self._held[key] for key in changing) and steps < _MAX_DELAY + 2:
+        lengths = [steps - 1, *(getattr(self.holders[key], "maxlen", 0) or 0 for key in lists)]
+        if lists and all(self._held[key] for key in changing) and max(lengths) <= _MAX_DELAY:
             return
         raise SideEffect(self._name(lists[0]) if lists else f"`{changing[-1][1]}` at every step")
 
@@ -127,7 +128,6 @@ class Finder:
         for key in pointers:
             self._found[key], self._pointers[key] = Place(0, key[1], ("tensor",)), key
             self._kinds[key] = [((), torch.int64)]
-        self._peels = True  # A step in Python brings each pointer within its bounds.
         return {self._pointers[key] for key in self._pointers.keys() - pointers} == {*pointers}
 
     def _add_ring(self, walk: Walk, index: int, pointers: list[Key]) -> bool:
@@ -139,13 +139,11 @@ class Finder:
         if len(beside) > 1 or not _is_a_place(holder, key[1]):
             return False
         items = [item for item in self.holders if item[0] == id(buffer)]
-        if isinstance(buffer, Tensor):
-            kinds = [(buffer.shape[1:], buffer.dtype)]
-        else:
-            kinds = self._kinds[items[-1]]
+        is_tensor = isinstance(buffer, Tensor)
+        kinds = [(buffer.shape[1:], buffer.dtype)] if is_tensor else self._kinds[items[-1]]
         self._forget(items)
         form = (tuple, tuple(range(len(buffer))), (("tensor",),) * len(buffer))
-        self._found[key] = Place(0, key[1], form, isinstance(buffer, Tensor))
+        self._found[key] = Place(0, key[1], form, is_tensor, refilled=not is_tensor)
         self.holders[key], self._pointers[key] = holder, beside[0]
         self._values[key], self._held[key], self._kinds[key] = None, [], kinds * len(buffer)
         return len(kinds) == 1
@@ -218,9 +216,11 @@ class Finder:
         after = self._traced([*value] if isinstance(value, deque) else value)
         same, written = [*map(id, before)] == [*map(id, after)], [*map(self._is_written, before)]
         # A list that the first step makes must stay that object. Once it exists, its items are
-        # found as states. Compiled code cannot look again, and carries the list as a whole.
-        is_container = isinstance(value, (*LISTS, dict)) and not (self._is_recorded and form)
-        if is_container and (value is old or (form is None and key not in self._found)):
+        # found as states. Compiled code cannot look again, and carries a flat list as a whole.
+        is_container = isinstance(value, (*LISTS, dict))
+        stays = is_container and (value is old or (form is None and key not in self._found))
+        refilled = stays and self._is_recorded and _is_flat(form)
+        if stays and not refilled:
             form, written, after = ("constant", None), [], after or before
             self._lasting.add(key)
         elif form is None:
@@ -229,7 +229,7 @@ class Finder:
             self._lasting.add(key)
         in_place = key in self._statistics or (same and any(written) and all(written))
         self._peels |= any(written) and not in_place
-        place = Place(0, key[1], form, in_place, key not in self._statistics)
+        place = Place(0, key[1], form, in_place, key not in self._statistics, refilled=refilled)
         kinds = [(tensor.shape, tensor.dtype) for tensor in after if count(form)]
         has_changed = (self._found.get(key), self._kinds.get(key)) != (place, kinds)
         self._found[key], self._kinds[key] = place, kinds
@@ -254,9 +254,16 @@ class Finder:
         return Discovery(states, peels, kinds, self._batch, lasting, bool(self._pointers))
 
 
+def _is_flat(form: Form | None) -> bool:
+    """Whether it is the form of a container that has no list and no dictionary inside."""
+    inner = [part for part in form[2] if len(part) == 3] if form else []
+    return form is not None and all(issubclass(p[0], tuple) and _is_flat(p) for p in inner)
+
+
 def _is_a_place(holder: Any, key: Any) -> bool:
     """Whether a step can be given another value there."""
     is_fixed = isinstance(holder, (tuple, type, ModuleType, partial))
+    is_fixed |= isinstance(holder, dict) and "__builtins__" in holder  # These are globals.
     return not is_fixed and places.get(holder, key) is not ABSENT
 
 

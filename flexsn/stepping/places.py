@@ -26,6 +26,7 @@ class Place(NamedTuple):
     in_place: bool = False  # The step writes to its tensors, which stay the same objects.
     tracked: bool = True  # Autograd follows it.
     then: Form | None = None  # For a first step alone: the form that it leaves.
+    refilled: bool = False  # It holds a list or a dictionary, which stays the same object.
     pointer: int | None = None  # For a ring buffer, and for its pointer: which place that is.
 
 
@@ -65,6 +66,9 @@ class Attributes(NamedTuple):
                 for target, new in zip(targets, tensors_of(place.form, values[index]), strict=True):
                     # Batch norm updates its statistics without telling autograd.
                     (target if place.tracked else target.data).copy_(new)
+                values[index] = old
+            elif place.refilled and type(old) is type(values[index]):
+                _refill(old, values[index])
                 values[index] = old
         self.assign(values)
 
@@ -113,6 +117,14 @@ def get(holder: Any, key: Any) -> Any:
     return getattr(holder, key, ABSENT) if owned else ABSENT
 
 
+def _refill(container: Any, items: Any) -> None:
+    container.clear()
+    if isinstance(container, dict):
+        container.update(items)
+    else:
+        container.extend(items)
+
+
 def put(holder: Any, key: Any, value: Any) -> None:
     if isinstance(holder, dict):
         if value is ABSENT:
@@ -124,8 +136,7 @@ def put(holder: Any, key: Any, value: Any) -> None:
     elif type(key) is int:
         holder[key] = value
     elif key == ITEMS:
-        holder.clear()
-        holder.extend(value)
+        _refill(holder, value)
     elif value is ABSENT:
         object.__delattr__(holder, key)
     else:

@@ -44,14 +44,13 @@ class Pointer:
         raise SideEffect(f"`{self.name}` at every step")
 
     def tensor(self) -> Tensor:
-        """Its value. A pointer that wraps starts within its bounds, after one step in Python."""
-        moved = self.start + self.offset + self.shift
-        if not self.modulus:
-            return moved
-        return torch.where(moved < self.modulus, moved, moved - self.modulus)
+        """Its value, if it is not shifted after it has wrapped."""
+        moved = self.start + (self.offset + self.shift)
+        return moved % self.modulus if self.modulus else moved
 
     __radd__ = __add__
     __eq__ = __lt__ = __le__ = __gt__ = __ge__ = refuse
+    __mul__ = __rmul__ = __rsub__ = __truediv__ = __rtruediv__ = __floordiv__ = __neg__ = refuse
     __bool__ = __index__ = __hash__ = __repr__ = refuse
     __class__ = property(lambda _: int)  # type: ignore[assignment]
 
@@ -153,12 +152,8 @@ class RingAttributes(Attributes):
                 values[position] = int(values[position])
             elif place.pointer is not None:
                 rows = _turned(values[position], -values[place.pointer])
-                olds[position][:] = torch.stack(rows) if place.in_place else rows
-                values[position] = olds[position]
+                if place.in_place:
+                    values[position] = olds[position].copy_(torch.stack(rows))
+                else:
+                    values[position] = [*rows]
         self._leave(values)
-
-    def has_a_list_among(self, values: Sequence[Any]) -> bool:
-        """Whether one of these values is a list that serves as a ring buffer."""
-        pairs = zip(self.places, self.values(), strict=True)
-        lists = {id(v) for place, v in pairs if place.pointer is not None and type(v) is list}
-        return not lists.isdisjoint(map(id, values))

@@ -11,16 +11,15 @@ import torch
 from torch import Tensor
 
 from flexsn.host.private_memory import are_apart
-from flexsn.stepping.rings import RingAttributes
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import tensors_of
+from flexsn.stepping.trees import form_of, tensors_of
 
 # These are a cause and a way out. They are plain text, so that Dynamo can pass them on.
 _SHARED = (
     "it updates a state in place, and a state shares memory with another tensor",
     "Give that state a tensor of its own, with clone().",
 )
-_NAMED_TWICE = ("it reaches a ring buffer under two names", "Use one name for it in the step.")
+_NAMED_TWICE = ("it reaches a list of states under two names", "Use one name for it in the step.")
 _LEARNT = (
     "it has a side effect: it changes a parameter, or another leaf that requires a gradient",
     "Make what changes from step to step a state, or change it between calls.",
@@ -34,17 +33,15 @@ def obstacle_to_writing(
     attributes = step.attributes
     if attributes is None:
         return None
-    if isinstance(attributes, RingAttributes) and attributes.has_a_list_among(reached):
-        return _NAMED_TWICE
-    if not any([place.in_place for place in attributes.places]):  # noqa: C419
+    if not any([place.in_place or place.refilled for place in attributes.places]):  # noqa: C419
         return None
     written: list[Tensor] = []
     others = [*read, *[old for old, _ in step.swaps]]
     for place, value in zip(attributes.places, attributes.values(), strict=True):
-        if place.pointer is None or place.in_place:
-            tensors = [value] if isinstance(value, Tensor) else tensors_of(place.form, value)
-        else:
-            tensors = value if isinstance(value, list) else []
+        for other in reached if place.refilled else ():
+            if type(other) is type(value) and other is value:
+                return _NAMED_TWICE
+        tensors = tensors_of(form_of(value) or place.form, value)
         (written if place.in_place else others).extend(tensors)
     for tensor in written:
         if isinstance(tensor, torch.nn.Parameter) or (tensor.requires_grad and tensor.is_leaf):

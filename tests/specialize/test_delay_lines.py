@@ -6,8 +6,10 @@ import pytest
 import torch
 from cores import slow
 from spikingjelly.activation_based import layer as sj_layer
-from stateful import Net, as_layer, assert_falls_back, assert_like_the_loop, compiled, ones
+from stateful import Net, as_layer, assert_falls_back, assert_like_the_loop, compiled, fused, ones
 from torch import nn
+
+from flexsn import FusionError
 
 
 def pops_first(net, x):
@@ -123,6 +125,15 @@ MISUSES = {
 @pytest.mark.parametrize("name", MISUSES)
 def test_a_step_that_depends_on_where_the_pointer_is_takes_the_loop(name):
     assert_falls_back(lambda: ring(MISUSES[name]), "`pointer` at every step", grads=[False])
+
+
+@slow
+def test_a_refused_call_leaves_a_ring_buffer_as_it_was():
+    net = ring(MISUSES["fixed row"])
+    before = net.ring.clone()
+    with pytest.raises(FusionError):
+        fused(net)(torch.ones(5, 2, 3))
+    assert torch.equal(net.ring, before) and net.pointer == 1
 
 
 @slow

@@ -61,6 +61,13 @@ def views(net, x):
     return net.v + x
 
 
+def untracked(net, x):
+    with torch.no_grad():
+        net.v.mul_(0.5).add_(x)
+    net.v.data.add_(x.detach())
+    return net.v + x * net.gain
+
+
 def written_items(net, x):
     net.states[0].add_(x)
     net.states[1] += net.states[0] * 0.5
@@ -115,6 +122,7 @@ NETS = {
     "late list": lambda: Net(late_list, states=None),
     "operator": lambda: Net(operator, v=ones()),
     "late tensor": lambda: Net(late_tensor, v=None),
+    "untracked": lambda: Net(untracked, v=ones()),
     "views": lambda: Net(views, v=ones()),
     "written items": lambda: Net(written_items, states=[ones(), ones()]),
     "written tuple": lambda: Net(written_tuple, states=(ones(), ones())),
@@ -131,7 +139,7 @@ def test_a_state_that_is_changed_in_place_fuses(name):
 
 @slow
 @pytest.mark.parametrize("wrap", [as_layer, compiled])
-@pytest.mark.parametrize("name", ["items", "methods"])
+@pytest.mark.parametrize("name", ["late list", "methods"])
 def test_it_fuses_in_a_layer_and_under_compile(name, wrap):
     assert_like_the_loop(NETS[name], wrap, [(5, 2, 3)] * 2, grads=[wrap is as_layer])
 
