@@ -1,4 +1,4 @@
-"""flexsn compiles one time step of a spiking neuron into fused forward and backward kernels."""
+"""flexsn compiles the time loop of a spiking network into fused forward and backward kernels."""
 
 import importlib
 from types import ModuleType
@@ -12,7 +12,10 @@ from flexsn.interop import onnx
 from flexsn.interop.spikingjelly import memory_module
 from flexsn.kernel import FlexSNKernel
 from flexsn.layer import FlexSN
+from flexsn.loops.compiling import compile
+from flexsn.loops.explaining import explain
 from flexsn.modules import attribute_module
+from flexsn.scanning.function import scan
 
 onnx.register()
 memory_module.join(FlexSN, attribute_module.AttributeModule)
@@ -26,8 +29,11 @@ __all__ = [
     "FlexSN",
     "FlexSNKernel",
     "FusionError",
+    "compile",
+    "explain",
     "functional",
     "neuron",
+    "scan",
     "surrogate",
     "testing",
 ]

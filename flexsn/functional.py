@@ -90,10 +90,10 @@ def multi_step_forward(
 ) -> Any:
     """Feed the steps of `[T, ...]` through a module, or a list of them in turn, and stack them.
 
-    The modules are compiled together, with the states that they keep in their attributes.
+    The modules are compiled together, with the states that they keep in their attributes. If
+    a step returns a tree of tensors, the result is that tree with each tensor stacked.
     """
     stages = [single_step_module] if callable(single_step_module) else list(single_step_module)
     if x_seq.dim() == 0 or x_seq.shape[0] == 0:
         raise ValueError(f"Expected at least one step, but got the shape {tuple(x_seq.shape)}.")
-    outputs = run_network(tuple(stages), x_seq, strict)
-    return outputs[0] if len(outputs) == 1 else tuple(outputs)
+    return run_network(tuple(stages), x_seq, strict)

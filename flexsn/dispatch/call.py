@@ -7,17 +7,26 @@ from torch import Tensor
 
 from flexsn.capture.guard import Guard
 from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.errors import Unfusable
+from flexsn.specialize.entry import Entry
+from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.step import Step
 from flexsn.trace.prelude import Prelude
 
+Reason = Unfusable | tuple[str, str]  # A pair is the cause and the way out.
+
 
 class Prepared(NamedTuple):
-    """What a path has made of a call. If it has neither field, a first step must be peeled off."""
+    """What a path has made of a call. Without `run` or `attributes`, a step must be peeled off."""
 
     run: Callable[[], Results] | None = None  # It runs all steps, fused or through the fallback.
     attributes: Attributes | None = None  # The core also has states here, which the call lacked.
+    specialization: Specialization | None = None  # `run` uses this, and does not call the core.
+    values: Sequence[Any] = ()  # What the guard of that specialization reads now.
+    entry: Entry | None = None  # Only the eager path has one.
+    reason: Reason | None = None  # Why `run` will fall back.
 
 
 # A path takes the inputs, the carry, and whether a first step may still be peeled off.

@@ -69,10 +69,12 @@ def prepare(
     setting = setting_of(inputs, states, torch.is_grad_enabled())
     try:
         hit = rewinding.find(compiled, shapes_of(inputs, states), setting)
-        if discovery := hit.entry.specialization.discovery:
+        specialization = hit.entry.specialization
+        if discovery := specialization.discovery:
             return Prepared(attributes=attributes_of(discovery, hit.values))
-        if hit.entry.specialization.peeled and may_peel:
+        if specialization.peeled and may_peel:
             return Prepared()
-        return Prepared(launcher(compiled, hit, inputs, states, setting))
+        launch = launcher(compiled, hit, inputs, states, setting)
+        return Prepared(launch, None, specialization, hit.values, hit.entry)
     except Unfusable as refusal:
         return refused(compiled, inputs, states, refusal.anew())

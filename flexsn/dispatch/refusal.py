@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flexsn.capture.snapshot import entries, put
 from flexsn.capture.walk import scope_of, within_reach
-from flexsn.dispatch.call import Prepared
+from flexsn.dispatch.call import Prepared, Reason
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.pinned import loop
 from flexsn.errors import CoreFailure, FusionError, Unfusable
@@ -32,7 +32,10 @@ NOT_DENSE = (
     "it gets a sparse tensor, or another that is not dense",
     "Convert it with to_dense() before the call.",
 )
-Reason = Unfusable | tuple[str, str]  # A pair is the cause and the way out.
+
+
+def as_refusal(reason: Reason) -> Unfusable:
+    return reason if isinstance(reason, Unfusable) else Unfusable(reason[0], advice=reason[1])
 
 
 def fall_back(
@@ -41,15 +44,14 @@ def fall_back(
     step = compiled.step
     if torch.compiler.is_dynamo_compiling():
         assert isinstance(reason, tuple)
-        if error := _report_while_compiling(step.signature.name, compiled.strict, *reason):
-            raise FusionError(error)
+        report_under_dynamo(step.signature.name, compiled.strict, reason)
         return loop(step, inputs, states)
-    if isinstance(reason, CoreFailure):
+    if isinstance(reason, CoreFailure) and not torch.compiler.is_compiling():
         with _undone_on_error(step, reason.assigned):
             results = _loop_or_raise(compiled.cache, step, inputs, states)
             compiled.report(reason)
         return results
-    refusal = reason if isinstance(reason, Unfusable) else Unfusable(reason[0], advice=reason[1])
+    refusal = as_refusal(reason)
     compiled.cache.last_fallback_reason = str(refusal)
     compiled.report(refusal)
     return loop(step, inputs, states)
@@ -59,7 +61,7 @@ def refused(
     compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor], reason: Reason
 ) -> Prepared:
     """A call that will fall back when it is run."""
-    return Prepared(functools.partial(fall_back, compiled, inputs, states, reason))
+    return Prepared(functools.partial(fall_back, compiled, inputs, states, reason), reason=reason)
 
 
 def _loop_or_raise(
@@ -91,6 +93,11 @@ def _undone_on_error(step: Step, names: Collection[object]) -> Iterator[None]:
             if times_written(tensor) != version:
                 tensor.data.copy_(values)
         raise
+
+
+def report_under_dynamo(name: str, strict: bool, reason: tuple[str, str]) -> None:
+    if error := _report_while_compiling(name, strict, *reason):
+        raise FusionError(error)
 
 
 @torch.compiler.assume_constant_result

@@ -10,7 +10,7 @@ from flexsn.dispatch import eager, staged
 from flexsn.dispatch.call import Path, Prepared
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.pinned import loop
-from flexsn.dispatch.refusal import NOT_DENSE, UNSETTLED, fall_back, refused
+from flexsn.dispatch.refusal import NOT_DENSE, UNSETTLED, as_refusal, fall_back, refused
 from flexsn.host.private_torch import (
     MISSING,
     is_exporting,
@@ -24,6 +24,7 @@ from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.state import State
 from flexsn.stepping.step import Step
+from flexsn.stepping.trees import Form
 from flexsn.trace.tracer import is_tracing
 
 _CAN_COMPILE = not MISSING["compiling"]
@@ -42,7 +43,7 @@ def run(
     passed = [step.widened(state) for state in states]
     if first is not None:
         return _after(first, compiled, inputs, passed)
-    if _takes_the_loop(compiled.backend):
+    if takes_the_loop(compiled.backend):
         return loop(step, inputs, passed)
     if not are_dense(inputs, passed):
         return fall_back(compiled, inputs, passed, NOT_DENSE)
@@ -76,6 +77,8 @@ def _scan(
         if prepared.run is not None:
             outputs, carry = prepared.run()
             passed = state.take_back(carry)
+            if compiled.step.forms is not None:
+                _note_form(compiled.step.forms, prepared)
             break
         outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state)
         passed = state.take_back(carry)
@@ -89,8 +92,35 @@ def _scan(
     return outputs, passed
 
 
+def _note_form(forms: list[Form], prepared: Prepared) -> None:
+    """Kernels do not call the core, which would otherwise do this."""
+    if prepared.specialization is not None and prepared.specialization.form is not None:
+        forms.append(prepared.specialization.form)
+
+
 # After a graph break, Dynamo would take the eager path for the user's code.
 _scan_unseen = unseen_by_dynamo(_scan)
+
+
+def prepare_kernels(
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor], has_peeled: bool
+) -> tuple[Prepared, State]:
+    """For a caller that has a loop of its own, with which it peels and falls back.
+
+    Nothing runs yet. The result has no `run` if a step must be peeled off, and Unfusable is raised
+    in place of a fallback. Dynamo must not be tracing the call.
+    """
+    if not are_dense(inputs, states):
+        raise as_refusal(NOT_DENSE)
+    path = staged.prepare if _is_observed(inputs[0]) else eager.prepare
+    prepared, state = path(compiled, inputs, states, True), State(states)
+    if (attributes := prepared.attributes) is not None:
+        state = State(states, attributes)
+        if has_peeled or not attributes.peels:
+            prepared = _with_attributes(path, compiled, inputs, state, True)
+    if prepared.reason is not None:
+        raise as_refusal(prepared.reason).anew()
+    return prepared, state
 
 
 def _with_attributes(
@@ -155,7 +185,7 @@ def _steps(x: Tensor, start: int, stop: int | None) -> Tensor:
     return x.narrow_copy(0, start, len(range(len(x))[start:stop]))
 
 
-def _takes_the_loop(backend: str) -> bool:
+def takes_the_loop(backend: str) -> bool:
     if backend == "torch" or under_functorch():
         return True
     if torch.compiler.is_dynamo_compiling():
@@ -173,7 +203,7 @@ def are_dense(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> bool:
 
 def is_eager(backend: str, x: Tensor) -> bool:
     """Whether a call goes straight to the kernels."""
-    return not (_takes_the_loop(backend) or _is_observed(x))
+    return not (takes_the_loop(backend) or _is_observed(x))
 
 
 def is_ordinary(x: Tensor) -> bool:

@@ -40,6 +40,8 @@ def prepare(
     if staging.error is not None:
         kind, message = staging.error
         raise kind(message)
+    if staging.refusal is not None:
+        return refused(compiled, inputs, states, staging.refusal)
     step, discovery = compiled.step, staging.specialization.discovery
     peels = may_peel and staging.specialization.peeled is not None
     unrolled = Prepared(functools.partial(loop, step, inputs, states))
@@ -60,7 +62,8 @@ def prepare(
         read = [*inputs, *states, *captured_tensors(step, staging.guard, values)]
         if (obstacle := obstacle_to_writing(step, read, values)) is not None:
             return refused(compiled, inputs, states, obstacle)
-        return Prepared(functools.partial(_by_program, compiled, staging, values, inputs, states))
+        run = functools.partial(_by_program, compiled, staging, values, inputs, states)
+        return Prepared(run, None, staging.specialization, values)
     return unrolled if staging.falls_back else refused(compiled, inputs, states, CHANGED_BY_GRAPH)
 
 
@@ -133,6 +136,9 @@ def _by_scan_operator(
     with CONSTANT_FLOATS:  # The operator cannot take a symbolic one.
         if (values := _checked(staging, step, inputs, states)) is not None:
             captured = captured_tensors(step, staging.guard, values)
+            if step.forms is not None:  # The operator's body may not add to that list.
+                step.forms.append(staging.specialization.form or ())
+                step = step._replace(forms=None)
             return scan_operator.scan(step, inputs, states, captured)
     return loop(step, inputs, states)
 

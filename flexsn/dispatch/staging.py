@@ -55,6 +55,7 @@ class Staging(NamedTuple):
     program: StagedProgram | None = None
     falls_back: bool = False  # The fallback was asked for, or its cause has been reported.
     scannable: bool = False  # Torch's `scan` operator can be that fallback.
+    refusal: Unfusable | None = None  # It has yet to be reported. Dynamo never gets one.
     error: tuple[type[Exception], str] | None = None  # The recorded side raises this.
 
 
@@ -78,6 +79,8 @@ def stage(compiled: CompiledStep, shapes: Shapes, setting: Setting, request: Req
     except (ArgumentError, DeviceError) as error:
         return fallback._replace(error=(type(error), str(error)))
     except Unfusable as refusal:
+        if not request.under_dynamo:
+            return fallback._replace(refusal=refusal.anew())
         try:
             compiled.report(refusal)
         except FusionError as error:

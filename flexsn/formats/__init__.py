@@ -1,1 +1,1 @@
-"""Stored pickles name a module in this package. Its code is in `flexsn.interop`."""
+"""Stored pickles name the modules in this package, so those keep their names for good."""

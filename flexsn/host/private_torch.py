@@ -44,6 +44,7 @@ is_alias_of = _find("_C:_is_alias_of", feature="tracing")
 without_function_modes = _find("_C:DisableTorchFunction", contextlib.nullcontext, "tracing")
 tree_leaves = _find("utils._pytree:tree_leaves", feature="tracing")
 tree_map_only = _find("utils._pytree:tree_map_only", feature="tracing")
+register_tree_node = _find("utils._pytree:register_pytree_node", lambda *_: None, "tracing")
 schema = operator.attrgetter("_schema")
 overload_name = operator.attrgetter("_overloadname")
 times_written = operator.attrgetter("_version")
@@ -145,9 +146,18 @@ def caches_parametrizations(*_: Any) -> bool:
     return bool(getattr(parametrize, "_cache_enabled", False))
 
 
+def shared_by_replicas(module: nn.Module) -> object:
+    """An object that a module and its DataParallel replicas have in common, and no copy has."""
+    return module._forward_hooks
+
+
 def master_id(module: nn.Module) -> int:
-    """The same for a module and its DataParallel replicas, which share its tables of hooks."""
-    return id(module._forward_hooks)
+    return id(shared_by_replicas(module))
+
+
+def memory_of(tensor: Tensor) -> int:
+    """The same for all tensors that share a storage, also if they are fake."""
+    return tensor.untyped_storage()._cdata if _has_storage(tensor) else id(tensor)
 
 
 # Compiling. Without these, a compiled layer unrolls its loop.
@@ -173,6 +183,15 @@ def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
 def dynamo_graph() -> Any:
     """The graph that is being traced. Call it outside that graph."""
     return _translator.current_tx().output
+
+
+@torch.compiler.assume_constant_result
+def may_break_graph() -> bool:
+    """Whether Dynamo, which is tracing the caller, may stop for Python and then go on."""
+    if _translator is None:
+        return False
+    root = dynamo_graph().root_tx
+    return not (root.one_graph or root.export or getattr(root, "error_on_graph_break", False))
 
 
 @torch.compiler.assume_constant_result

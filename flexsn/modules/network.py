@@ -15,8 +15,10 @@ from flexsn.dispatch.staging import stage_for_dynamo
 from flexsn.host.private_torch import RELEASE
 from flexsn.modules.base import ScanModule
 from flexsn.specialize.cache import Cache
+from flexsn.stepping.outputs import flat_outputs, one_form
 from flexsn.stepping.signature import Signature
-from flexsn.stepping.step import Step
+from flexsn.stepping.step import Formed, Step
+from flexsn.stepping.trees import tree_of
 
 Stage = Callable[..., Any]
 _FUNCTION_STAGE = (
@@ -41,7 +43,18 @@ def _cache_of(stages: Sequence[Stage]) -> Cache:
 def _through(stages: tuple[Stage, ...], x: Any) -> Any:
     for stage in stages:
         x = stage(x)
-    return x
+    if isinstance(x, Tensor) or _is_flat(x):
+        return x
+    form, outputs = flat_outputs(x)
+    return Formed(outputs, form)
+
+
+def _is_flat(outputs: Any) -> bool:
+    """Such outputs are returned as a plain tuple, or as a tensor if there is just one."""
+    if not isinstance(outputs, (tuple, list)):
+        return False
+    keeps_its_names = hasattr(outputs, "_fields") and len(outputs) > 1
+    return not keeps_its_names and all([isinstance(y, Tensor) for y in outputs])  # noqa: C419
 
 
 def _modules_in(stages: Sequence[Stage]) -> list[nn.Module]:
@@ -60,7 +73,7 @@ def _stage(stages: tuple[Stage, ...], strict: bool, *args: Any) -> str:
 
 def _compiled(stages: tuple[Stage, ...], modules: list[nn.Module], strict: bool) -> CompiledStep:
     signature = Signature("multi_step_forward", ("x",), 1, 1)
-    step = Step(functools.partial(_through, stages), signature, widens=False)
+    step = Step(functools.partial(_through, stages), signature, widens=False, forms=[])
     compiling = torch.compiler.is_dynamo_compiling()
     looped = any([isinstance(m, ScanModule) and m._backend == "torch" for m in modules])  # noqa: C419
     backend = "torch" if looped or (compiling and RELEASE < (2, 13)) else "auto"
@@ -69,7 +82,7 @@ def _compiled(stages: tuple[Stage, ...], modules: list[nn.Module], strict: bool)
     return CompiledStep(step, backend, strict, cache, stages, stage)
 
 
-def run_network(stages: tuple[Stage, ...], x_seq: Tensor, strict: bool) -> list[Tensor]:
+def run_network(stages: tuple[Stage, ...], x_seq: Tensor, strict: bool) -> Any:
     """The output sequences of the stages, which are called in turn at each step."""
     modules = _modules_in(stages)
     compiled = _compiled(stages, modules, strict)
@@ -82,5 +95,9 @@ def run_network(stages: tuple[Stage, ...], x_seq: Tensor, strict: bool) -> list[
     # Dynamo hands out real modules to trace, but a function may exist only in its own trace.
     is_fused_by_dynamo = torch.compiler.is_dynamo_compiling() and compiled.backend != "torch"
     if is_fused_by_dynamo and not all([isinstance(stage, nn.Module) for stage in stages]):  # noqa: C419
-        return fall_back(compiled, [x_seq], [], _FUNCTION_STAGE)[0]
-    return route.run(compiled, [x_seq], [])[0]
+        outputs = fall_back(compiled, [x_seq], [], _FUNCTION_STAGE)[0]
+    else:
+        outputs = route.run(compiled, [x_seq], [])[0]
+    if compiled.step.forms:
+        return tree_of(one_form(compiled.step.forms), outputs)
+    return outputs[0] if len(outputs) == 1 else tuple(outputs)

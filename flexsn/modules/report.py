@@ -1,8 +1,10 @@
 """What `explain()` says."""
 
+import torch
+
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.errors import Unfusable
-from flexsn.runtime.description import describe
+from flexsn.runtime.description import Description, describe
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry
 from flexsn.trace.setting import Setting, Shapes
@@ -50,6 +52,14 @@ def steady_entry(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> tu
     return entry, shapes
 
 
+def description_of(entry: Entry, batch: int, device: torch.device) -> Description:
+    """It shows the kernels that train all but the first states. Raises Unfusable."""
+    program = entry.trace.program
+    states = range(program.num_inputs, program.num_inputs + program.num_states)
+    needs = tuple(link and i not in states for i, link in enumerate(program.linked))
+    return describe(entry.executable(needs, batch, device), batch, device)
+
+
 def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     """The kernels shown are those that train everything that can be trained."""
     name = compiled.step.signature.name
@@ -61,14 +71,10 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     latest, setting = compiled.cache.last_call, setting._replace(grad=True, any_batch=False)
     try:
         entry, shapes = steady_entry(compiled, shapes, setting)
-        program, batch = entry.trace.program, (*shapes[0], 1)[0]
-        states = range(program.num_inputs, len(shapes))
-        needs = tuple(link and i not in states for i, link in enumerate(program.linked))
-        executable = entry.executable(needs, batch, setting.device)
+        description = description_of(entry, (*shapes[0], 1)[0], setting.device)
     except Unfusable as refusal:
         return _fallen_back(name, str(refusal))
     finally:
         compiled.cache.last_call = latest
-    description = describe(executable, batch, setting.device)
     title = f"{name} runs {description.how} on the backend {entry.backend!r}."
     return _report(entry.backend, title, *description.sections, kept_bytes=description.kept_bytes)

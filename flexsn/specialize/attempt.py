@@ -28,10 +28,12 @@ from flexsn.specialize.discovery import Finder
 from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
 from flexsn.stepping.places import LISTS
 from flexsn.stepping.step import Step
+from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import assemble
 from flexsn.trace.floats import symbolic
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes
+from flexsn.trace.sharing import sharing_of
 from flexsn.trace.tracer import Recording, summary
 
 _ROOT = 0  # The position of a walk's root, which stands for a value that the walk has lost.
@@ -80,6 +82,7 @@ class Attempt:
         self._task, self._ran = task, ran
         self._watchers = _Watchers(task, ran)
         self._finder: Finder | None = None
+        self._forms: list[Form] = []
         with symbolic(walk, floats) as escaped:
             specialization = self._specialization()
         if isinstance(specialization.refusal, Assignment) and task.step.attributes is None:
@@ -106,16 +109,17 @@ class Attempt:
     def _record(self) -> Recording:
         step, shapes, setting, _ = self._task
         names, watchers = step.signature.names(len(shapes)), self._watchers
+        step = step._replace(swaps=(), forms=self._forms)
         try:
             with watchers.journal:
-                return Recording(step._replace(swaps=()), watchers.hoisting, names, shapes, setting)
+                return Recording(step, watchers.hoisting, names, shapes, setting)
         except (Unfusable, ArgumentError):
             raise
         except Exception as error:
             raise watchers.failure(error) from None
 
     def _specialization(self) -> Specialization:
-        _, shapes, setting, backend = self._task
+        step, shapes, setting, backend = self._task
         try:
             recording = self._record()
         except Unfusable as refusal:
@@ -124,20 +128,27 @@ class Attempt:
             cause = "a state keeps changing its type or shape"
             return Specialization(shapes, refusal=Unfusable(cause), peeled=second_step)
         scannable = _is_scannable(recording, self._task)
+        form = self._forms[0] if self._forms else None
         try:
             trace = assemble(recording, setting, by_name(BACKENDS[backend].table))
         except Unfusable as refusal:
-            return Specialization(shapes, refusal=refusal.anew(), scannable=scannable)
+            return Specialization(shapes, refusal=refusal.anew(), scannable=scannable, form=form)
         is_tied = recording.sized or trace.program.shaped
         sizes = shapes if is_tied else for_any_sizes(shapes, trace.static_shapes)
-        asks = self._watchers.hoisting.asked
-        return Specialization(sizes, trace, scannable=scannable, asks_for_sizes=asks)
+        return Specialization(
+            sizes,
+            trace,
+            scannable=scannable,
+            asks_for_sizes=self._watchers.hoisting.asked,
+            form=form,
+            sharing=None if step.copies_outputs else sharing_of(recording, setting.num_inputs),
+        )
 
     def _look_for_states(self, refused: Specialization) -> Specialization:
         """The core has assigned a tensor to an attribute, which may be where it keeps a state."""
         step, shapes, setting, _ = self._task
         watchers = _Watchers(self._task, self._ran)
-        finder = Finder(step._replace(swaps=()), watchers.journal, watchers.hoisting)
+        finder = Finder(step._replace(swaps=(), forms=None), watchers.journal, watchers.hoisting)
         try:
             finder.trace(shapes, setting)
         except Unfusable as refusal:

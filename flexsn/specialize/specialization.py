@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 from flexsn.capture.guard import Guard
 from flexsn.errors import Unfusable
 from flexsn.specialize.discovery import Discovery
+from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, Shapes
+from flexsn.trace.sharing import Sharing
 
 
 class Specialization(NamedTuple):
@@ -19,6 +21,8 @@ class Specialization(NamedTuple):
     scannable: bool = False  # The `scan` operator can take the core.
     discovery: Discovery | None = None  # The core keeps states in attributes, which are these.
     asks_for_sizes: bool = False
+    form: Form | None = None  # That of the outputs, if they are a tree.
+    sharing: Sharing | None = None  # Only a step that does not copy its outputs has this.
 
     @property
     def obstacle(self) -> Unfusable | None:

@@ -13,6 +13,7 @@ from flexsn.errors import ArgumentError, ShapeError, SideEffect
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.signature import Signature
 from flexsn.stepping.substitution import Substitution
+from flexsn.stepping.trees import Form
 
 HALF_TYPES = (torch.float16, torch.bfloat16)
 
@@ -54,6 +55,13 @@ def state_type(inputs: Sequence[Tensor]) -> torch.dtype:
     return torch.float32 if dtype in HALF_TYPES else dtype
 
 
+class Formed(NamedTuple):
+    """What a core returns if its outputs are a tree. Kernels give the tensors, and not the form."""
+
+    results: list[Tensor]
+    form: Form
+
+
 class Step(NamedTuple):
     core: Callable[..., Any]
     signature: Signature
@@ -65,6 +73,10 @@ class Step(NamedTuple):
     holder: Any = None  # A module whose attributes the core uses for its states.
     attributes: Attributes | None = None  # Where the core keeps the last of its states.
     widens: bool = True  # Half types are computed in float32.
+    forms: list[Form] | None = None  # If the core returns `Formed`, the call's forms are put here.
+    # An output that is also a state is copied, so that no later step can write to it. Without
+    # that, it is the caller's job to look at the trace's `Sharing`.
+    copies_outputs: bool = True
 
     def root(self) -> tuple[Any, ...]:
         """Where everything that a trace depends on can be reached from."""
@@ -76,7 +88,7 @@ class Step(NamedTuple):
 
     def on(self, attributes: Attributes | None) -> Step:
         """Not by `_replace`, which Dynamo 2.7 cannot trace."""
-        fields: list[Any] = [*[*self][:8], attributes, self.widens]
+        fields: list[Any] = [*[*self][:8], attributes, *[*self][9:]]
         return Step(*fields)
 
     def plain(self, states: Sequence[Tensor]) -> tuple[Step, Sequence[Tensor]]:
@@ -111,7 +123,8 @@ class Step(NamedTuple):
         if dtype in HALF_TYPES and self.widens:
             outputs = [y.to(dtype) if y.dtype is torch.float32 else y for y in outputs]
         outputs = outputs + states[: self.emitted]
-        # A core that updates a state in place must not thereby rewrite an earlier output.
+        if not self.copies_outputs:
+            return outputs, states
         return [y.clone() if any(y is s for s in states) else y for y in outputs], states
 
     def _on_attributes(
@@ -134,6 +147,10 @@ class Step(NamedTuple):
         return outputs, nexts + held
 
     def _checked(self, returned: Any, num_states: int) -> list[Tensor]:
+        if isinstance(returned, Formed):
+            if self.forms is not None:
+                self.forms.append(returned.form)
+            return returned.results
         results = list(returned) if isinstance(returned, (tuple, list)) else [returned]
         for position, result in enumerate(results):
             if not isinstance(result, Tensor):

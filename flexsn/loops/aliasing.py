@@ -1,0 +1,130 @@
+"""Checks that a scan leaves nothing other than the loop would, where objects or memory are shared.
+
+A scan takes values and gives values. Python's names, lists and attributes hold objects, and a write
+through one of them shows in all that share its memory.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from types import FunctionType
+from typing import Any
+
+from torch import Tensor
+
+from flexsn.errors import Unfusable
+from flexsn.host.private_torch import memory_of
+from flexsn.loops.references import Names, Reference
+from flexsn.scanning.core import Aliased
+from flexsn.scanning.kernels import BORROWED, Position, ReadyScan
+
+
+def positions_in(tree: Any) -> list[int]:
+    if isinstance(tree, Position):
+        return [tree.index]
+    parts = (
+        tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (list, tuple)) else ()
+    )
+    return [position for part in parts for position in positions_in(part)]
+
+
+def _identity(value: Any) -> tuple[bool, int]:
+    return (True, memory_of(value)) if isinstance(value, Tensor) else (False, id(value))
+
+
+def check_reached_once(written: Iterable[Any], others: Iterable[Any], ready: ReadyScan) -> None:
+    """What the scan writes afterwards, the step must not see in any other way meanwhile."""
+    if not (written := list(written)):
+        return
+    in_attributes = ready.attributes.values() if ready.attributes else ()
+    seen = Counter(map(_identity, (*written, *others, *ready.reached, *in_attributes)))
+    for each in written:
+        overlaps = isinstance(each, Tensor) and any(
+            stride == 0 and size > 1 for size, stride in zip(each.shape, each.stride(), strict=True)
+        )
+        if overlaps or seen[_identity(each)] > 1:
+            raise Aliased(
+                f"it writes to a {type(each).__name__} that it also reaches in another way",
+                advice="Read it back only by its own name and a subscript, or use a copy.",
+            )
+
+
+def check_left_alone(references: Iterable[Reference], names: Names, ready: ReadyScan) -> None:
+    """These were looked up once for all steps, so no step may put something else there."""
+    if ready.attributes is None:
+        return
+    holders, places = ready.attributes.holders, ready.attributes.places
+    for holder, place in zip(holders, places, strict=True):
+        is_variable = isinstance(holder, FunctionType) and type(place.key) is int
+        if is_variable and (name := holder.__code__.co_freevars[place.key]) in names.local:
+            cause = f"it reads `{name}`, which a function that it calls assigns"
+            raise Unfusable(cause, advice="Have that function return the new value.")
+    assigned = {(id(holder), place.key) for holder, place in zip(holders, places, strict=True)}
+    edited = {id(each) for each in (*holders, *ready.attributes.values()) if isinstance(each, list)}
+    for reference in references:
+        trail = names.trail(reference)
+        steps = zip(trail, (key for _, key in reference.path), strict=False)
+        tables = ((id(table), key) for holder, key in steps for table in _tables_of(holder))
+        if not assigned.isdisjoint(tables) or not edited.isdisjoint(map(id, trail)):
+            raise Aliased(
+                "it changes something that it also indexes by the step, or compares with the step",
+                advice="Keep that in a local name.",
+            )
+
+
+def _tables_of(holder: Any) -> Iterator[Any]:
+    """An object, and the dictionaries in which it may keep its attributes."""
+    yield holder
+    yield from (each for each in getattr(holder, "__dict__", {}).values() if isinstance(each, dict))
+
+
+def check_rows_stay_inside(
+    ready: ReadyScan, rows: Iterable[int], escaping: Iterable[int], reads_ahead: bool
+) -> None:
+    """A view of a tensor that the loop writes to would show later writes.
+
+    `reads_ahead` says whether some inputs are rows of such a tensor.
+    """
+    memories = ready.sharing.memories
+    inside = {memories[position] for position in rows} | ({BORROWED} if reads_ahead else set())
+    if any(memories[position] in inside for position in escaping):
+        cause = "it keeps a view of a tensor that it writes to"
+        raise Unfusable(cause, advice="Keep a clone() of that view.")
+
+
+def check_listed(ready: ReadyScan, listed: list[int], has_peeled: bool) -> None:
+    """The tensors that go into a list will each have memory of their own."""
+    objects, memories = ready.sharing.objects, ready.sharing.memories
+    for position in listed:
+        memory = memories[position]
+        others = {memories[each] for each in listed if objects[each] != objects[position]}
+        is_shared = memory == BORROWED or memory in others
+        if 0 <= memory < len(ready.states) and not is_shared:  # It is what the last step left.
+            source = memories[ready.first_next + memory]
+            is_constant = ready.stays(memory) and objects[position] == memory
+            is_shared = not is_constant and (source < len(ready.states) or source in others)
+            if objects[position] != memory and not has_peeled:
+                raise Aliased("it collects a view of a state")
+        if is_shared:
+            raise Unfusable(
+                "it collects a tensor that shares memory with an input or with another output",
+                advice="Collect a clone(), or do nothing else with the list than stack it.",
+            )
+
+
+def ends_in_views(ready: ReadyScan, kept: list[int], listed: list[int]) -> bool:
+    """Whether the last step leaves shared memory behind, which only Python can do."""
+    objects, memories = ready.sharing.objects, ready.sharing.memories
+    first: dict[int, int] = {}
+    for position in (*kept, *listed):
+        if first.setdefault(memories[position], objects[position]) != objects[position]:
+            return True
+    for position in kept:
+        is_older = memories[position] < len(ready.states)
+        if is_older and not ready.stays(position - ready.first_next):
+            source = memories[position]
+            is_fresh = source != BORROWED and memories[ready.first_next + source] >= len(
+                ready.states
+            )
+            if listed or not is_fresh:
+                return True
+    return False

@@ -1,0 +1,171 @@
+"""`Clock`: the part of a loop that computes with the step's number alone, as a function of its own.
+
+That part decides which branch a step takes, which rows it reads and writes, and which numbers it
+gives to torch. It is run for all steps first, and what is left of the body is the scan's step. Each
+value that the clock hands to that step is a term.
+"""
+
+import ast
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from enum import Enum, auto
+from typing import Any
+
+from flexsn.loops import syntax
+from flexsn.loops.header import INDEX
+from flexsn.loops.outline import Outline
+from flexsn.loops.references import Kind, Reference
+
+SKIPPED = object()  # The value of a term in a branch that the step does not take.
+_TERMS = f"{syntax.PREFIX}terms"
+_OPERATIONS = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.IfExp)
+
+
+class Role(Enum):
+    TEST = auto()  # Steps in which it differs belong to different scans.
+    OPERAND = auto()  # It meets a tensor in arithmetic, so a truth value is a number too.
+    VALUE = auto()  # Any other use.
+    INDEX = auto()
+
+
+class Clock:
+    """It is built statement by statement, beside the step."""
+
+    def __init__(
+        self,
+        outline: Outline,
+        kind_of: Callable[[Reference], Kind],
+        names: set[str],
+        varying: set[str],
+        growing: set[Reference],
+    ) -> None:
+        """The clock assigns `names`, of which some are `varying`. The loop appends to `growing`."""
+        self._outline, self._kind_of = outline, kind_of
+        self.names, self.varying = names, varying | {INDEX}
+        self.roles: list[Role] = []
+        self.operands: list[Reference] = []  # What it reads besides its own names.
+        self.lengths = {each: f"{syntax.PREFIX}length{i}" for i, each in enumerate(growing)}
+        self.has_varying_test = False  # The statements that are being added lie under one.
+        self._body: list[ast.stmt] = []
+        self._block = self._body
+        stored = (
+            n for n in syntax.walk(outline.body) if isinstance(getattr(n, "ctx", 0), ast.Store)
+        )
+        holders = (node.value for node in stored if isinstance(node, ast.Subscript))
+        self._edited = {*growing, *filter(None, map(outline.reference, holders))}
+
+    # What it can compute.
+
+    def _kind(self, node: ast.AST) -> Kind:
+        reference = self._outline.reference(node)
+        if reference is None:
+            return Kind.OTHER
+        is_size = any(step in ("length", "size") or key == "shape" for step, key in reference.path)
+        edited = self.lengths if is_size else self._edited
+        return Kind.OTHER if any(map(reference.starts_with, edited)) else self._kind_of(reference)
+
+    def _length_in(self, node: ast.AST, is_test: bool) -> str | None:
+        """The clock's name for the length of a growing list, if the expression asks for that."""
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "len" and node.args:
+            node, is_test = node.args[0], True
+        reference = self._outline.reference(node) if is_test else None
+        return self.lengths.get(reference) if reference else None
+
+    def computes(self, node: ast.AST, is_test: bool = False) -> bool:
+        """`is_test` says that only the truth of the expression matters."""
+        if self._length_in(node, is_test) or getattr(node, "id", "") in (*self.names, INDEX):
+            return True
+        match node:
+            case ast.Constant(value):
+                return value is not Ellipsis
+            case ast.UnaryOp(ast.Not(), operand):
+                return self.computes(operand, is_test=True)
+            case ast.Compare(left, [ast.In() | ast.NotIn()], [right]):
+                items = getattr(right, "elts", [right])
+                is_table = self.computes(left) and self._kind(right) is Kind.TABLE
+                return is_table or all(map(self.computes, (left, *items)))
+            case ast.Compare(left, _, others):
+                return all(map(self.computes, (left, *others)))
+            case ast.Subscript(table, index) if not self._outline.reference(node):
+                return self.computes(index) and self._kind(table) is Kind.TABLE
+            case ast.Call(function, arguments, []) if not self._outline.reference(node):
+                return all(map(self.computes, arguments)) and self._kind(function) is Kind.FUNCTION
+        if isinstance(node, _OPERATIONS):
+            operands = (each for each in ast.iter_child_nodes(node) if isinstance(each, ast.expr))
+            return all(map(self.computes, operands))
+        return self._kind(node) is Kind.PLAIN
+
+    def varies(self, node: ast.AST) -> bool:
+        references = map(self._outline.reference, syntax.walk([node]))
+        return bool(syntax.read(node) & self.varying) or any(r in self.lengths for r in references)
+
+    # Building it.
+
+    def _own(self, node: ast.expr) -> ast.expr:
+        """An expression that it computes, with a parameter for each reference."""
+        clock = self
+
+        class Parameters(ast.NodeTransformer):
+            def visit(self, node: ast.AST) -> Any:
+                if length := clock._length_in(node, is_test=True):
+                    return syntax.expression(node, length)
+                if (reference := clock._outline.reference(node)) is None:
+                    return self.generic_visit(node)
+                if reference not in clock.operands:
+                    clock.operands.append(reference)
+                return syntax.expression(node, _operand_name(clock.operands.index(reference)))
+
+        return Parameters().visit(copy.deepcopy(node))
+
+    def term(self, role: Role, text: str, place: ast.AST, **parts: ast.expr) -> int:
+        """Add a term, which is the text with these expressions in it, and give its number."""
+        self.roles.append(role)
+        number, holes = len(self.roles) - 1, {name: self._own(e) for name, e in parts.items()}
+        self._block += syntax.statements(place, f"{_TERMS}[{number}] = {text}", **holes)
+        return number
+
+    def assign(self, statement: ast.Assign | ast.AugAssign) -> None:
+        own = copy.copy(statement)
+        own.value = self._own(statement.value)
+        self._block.append(own)
+
+    def grow(self, reference: Reference, place: ast.AST) -> None:
+        self._block += syntax.statements(place, f"{self.lengths[reference]} += 1")
+
+    @contextmanager
+    def branch(self, test: ast.expr, term: int, outcome: bool) -> Iterator[None]:
+        """What is added meanwhile runs only if the test, which is this term, has this outcome."""
+        branch: Any = syntax.statements(test, f"if {_TERMS}[{term}] is {outcome}: pass")[0]
+        self._block.append(branch)
+        outer = self._block, self.has_varying_test
+        self._block, self.has_varying_test = branch.body, outer[1] or self.varies(test)
+        try:
+            yield
+        finally:
+            self._block, self.has_varying_test = outer
+
+    @property
+    def carried(self) -> list[str]:
+        """The user's names that it carries from step to step."""
+        return sorted(self.names & self._outline.carried)
+
+    @property
+    def kept(self) -> list[str]:
+        """Those, and then the ones that are only read after the loop."""
+        return [*self.carried, *sorted(self.names & self._outline.wanted - self._outline.carried)]
+
+    def function(self) -> Callable[..., tuple[Any, ...]]:
+        """It takes a list for the terms, the step's number, the operands, the lengths and the
+        carried names. It fills that list, and returns the lengths and the kept names.
+        """
+        lengths, place = list(self.lengths.values()), self._outline.loop
+        operands = map(_operand_name, range(len(self.operands)))
+        results = "".join(f"{name}, " for name in (*lengths, *self.kept))
+        body = [*self._body, *syntax.statements(place, f"return ({results})")]
+        names = (_TERMS, INDEX, *operands, *lengths, *self.carried)
+        return self._outline.source.helper(place, names, body)
+
+
+def _operand_name(number: int) -> str:
+    return f"{syntax.PREFIX}value{number}"

@@ -1,0 +1,116 @@
+"""Tells a loop over time from one over layers, branches or a few substeps.
+
+A wrong answer costs time or a needless warning, and never a result. Dynamo traces this file, so that
+a loop over layers does not break its graph.
+"""
+
+from types import FunctionType, MethodType
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor, nn
+
+from flexsn.loops.header import Column
+from flexsn.loops.outline import Outline
+from flexsn.loops.references import Names
+
+# A loop that reads a tensor by the step is taken for time from two steps on, and any other from
+# so many. So is one whose length is a literal.
+FEWEST_STEPS = 4
+_ADVICE = "Stack the parameters of the steps in one tensor, and index that."
+_MODULE_FOR_EACH_STEP = "it has a module for each step", _ADVICE
+
+
+class Verdict(NamedTuple):
+    length: Any  # It is None if the loop's columns do not tell it.
+    why_not: str = ""  # Why it is no time loop.
+    obstacle: tuple[str, str] | None = None  # Why it cannot be a scan, and the way out.
+
+
+def _length_of(column: Column, source: Any) -> Any:
+    if column.kind == "range":
+        if not 1 <= len(source) <= 3 or (len(source) == 3 and source[2] == 0):
+            return None
+        start, stop, stride = (0, source[0], 1) if len(source) == 1 else (*source, 1)[:3]
+        is_whole = all([hasattr(type(n), "__index__") for n in source])  # noqa: C419
+        return -((start - stop) // stride) if is_whole else None
+    tensor, dim = source if column.kind == "unbind" else (source, 0)
+    if isinstance(tensor, Tensor):
+        return tensor.shape[dim] if -tensor.dim() <= dim < tensor.dim() else None
+    is_sized = isinstance(source, (list, tuple, range, nn.ModuleList, nn.Sequential))
+    is_sized = is_sized or (isinstance(source, np.ndarray) and source.ndim == 1)
+    return len(source) if is_sized and column.kind == "items" else None
+
+
+def _holds_modules(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return len(value) > 0 and (callable(value[0]) or isinstance(value[0], nn.Parameter))
+    return isinstance(value, nn.Module)
+
+
+def _holds_steps(value: Any) -> bool:
+    """Whether it is a list of tensors that are all alike."""
+    if not isinstance(value, (list, tuple)) or len(value) < FEWEST_STEPS:
+        return False
+    for item in value:
+        if not isinstance(item, Tensor) or item.shape != value[0].shape:
+            return False
+    return True
+
+
+def _has_a_tensor(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return len(value) > 0 and _has_a_tensor(value[0])
+    return isinstance(value, Tensor)
+
+
+def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
+    columns = outline.header.columns if outline.header else []
+    lengths, local = [], dict(names.local)
+    for name, column, source in zip(outline.columns, columns, sources, strict=True):
+        if column.kind != "count":
+            lengths.append(_length_of(column, source))
+        local[name] = source[0] if column.kind == "unbind" else source
+        if column.kind == "range":
+            local[name] = None
+    is_known = len(lengths) > 0 and all([each is not None for each in lengths])  # noqa: C419
+    length = min(lengths) if is_known else None
+    names = Names(local, names.namespace, names.own)
+
+    reads_tensor = reads_local_tensor = reads_list = has_modules = threads = False
+    for indexed in outline.indexed:
+        value = names.look_up(indexed.reference)
+        if isinstance(value, Tensor):
+            reads_tensor = True
+            reads_local_tensor = reads_local_tensor or not indexed.reference.path
+        elif _holds_modules(value):
+            has_modules, threads = True, threads or indexed.takes_a_carry
+        else:
+            reads_list = reads_list or _holds_steps(value)
+
+    is_short = length is not None and length < FEWEST_STEPS
+    if has_modules and (threads or is_short or not reads_local_tensor):
+        return Verdict(length, "it goes through modules")
+    if is_short and (length < 2 or outline.is_literal or not reads_tensor):
+        return Verdict(length, f"it has fewer than {2 if length < 2 else FEWEST_STEPS} steps")
+    if length is None and not reads_local_tensor:
+        return Verdict(length, "it goes through neither a range nor a tensor")
+    if not (reads_tensor or reads_list or _repeats_work(outline, columns, names)):
+        return Verdict(length, "it reads no tensor by the step, and carries none")
+    if length is None:
+        cause = "the number of its steps is not known beforehand"
+        return Verdict(length, "", (cause, "Iterate over a range, a tensor or a list."))
+    if outline.header and outline.header.is_strict and length != max(lengths):
+        return Verdict(length, "", ("it zips sequences of different lengths", ""))
+    return Verdict(length, "", _MODULE_FOR_EACH_STEP if has_modules else None)
+
+
+def _repeats_work(outline: Outline, columns: list[Column], names: Names) -> bool:
+    """Whether it steps something on the same input each time."""
+    if any([column.kind == "items" for column in columns]):  # noqa: C419
+        return False
+    if not any([_has_a_tensor(value) for value in names.local.values()]):  # noqa: C419
+        return False
+    callees = [names.look_up(each) for each in outline.callees]
+    calls = any([isinstance(f, (nn.Module, FunctionType, MethodType)) for f in callees])  # noqa: C419
+    return calls or len(outline.carried) > 0

@@ -1,0 +1,149 @@
+"""`Outline`: what the syntax of one loop tells, before anything is known of its values."""
+
+import ast
+import copy
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from types import FunctionType
+from typing import Any, NamedTuple
+
+from flexsn.errors import Unfusable
+from flexsn.loops import syntax
+from flexsn.loops.header import INDEX, SOURCES, Header, column_name
+from flexsn.loops.liveness import Live
+from flexsn.loops.plain_forms import without_continue
+from flexsn.loops.references import Reference, reference_in
+from flexsn.loops.source import Source
+
+LOCALS = f"{syntax.PREFIX}locals"
+_MOVE_IT = "Move that out of the loop."
+_JUMPS = {
+    ast.Break: ("it has a `break`", "Run all steps, and mask or cut off the later ones."),
+    ast.Continue: ("it has a `continue` inside another statement", "Use `if` and `else`."),
+}
+_STATEMENTS = {
+    ast.Return: ("it has a `return`", "Run all steps, and return afterwards."),
+    ast.Yield: ("it has a `yield`", "Collect the results in a list."),
+    ast.YieldFrom: ("it has a `yield`", "Collect the results in a list."),
+    ast.Try: ("it has a `try`", "Put the `try` around the loop."),
+}
+_WHILE = "it is a `while` loop", "Write it as `for t in range(steps)`."
+_UNTRACEABLE = {"print", "breakpoint", "input"}
+_SEE_ALL_NAMES = {"locals", "eval", "exec"}
+
+
+class Surroundings(NamedTuple):
+    """What a loop must know of the function that it is in."""
+
+    source: Source
+    function: ast.FunctionDef
+    own: frozenset[str]  # The names that are not globals.
+    resolve: Callable[[ast.expr], Any]  # The value of a global name, or of an attribute of one.
+
+
+class Indexed(NamedTuple):
+    """Something that the body reads with a subscript that depends on the step."""
+
+    reference: Reference
+    takes_a_carry: bool  # The item is called on what the last step left, as a layer is.
+
+
+class Outline:
+    def __init__(self, loop: ast.For | ast.While, around: Surroundings, live: Live) -> None:
+        self.source, self.own = around.source, around.own
+        self.loop = loop = copy.deepcopy(loop)  # The function's own syntax is about to change.
+        self.header = Header(loop, around.resolve) if isinstance(loop, ast.For) else None
+        start = self.header.assignments() if self.header else []
+        self.body = [*start, *without_continue(loop.body)]
+        self.columns = [
+            column_name(i) for i in range(len(self.header.columns if self.header else ()))
+        ]
+
+        self.assigned = frozenset(syntax.bound(self.body))
+        self.carried = self.assigned & live.at_each_step
+        self.wanted = self.assigned & live.afterwards  # What is read after the loop.
+        read = set[str]().union(*map(syntax.read, self.body))
+        self.given = ((read & self.own) - self.assigned) | self.carried
+        # A comprehension's targets may hide other names, so none of these starts a reference.
+        stored = (n for n in syntax.walk(self.body) if isinstance(getattr(n, "ctx", 0), ast.Store))
+        hidden = {node.id for node in stored if isinstance(node, ast.Name)}
+        self.changing = frozenset({*self.assigned, *hidden, INDEX})
+        self.stacked: frozenset[str] = frozenset()  # These lists are only ever stacked afterwards.
+
+        self.obstacle = next(self._obstacles(around), None)
+        self.indexed = list(self._indexed())
+        calls = (node.func for node in syntax.walk(self.body) if isinstance(node, ast.Call))
+        self.callees = [each for call in calls if (each := self.reference(call))]
+        self.is_literal = self.header is not None and all(map(_is_literal, self.header.sources))
+        self._functions: dict[Any, FunctionType] = {}
+
+    def reference(self, node: ast.AST) -> Reference | None:
+        return reference_in(node, self.changing)
+
+    def refusal(self, cause: str, advice: str, node: ast.AST | None = None) -> Unfusable:
+        return Unfusable(cause, self.source.line((node or self.loop).lineno), advice)  # type: ignore[union-attr]
+
+    def _obstacles(self, around: Surroundings) -> Iterator[Unfusable]:
+        if self.header is None:
+            yield self.refusal(*_WHILE)
+        for kinds, stop in ((_JUMPS, syntax.LOOPS), (_STATEMENTS, ())):
+            for node in syntax.walk(self.body, (*syntax.SCOPES, *stop)):
+                if type(node) in kinds:
+                    yield self.refusal(*kinds[type(node)], node)  # type: ignore[index]
+        everything = around.function.body
+        for names, nodes in ((_UNTRACEABLE, self.body), (_SEE_ALL_NAMES, everything)):
+            for node in syntax.walk(nodes):
+                if isinstance(node, ast.Name) and node.id in names - self.own:
+                    yield self.refusal(
+                        f"it goes with a call of `{node.id}`", "Leave that out.", node
+                    )
+        outer = syntax.declared(everything, ast.Global) | syntax.declared(everything, ast.Nonlocal)
+        for name in sorted(self.assigned & outer):
+            yield self.refusal(f"it assigns `{name}`, which is not a local name", _MOVE_IT)
+        for name in sorted(self.assigned & syntax.closed_over(everything)):
+            cause = f"it assigns `{name}`, which an inner function closes over"
+            yield self.refusal(cause, "Pass it to that function as an argument.")
+
+    def _indexed(self) -> Iterator[Indexed]:
+        varying = {INDEX} if self.header else syntax.read(self.loop.test) & self.assigned  # type: ignore[union-attr]
+        for statement in syntax.walk(self.body):  # Only numbers are followed, and not tensors.
+            if isinstance(statement, ast.Assign) and syntax.read(statement.value) & varying:
+                is_call = any(isinstance(n, ast.Call) for n in syntax.walk([statement.value]))
+                varying |= set() if is_call else syntax.bound(statement.targets)
+        calls = [node for node in syntax.walk(self.body) if isinstance(node, ast.Call)]
+        threads = [call for call in calls if syntax.mentioned(call.args) & self.carried]
+        for node in syntax.walk(self.body):
+            is_read = isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load)
+            if is_read and syntax.read(node.slice) & varying:  # type: ignore[attr-defined]
+                if reference := self.reference(node.value):  # type: ignore[attr-defined]
+                    spellings = {ast.dump(node), *self._names_for(node)}
+                    takes = any(ast.dump(call.func) in spellings for call in threads)
+                    yield Indexed(reference, takes)
+
+    def _names_for(self, value: ast.AST) -> Iterator[str]:
+        for statement in self.body:
+            if isinstance(statement, ast.Assign) and statement.value is value:
+                yield from (ast.dump(ast.Name(n, ast.Load())) for n in syntax.bound([statement]))
+
+    def function(self, body: list[ast.stmt], names: Iterable[str]) -> FunctionType:
+        """A body as a function of the names that are bound now. It returns its `locals()`."""
+        key = id(body), tuple(sorted(names))
+        if key not in self._functions:
+            unbound = (syntax.mentioned(body) & self.own) - {*key[1]}
+            # An assignment that never runs keeps such a name from being taken for a global.
+            start = "".join(f"if 0: {name} = None\n" for name in sorted(unbound))
+            end = syntax.statements(body[-1], f"return {LOCALS}()")
+            whole = [*syntax.statements(self.loop, start), *body, *end]
+            self._functions[key] = self.source.helper(self.loop, (LOCALS, *key[1]), whole)
+        return self._functions[key]
+
+    @functools.cached_property
+    def iterable(self) -> Callable[[tuple[Any, ...]], Iterable[Any]]:
+        """It makes what the loop iterates over, from the sources of its columns."""
+        assert self.header is not None
+        body = syntax.statements(self.loop, "return ITEMS", ITEMS=self.header.iterable)
+        return self.source.helper(self.loop, [SOURCES], body)
+
+
+def _is_literal(source: ast.expr) -> bool:
+    return not any(isinstance(node, ast.Name) for node in syntax.walk([source]))

@@ -1,0 +1,234 @@
+"""`Timetable`: what the clock gives for a run of steps that are all alike.
+
+A slot of a store that a step touches is a cell. From the slots of all steps it follows where a
+cell's value comes from. That is either the store as it is now, which makes a sequence, or a cell
+that was written a fixed number of steps before, which makes a delay line.
+"""
+
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from flexsn.errors import CoreFailure, Unfusable
+from flexsn.loops.clock import SKIPPED, Role
+from flexsn.loops.references import Names, Reference
+from flexsn.loops.split import Access, Split
+
+_MAX_RUNS = 12
+_MAX_DELAY = 64  # Each step of a delay line is a carry.
+_MAX_KEPT = 64  # Timetables for each split.
+
+
+class Slot(NamedTuple):
+    dim: int
+    start: int
+    width: int | None = None  # Only a window has one.
+
+
+class Tap(NamedTuple):
+    cell: int
+    delay: int
+
+
+class Cell(NamedTuple):
+    store: Reference
+    accesses: tuple[int, ...]
+    dim: int
+    width: int | None  # A window into a store that the loop only reads has one.
+    slots: Sequence[int]  # One for each step.
+    is_written: bool
+    needs_value: bool  # The step may use what the slot held.
+    tap: Tap | None = None  # Without one, that value is in the store now.
+    line: tuple[int, ...] = ()  # The slots that its delay line starts from, the oldest first.
+    lasting: Sequence[int] = ()  # The steps whose writes no later step replaces.
+
+
+class Timetable(NamedTuple):
+    steps: range
+    constants: dict[int, Any]  # By term.
+    numbers: dict[int, tuple[Any, ...]]  # The terms that vary, with their value at each step.
+    cells: tuple[Cell, ...]
+    clock_values: dict[str, Any]  # What the clock's names hold after these steps.
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(value) if isinstance(value, (list, np.ndarray)) else value
+
+
+def timetable(split: Split, names: Names, steps: range, spares_last: bool = False) -> Timetable:
+    """For the first run among these steps, or for all of that run but its last step."""
+    operands = [_frozen(names.look_up(each)) for each in split.clock.operands]
+    lengths = [len(names.look_up(each)) for each in split.clock.lengths]
+    state = (*lengths, *(names.local[name] for name in split.clock.carried))
+    stores = {each: names.look_up(each) for each in split.stores}
+    sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
+    key = repr((steps, spares_last, operands, state, list(sizes.values())))
+    if (found := split.timetables.get(key)) is None:
+        if len(split.timetables) >= _MAX_KEPT:
+            split.timetables.clear()
+        ticks = list(_ticks(split, steps, operands, state, sizes))
+        found = split.timetables[key] = _timetable(split, steps.start, ticks, spares_last)
+    return found
+
+
+def _sizes(store: Any, reference: Reference, split: Split) -> tuple[int, ...]:
+    """Only the sizes along which it is indexed count. An export may leave the others free."""
+    if not isinstance(store, Tensor):
+        return (len(store),)
+    rank = store.dim()
+    dims = {a.dim % rank for a in split.accesses if a.store == reference and -rank <= a.dim < rank}
+    return tuple(int(size) if dim in dims else 0 for dim, size in enumerate(store.shape))
+
+
+class _Tick(NamedTuple):
+    terms: list[Any]  # Each index has become a `Slot`.
+    kept: tuple[Any, ...]
+
+
+def _ticks(
+    split: Split,
+    steps: range,
+    operands: list[Any],
+    state: tuple[Any, ...],
+    sizes: dict[Reference, tuple[int, ...]],
+) -> Iterator[_Tick]:
+    num_lengths = len(split.clock.lengths)
+    for step in steps:
+        terms: list[Any] = [SKIPPED] * len(split.clock.roles)
+        try:
+            results = split.tick(terms, step, *operands, *state)
+            for access in split.accesses:
+                if terms[access.term] is not SKIPPED:
+                    grows = access.store in split.clock.lengths
+                    terms[access.term] = _slot(
+                        access, terms[access.term], sizes[access.store], grows
+                    )
+        except Exception as error:  # The loop itself will tell whether it comes to this.
+            cause = f"its indices cannot be worked out for step {step}: {error}"
+            raise CoreFailure(cause) from None
+        state = results[: len(state)]
+        yield _Tick(terms, results[num_lengths:])
+
+
+def _slot(access: Access, index: Any, sizes: tuple[int, ...], grows: bool) -> Slot:
+    dim = range(len(sizes))[access.dim]
+    if access.is_window:
+        window = range(sizes[dim])[slice(*index)]
+        if not window:
+            raise IndexError("a slice is empty")
+        return Slot(dim, window.start, len(window))
+    index, size = index if grows else (index, sizes[dim])
+    if isinstance(index, bool):
+        raise TypeError("an index is a truth value")
+    return Slot(dim, range(size)[operator.index(index)])
+
+
+def _likeness(split: Split, terms: list[Any]) -> list[Any]:
+    """It is equal for two steps that one scan can run."""
+    found: list[Any] = []
+    for role, value in zip(split.clock.roles, terms, strict=True):
+        is_number = type(value) in (int, float) or (type(value) is bool and role is Role.OPERAND)
+        if isinstance(value, Slot):
+            found.append(value.width)
+        else:
+            found.append(type(value) if is_number else (type(value), value))
+    return [*found, *_groups(split, terms)] if split.written else found
+
+
+def _groups(split: Split, terms: list[Any]) -> list[int]:
+    """For each access to a store that is written: the first that has the same slot."""
+    first: dict[Any, int] = {}
+    groups = []
+    for number, access in enumerate(split.accesses):
+        slot = terms[access.term]
+        is_shared = access.store in split.written and slot is not SKIPPED
+        groups.append(first.setdefault((access.store, slot.start), number) if is_shared else number)
+    return groups
+
+
+def _timetable(split: Split, start: int, ticks: list[_Tick], spares_last: bool) -> Timetable:
+    likenesses = [_likeness(split, tick.terms) for tick in ticks]
+    changes = [i for i in range(1, len(ticks)) if likenesses[i] != likenesses[i - 1]]
+    if len(changes) >= _MAX_RUNS:
+        raise Unfusable(
+            f"its steps come in {len(changes) + 1} runs that take different branches or slices",
+            advice="Turn the branch into arithmetic, as in `v * (t % 2 == 0)`.",
+        )
+    ticks = ticks[: max((changes[0] if changes else len(ticks)) - spares_last, 1)]
+    constants, numbers = {}, {}
+    for term, role in enumerate(split.clock.roles):
+        values = tuple(tick.terms[term] for tick in ticks)
+        if role is not Role.INDEX and values[0] is not SKIPPED:
+            if len({repr(value) for value in values}) == 1:
+                constants[term] = values[0]
+            else:
+                numbers[term] = values
+    cells = _cells(split, ticks) if len(ticks) > 1 else ()
+    clock_values = dict(zip(split.clock.kept, ticks[-1].kept, strict=True))
+    return Timetable(range(start, start + len(ticks)), constants, numbers, cells, clock_values)
+
+
+def _compact(numbers: Sequence[int]) -> Sequence[int]:
+    """A range, if one has these numbers, since that can be read without a copy."""
+    stride = numbers[1] - numbers[0] if len(numbers) > 1 else 1
+    even = range(numbers[0], numbers[-1] + 1, stride) if numbers and stride > 0 else ()
+    return even if list(even) == list(numbers) else tuple(numbers)
+
+
+def _cells(split: Split, ticks: list[_Tick]) -> tuple[Cell, ...]:
+    cells: dict[Any, Cell] = {}
+    for number, access in enumerate(split.accesses):
+        if (first := ticks[0].terms[access.term]) is SKIPPED:
+            continue
+        slots = _compact([tick.terms[access.term].start for tick in ticks])
+        width = first.width
+        if access.store in split.written:
+            dims = {cell.dim for cell in cells.values() if cell.store == access.store}
+            if width not in (None, 1) or dims - {first.dim}:
+                cause = (
+                    "it writes to a tensor, and picks several rows of it or changes the dimension"
+                )
+                raise Unfusable(cause, advice="Pick one row at a time, along one dimension.")
+            width = None
+        new = Cell(access.store, (), first.dim, width, slots, False, not access.overwrites)
+        cell = cells.setdefault((access.store, first.dim, width, slots), new)
+        cells[access.store, first.dim, width, slots] = cell._replace(
+            accesses=(*cell.accesses, number), is_written=cell.is_written or access.writes
+        )
+    return _connected(list(cells.values()), len(ticks))
+
+
+def _connected(cells: list[Cell], length: int) -> tuple[Cell, ...]:
+    """The cells with their taps, their lines and their lasting writes."""
+    writers: dict[tuple[Reference, int], tuple[int, int]] = {}  # By slot: the cell and the step.
+    taps: list[list[Tap | None]] = [[] for _ in cells]
+    for step in range(length) if any(cell.is_written for cell in cells) else ():
+        for found, cell in zip(taps, cells, strict=True):
+            writer = writers.get((cell.store, cell.slots[step])) if cell.needs_value else None
+            found.append(writer and Tap(writer[0], step - writer[1]))
+        for number, cell in enumerate(cells):
+            if cell.is_written:
+                writers[cell.store, cell.slots[step]] = number, step
+    lines: list[dict[int, int]] = [{} for _ in cells]  # By how many steps before the first.
+    for number, found in enumerate(taps):
+        if (tap := next(filter(None, found), None)) is None:
+            continue
+        early = {tap.delay - step: cells[number].slots[step] for step in range(tap.delay)}
+        agrees = all(lines[tap.cell].setdefault(ago, slot) == slot for ago, slot in early.items())
+        is_even = found == [None] * tap.delay + [tap] * (length - tap.delay)
+        if not (agrees and is_even and tap.delay <= _MAX_DELAY):
+            raise Unfusable(
+                f"it reads back what it wrote, after a delay that changes or is over {_MAX_DELAY}",
+                advice="Keep the values that it needs in a tensor that each step replaces.",
+            )
+        cells[number] = cells[number]._replace(tap=tap)
+    return tuple(
+        cell._replace(
+            line=tuple(line[ago] for ago in sorted(line, reverse=True)),
+            lasting=_compact(sorted(step for writer, step in writers.values() if writer == number)),
+        )
+        for number, (cell, line) in enumerate(zip(cells, lines, strict=True))
+    )

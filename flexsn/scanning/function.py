@@ -1,0 +1,212 @@
+"""`scan`: a loop over time as a function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from flexsn.errors import ArgumentError, CoreFailure, ShapeError, Unfusable
+from flexsn.fallback.loop import rehearse
+from flexsn.modules.base import ALL_BACKENDS
+from flexsn.scanning.core import TreeStep, Unsettled
+from flexsn.scanning.kernels import Options, Scanner
+from flexsn.scanning.surroundings import must_unroll, wants_python
+from flexsn.stepping.outputs import check_tree, flat_outputs, one_form
+from flexsn.stepping.signature import Signature, signature_of
+from flexsn.stepping.step import Formed, Step
+from flexsn.stepping.trees import Form, form_of, tensors_of, tree_of
+
+# By the step's code or class: people make a new closure for each call.
+_scanners: "WeakKeyDictionary[Any, Scanner]" = WeakKeyDictionary()
+
+
+def _scanner_of(step: Any) -> Scanner:
+    inner = step
+    while isinstance(inner, functools.partial):
+        inner = inner.func
+    key = getattr(inner, "__code__", type(inner))
+    if key not in _scanners:
+        _scanners[key] = Scanner(signature_of(step).name)
+    return _scanners[key]
+
+
+def _checked(step: TreeStep, carry: Any, x: Any) -> tuple[Any, Any]:
+    """One step. It gets containers of its own, and so may change them."""
+    form = form_of(carry)
+    returned = step(carry if form is None else tree_of(form, tensors_of(form, carry)), x)
+    if not isinstance(returned, (tuple, list)) or len(returned) != 2:
+        got = type(returned).__name__
+        got += f" of {len(returned)}" if isinstance(returned, (tuple, list)) else ""
+        raise ArgumentError(
+            f"Expected the step to return a pair (carry, y), but got a {got}. Return None for a "
+            "part that it does not have."
+        )
+    check_tree(returned[1], "the outputs of a step")
+    return returned[0], returned[1]
+
+
+class _Progress:
+    """A scan that is under way. Time is the first dimension here, and runs forward."""
+
+    def __init__(self, step: TreeStep, carry: Any, xs: Any, length: int) -> None:
+        self.step, self.carry, self.length, self.done = step, carry, length, 0
+        self.x_form, self.inputs = flat_outputs(xs)
+        self.forms: list[Form] = []
+        self.parts: list[list[Tensor]] = []  # Each has the outputs of some steps.
+
+    def in_python(self, stop: int) -> None:
+        # One step needs no `unbind`, and many would have a quadratic backward pass without it.
+        many = stop - self.done > 1
+        rows: Any = [x.unbind() for x in self.inputs] if many else self.inputs
+        steps = []
+        for t in range(self.done, stop):
+            self.carry, y = _checked(
+                self.step, self.carry, tree_of(self.x_form, [x[t] for x in rows])
+            )
+            form, outputs = flat_outputs(y)
+            self.forms.append(form)
+            steps.append(outputs)
+        one_form(self.forms)
+        self.parts.append([torch.stack(column) for column in zip(*steps)])  # noqa: B905
+        self.done = stop
+
+    def in_kernels(self, scanner: Scanner, options: Options) -> None:
+        """Peel off steps until the rest are alike, and run those. Raises Unfusable."""
+        step = functools.partial(_checked, self.step)
+        while self.done < self.length:
+            xs = tree_of(self.x_form, [x[self.done :] if self.done else x for x in self.inputs])
+            options = options._replace(has_peeled=self.done > 0)
+            try:
+                ready = scanner.prepare(step, self.carry, xs, self.length - self.done, options)
+            except Unsettled as unsettled:
+                if unsettled.is_final(self.done, self.length - self.done):
+                    raise
+            else:
+                self.carry, made = ready.run()
+                form, outputs = flat_outputs(ready.output_tree(list(made.values())))
+                self.forms.append(form)
+                self.parts.append(outputs)
+                self.done = self.length
+                return
+            self.in_python(self.done + 1)
+
+    def without_steps(self) -> None:
+        """Only a step on zeros can tell the shapes of the outputs."""
+
+        def core(*zeros: Tensor) -> Formed:
+            form, outputs = flat_outputs(_checked(step, carry, tree_of(x_form, zeros))[1])
+            return Formed(outputs, form)
+
+        step, carry, x_form = self.step, self.carry, self.x_form
+        zeros = [x.sum(0, dtype=x.dtype) for x in self.inputs] or [torch.zeros(())]
+        once = Step(core, Signature("step", (), 0, 0), widens=False, forms=self.forms)
+        self.parts.append([y[None][:0] for y in rehearse(once, zeros, [])])
+
+    def outputs(self) -> tuple[Form, list[Tensor]]:
+        form, columns = one_form(self.forms), zip(*self.parts)  # noqa: B905
+        return form, [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in columns]
+
+
+@torch.compiler.disable
+def _run(progress: _Progress, backend: str, strict: bool) -> tuple[Any, Form, list[Tensor]]:
+    if progress.length == 0:
+        progress.without_steps()
+    elif wants_python(backend):
+        progress.in_python(progress.length)
+    else:
+        _fuse(progress, _scanner_of(progress.step), backend, strict)
+    return progress.carry, *progress.outputs()
+
+
+def _fuse(progress: _Progress, scanner: Scanner, backend: str, strict: bool) -> None:
+    form = form_of(progress.carry)
+    carried = tensors_of(form, progress.carry) if form else []
+    device = carried[0].device if carried else torch.get_default_device()
+    try:
+        progress.in_kernels(scanner, Options(backend, strict, device, False))
+        return
+    except Unfusable as error:
+        refusal = error.anew()
+    if not isinstance(refusal, CoreFailure):
+        scanner.report(refusal, strict)
+        progress.in_python(progress.length)
+        return
+    try:  # If the fault is in the user's code, the loop raises it, and nothing else is said.
+        progress.in_python(progress.length)
+    except Exception:
+        scanner.forget()
+        raise
+    scanner.report(refusal, strict)
+
+
+def _length_of(inputs: list[Tensor], length: int | None, dim: int) -> int:
+    shapes = [tuple(x.shape) for x in inputs]
+    if any([not -len(shape) <= dim < len(shape) for shape in shapes]):  # noqa: C419
+        raise ShapeError(f"Expected xs to have a dimension {dim}, but got the shapes {shapes}.")
+    lengths = [shape[dim] for shape in shapes] + ([] if length is None else [length])
+    if not lengths:
+        raise ArgumentError("Expected xs or length, to tell the number of steps.")
+    if length is not None and (isinstance(length, float) or length < 0):
+        raise ArgumentError(f"Expected length to be a number of steps, but got {length!r}.")
+    if any([each != lengths[0] for each in lengths]):  # noqa: C419
+        raise ShapeError(
+            f"Expected one number of steps along dimension {dim}, but got xs of the shapes "
+            f"{shapes} and length={length}."
+        )
+    return lengths[0]
+
+
+def _time_to(dim: int, y: Tensor) -> Tensor:
+    if not -y.dim() <= dim < y.dim():
+        raise ShapeError(
+            f"Expected outputs that can be stacked along dimension {dim}, but a step gives one "
+            f"of shape {tuple(y.shape[1:])}. Use unsqueeze() on it, or scan with dim=0."
+        )
+    return y if dim == 0 else y.movedim(0, dim).contiguous()
+
+
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    init: Any,
+    xs: Any = None,
+    *,
+    length: int | None = None,
+    dim: int = 0,
+    reverse: bool = False,
+    backend: str = "auto",
+    strict: bool = False,
+) -> tuple[Any, Any]:
+    """Run `step(carry, x) -> (carry, y)` over time, as fused kernels. It gives what this gives:
+
+        carry, ys = init, []
+        for x in xs.unbind(dim):
+            carry, y = step(carry, x)
+            ys.append(y)
+        return carry, torch.stack(ys, dim)
+
+    `init`, `xs` and `y` may be tensors or None, in tuples, named tuples, lists and dictionaries.
+    Without `xs`, `length` is the number of steps. With `reverse` the last step runs first, and each
+    `y` still lies at the position of its `x`.
+    """
+    if backend not in ALL_BACKENDS:
+        raise ValueError(f"Expected a backend among {ALL_BACKENDS}, but got {backend!r}.")
+    if not callable(step):
+        raise ArgumentError(f"Expected the step to be callable, but got {type(step).__name__}.")
+    check_tree(xs, "xs")
+    x_form, inputs = flat_outputs(xs)
+    length = _length_of(inputs, length, dim)
+    inputs = [x if dim == 0 else x.movedim(dim, 0) for x in inputs]
+    inputs = [x.flip(0) for x in inputs] if reverse else inputs
+    progress = _Progress(step, init, tree_of(x_form, inputs), length)
+    if torch.compiler.is_dynamo_compiling() and (
+        backend == "torch" or must_unroll("A scan", strict)
+    ):
+        progress.in_python(length)
+        carry, (form, outputs) = progress.carry, progress.outputs()
+    else:
+        carry, form, outputs = _run(progress, backend, strict)
+    outputs = [y.flip(0) for y in outputs] if reverse else outputs
+    return carry, tree_of(form, [_time_to(dim, y) for y in outputs])

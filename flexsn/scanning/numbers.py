@@ -1,0 +1,110 @@
+"""`StepNumber`: a Python number that differs from step to step, as the traced step sees it."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from flexsn.capture.origin import user_line
+from flexsn.errors import Unfusable
+from flexsn.host.private_torch import register_tree_node
+
+DTYPES = {bool: torch.bool, int: torch.int64, float: torch.float64}
+_TYPES = {dtype: kind for kind, dtype in DTYPES.items()}
+_ARITHMETIC = (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow)
+_COMPARISONS = (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge)
+# These torch functions give for a tensor with no dimensions what they give for a number.
+_ALIKE = {function.__name__ for function in (*_ARITHMETIC, *_COMPARISONS)} | {"div", "where"}
+_ALIKE |= {f"i{name}" for name in _ALIKE}
+# Half types take a number unrounded, and small integers compare with one that they cannot hold.
+_PARTNERS = (torch.float32, torch.float64, torch.int64, torch.bool)
+# Python needs the value itself for these.
+_VALUE_USES = ("bool", "index", "int", "float", "hash", "repr", "str", "format", "round", "abs")
+_VALUE_USES += ("floordiv", "rfloordiv", "mod", "rmod", "array")
+
+
+def _refuse(use: str) -> NoReturn:
+    raise Unfusable(
+        f"it uses a number that changes with the step in a way that needs its value ({use})",
+        user_line(),
+        "Index or branch with it in the loop's own body, or compute a tensor for all steps first.",
+    )
+
+
+class StepNumber:
+    """It holds the number in a tensor, and takes the type that torch would give the number."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor = tensor
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """So that `isinstance` takes the branch that it takes in the loop."""
+        return _TYPES[self.tensor.dtype]
+
+    def beside(self, partner: Tensor, name: str) -> Tensor:
+        """The tensor that acts as the number does, when this function gets it and the partner."""
+        # A GPU divides by a number through its reciprocal, and by a tensor exactly.
+        if partner.dtype not in _PARTNERS or ("div" in name and not partner.is_cpu):
+            _refuse(f"{name} with a tensor of {partner.dtype} on {partner.device.type}")
+        if partner.dtype.is_floating_point:
+            return self.tensor.to(partner.dtype)
+        is_float = self.tensor.dtype.is_floating_point
+        return self.tensor.to(torch.get_default_dtype()) if is_float else self.tensor
+
+    def __neg__(self) -> "StepNumber":
+        return self * -1  # type: ignore[operator]
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "").strip("_")
+        operands = args[1:] if func is torch.where else args[:1]
+        partners = [operand for operand in operands if isinstance(operand, Tensor)]
+        if name not in _ALIKE or kwargs or not partners:
+            _refuse(name)
+        return func(*[a.beside(partners[0], name) if type(a) is cls else a for a in args])
+
+
+def _among_numbers(function: Callable[[Any, Any], Any], left: Any, right: Any) -> StepNumber:
+    """Python's own arithmetic, which is that of int64 and float64."""
+    divides = function is operator.truediv and type(right) is not StepNumber and right != 0
+    if not (function in _ARITHMETIC[:3] or (divides and left.tensor.is_cpu)):
+        _refuse(function.__name__)
+    is_float = divides or isinstance(left, float) or isinstance(right, float)
+    dtype = torch.float64 if is_float else torch.int64
+    operands = [
+        each.tensor.to(dtype) if type(each) is StepNumber else each for each in (left, right)
+    ]
+    return StepNumber(function(*operands))
+
+
+def _binary(function: Callable[[Any, Any], Any], reflected: bool) -> Callable[[Any, Any], Any]:
+    def method(number: StepNumber, other: Any) -> Any:
+        if isinstance(other, (int, float)):
+            return _among_numbers(function, *((other, number) if reflected else (number, other)))
+        if not isinstance(other, Tensor):
+            _refuse(function.__name__)
+        if function is operator.truediv and not reflected:  # That is how torch divides a number.
+            other = other.reciprocal()
+            return other * number.beside(other, "mul")
+        own = number.beside(other, function.__name__)
+        return function(other, own) if reflected else function(own, other)
+
+    return method
+
+
+def _needing_the_value(use: str) -> Callable[..., NoReturn]:
+    return lambda *_, **__: _refuse(use)
+
+
+# Python looks these up on the class.
+for _function in (*_ARITHMETIC, *_COMPARISONS):
+    setattr(StepNumber, f"__{_function.__name__}__", _binary(_function, reflected=False))
+for _function in _ARITHMETIC:
+    setattr(StepNumber, f"__r{_function.__name__}__", _binary(_function, reflected=True))
+for _use in _VALUE_USES:
+    setattr(StepNumber, f"__{_use}__", _needing_the_value(_use))
+# The tracer then sees the tensor among a call's arguments, and knows that the call varies with time.
+register_tree_node(StepNumber, lambda n: ([n.tensor], None), lambda parts, _: StepNumber(*parts))
