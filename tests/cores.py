@@ -20,7 +20,7 @@ slow = pytest.mark.slow
 # Triton either interprets or compiles, so compiled GPU kernels are tested in a run of their own.
 STANDIN = "STANDIN" in os.environ
 BACKENDS = ["triton", "cuda"] if STANDIN else ["cpu", "triton"]
-# What docs/backends.md lists as missing in some releases of torch.
+# What docs/installing.md lists as missing in some releases of torch.
 HAS_SCAN = USABLE
 TRACES_GUARDS = RELEASE >= (2, 13)
 EXPORT_MODES = [False, True] if RELEASE >= (2, 8) else [False]

@@ -173,3 +173,10 @@ def test_the_planner(sizes, runs):
 def test_the_planner_refuses(sizes, message):
     with pytest.raises(ValueError, match=message):
         chip_planner.plan(sizes)
+
+
+@slow
+def test_an_snntorch_model_is_compiled_and_learns_real_digits(run, tmp_path):
+    printed = run("compile_snntorch", "--epochs=1", "--limit=2000", "--steps=8")
+    assert "ran as compiled kernels" in printed and "times as fast" in printed
+    assert accuracy(printed) > 70 and (tmp_path / "raster.png").exists()

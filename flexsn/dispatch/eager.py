@@ -18,7 +18,7 @@ from flexsn.runtime.schedule import batch_of
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.loop import Results
-from flexsn.stepping.sharing import obstacle_to_writing
+from flexsn.stepping.written_states import obstacle_to_writing
 from flexsn.trace.setting import Setting, setting_of, shapes_of
 
 

@@ -13,6 +13,11 @@ from flexsn.host.private_torch import _install_guard, dynamo_graph, is_plain
 Span = tuple[str, int, int]
 
 
+def memory_of(tensor: Tensor) -> int:
+    """A number that is the same for all tensors of one storage, also if they are fake."""
+    return tensor.untyped_storage()._cdata if tensor.layout is torch.strided else id(tensor)
+
+
 def _storage_span(tensor: Tensor) -> Span:
     if tensor.layout is not torch.strided:
         return "none", 0, 0

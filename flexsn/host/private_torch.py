@@ -155,11 +155,6 @@ def master_id(module: nn.Module) -> int:
     return id(shared_by_replicas(module))
 
 
-def memory_of(tensor: Tensor) -> int:
-    """The same for all tensors that share a storage, also if they are fake."""
-    return tensor.untyped_storage()._cdata if _has_storage(tensor) else id(tensor)
-
-
 # Compiling. Without these, a compiled layer unrolls its loop.
 _SHAPES = "fx.experimental.symbolic_shapes"
 _translator = _find("_dynamo.symbolic_convert:InstructionTranslator", feature="compiling")

@@ -6,13 +6,12 @@ through one of them shows in all that share its memory.
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from types import FunctionType
 from typing import Any
 
 from torch import Tensor
 
 from flexsn.errors import Unfusable
-from flexsn.host.private_torch import memory_of
+from flexsn.host.private_memory import memory_of
 from flexsn.loops.references import Names, Reference
 from flexsn.scanning.core import Aliased
 from flexsn.scanning.kernels import BORROWED, Position, ReadyScan
@@ -53,11 +52,6 @@ def check_left_alone(references: Iterable[Reference], names: Names, ready: Ready
     if ready.attributes is None:
         return
     holders, places = ready.attributes.holders, ready.attributes.places
-    for holder, place in zip(holders, places, strict=True):
-        is_variable = isinstance(holder, FunctionType) and type(place.key) is int
-        if is_variable and (name := holder.__code__.co_freevars[place.key]) in names.local:
-            cause = f"it reads `{name}`, which a function that it calls assigns"
-            raise Unfusable(cause, advice="Have that function return the new value.")
     assigned = {(id(holder), place.key) for holder, place in zip(holders, places, strict=True)}
     edited = {id(each) for each in (*holders, *ready.attributes.values()) if isinstance(each, list)}
     for reference in references:

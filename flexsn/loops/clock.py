@@ -10,7 +10,7 @@ import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 from flexsn.loops import syntax
 from flexsn.loops.header import INDEX
@@ -29,8 +29,20 @@ class Role(Enum):
     INDEX = auto()
 
 
-class Clock:
-    """It is built statement by statement, beside the step."""
+class Clock(NamedTuple):
+    # It takes a list for the terms, the step's number, the operands, the lengths and the carried
+    # names. It fills that list, and returns the lengths and the kept names.
+    tick: Callable[..., tuple[Any, ...]]
+    roles: list[Role]  # One for each term.
+    operands: list[Reference]  # What it reads besides its own names.
+    growing: list[Reference]  # The lists whose lengths it counts.
+    names: frozenset[str]  # The user's names that it assigns.
+    carried: list[str]  # Those of them that it carries from step to step.
+    kept: list[str]  # The carried names, and then those that are only read after the loop.
+
+
+class ClockMaker:
+    """It is given the clock's statements one by one, while the step is made."""
 
     def __init__(
         self,
@@ -44,7 +56,7 @@ class Clock:
         self._outline, self._kind_of = outline, kind_of
         self.names, self.varying = names, varying | {INDEX}
         self.roles: list[Role] = []
-        self.operands: list[Reference] = []  # What it reads besides its own names.
+        self.operands: list[Reference] = []
         self.lengths = {each: f"{syntax.PREFIX}length{i}" for i, each in enumerate(growing)}
         self.has_varying_test = False  # The statements that are being added lie under one.
         self._body: list[ast.stmt] = []
@@ -145,26 +157,16 @@ class Clock:
         finally:
             self._block, self.has_varying_test = outer
 
-    @property
-    def carried(self) -> list[str]:
-        """The user's names that it carries from step to step."""
-        return sorted(self.names & self._outline.carried)
-
-    @property
-    def kept(self) -> list[str]:
-        """Those, and then the ones that are only read after the loop."""
-        return [*self.carried, *sorted(self.names & self._outline.wanted - self._outline.carried)]
-
-    def function(self) -> Callable[..., tuple[Any, ...]]:
-        """It takes a list for the terms, the step's number, the operands, the lengths and the
-        carried names. It fills that list, and returns the lengths and the kept names.
-        """
-        lengths, place = list(self.lengths.values()), self._outline.loop
+    def finished(self) -> Clock:
+        outline, names, lengths = self._outline, frozenset(self.names), [*self.lengths.values()]
+        carried = sorted(names & outline.carried)
+        kept = [*carried, *sorted((names & outline.wanted) - outline.carried)]
+        results = "".join(f"{name}, " for name in (*lengths, *kept))
+        body = [*self._body, *syntax.statements(outline.loop, f"return ({results})")]
         operands = map(_operand_name, range(len(self.operands)))
-        results = "".join(f"{name}, " for name in (*lengths, *self.kept))
-        body = [*self._body, *syntax.statements(place, f"return ({results})")]
-        names = (_TERMS, INDEX, *operands, *lengths, *self.carried)
-        return self._outline.source.helper(place, names, body)
+        parameters = (_TERMS, INDEX, *operands, *lengths, *carried)
+        tick = outline.source.helper(outline.loop, parameters, body)
+        return Clock(tick, self.roles, self.operands, [*self.lengths], names, carried, kept)
 
 
 def _operand_name(number: int) -> str:

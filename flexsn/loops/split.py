@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from flexsn.loops import syntax
-from flexsn.loops.clock import Clock, Role
+from flexsn.loops.clock import ClockMaker, Role
 from flexsn.loops.outline import Outline
 from flexsn.loops.plain_forms import assigned
 from flexsn.loops.references import Kind, Names, Reference, kind_of
@@ -113,7 +113,7 @@ class _Splitter(ast.NodeTransformer):
 
     def __init__(self, outline: Outline, guesses: _Guesses) -> None:
         self._outline, self._guesses = outline, guesses
-        self.clock = Clock(
+        self.clock = ClockMaker(
             outline, guesses.kind_of, guesses.clock_names, guesses.varying, guesses.growing
         )
         self.accesses: list[Access] = []
@@ -315,8 +315,8 @@ class Split:
             except _Reconsider:
                 continue
         self._kinds = guesses.kinds
-        self.clock, self.accesses, self.emits = splitter.clock, splitter.accesses, splitter.emits
-        self.tick = self.clock.function()
+        self.clock = splitter.clock.finished()
+        self.accesses, self.emits = splitter.accesses, splitter.emits
         self.stores = list(dict.fromkeys(access.store for access in self.accesses))
         self.written = {access.store for access in self.accesses if access.writes}
         self.carried = sorted(outline.carried - self.clock.names)

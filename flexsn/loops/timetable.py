@@ -61,7 +61,7 @@ def _frozen(value: Any) -> Any:
 def timetable(split: Split, names: Names, steps: range, spares_last: bool = False) -> Timetable:
     """For the first run among these steps, or for all of that run but its last step."""
     operands = [_frozen(names.look_up(each)) for each in split.clock.operands]
-    lengths = [len(names.look_up(each)) for each in split.clock.lengths]
+    lengths = [len(names.look_up(each)) for each in split.clock.growing]
     state = (*lengths, *(names.local[name] for name in split.clock.carried))
     stores = {each: names.look_up(each) for each in split.stores}
     sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
@@ -95,14 +95,14 @@ def _ticks(
     state: tuple[Any, ...],
     sizes: dict[Reference, tuple[int, ...]],
 ) -> Iterator[_Tick]:
-    num_lengths = len(split.clock.lengths)
+    num_lengths = len(split.clock.growing)
     for step in steps:
         terms: list[Any] = [SKIPPED] * len(split.clock.roles)
         try:
-            results = split.tick(terms, step, *operands, *state)
+            results = split.clock.tick(terms, step, *operands, *state)
             for access in split.accesses:
                 if terms[access.term] is not SKIPPED:
-                    grows = access.store in split.clock.lengths
+                    grows = access.store in split.clock.growing
                     terms[access.term] = _slot(
                         access, terms[access.term], sizes[access.store], grows
                     )

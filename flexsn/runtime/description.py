@@ -19,7 +19,7 @@ _STEPS_SHARE = {Kind.SEQUENCE: 1, Kind.CHECKPOINTS: 1 / CHUNK, Kind.STEP: 0}
 
 
 class Description(NamedTuple):
-    how: str  # "fused" or "in pieces".
+    how: str  # "fused" or "fused in pieces".
     sections: list[str]
     kept_bytes: float  # For each step and element of the first input.
 
@@ -92,4 +92,4 @@ def describe(executable: Executable, batch: int, device: torch.device) -> Descri
         sections += [
             f"{title} source:\n{text.rstrip()}" for text in schedule.sources(batch, device)
         ]
-    return Description("in pieces" if program.shaped else "fused", sections, kept)
+    return Description("fused in pieces" if program.shaped else "fused", sections, kept)

@@ -17,7 +17,7 @@ from flexsn.dispatch import route
 from flexsn.dispatch.call import Prepared
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.errors import Unfusable
-from flexsn.host.private_torch import memory_of
+from flexsn.host.private_memory import memory_of
 from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description
 from flexsn.runtime.schedule import batch_of

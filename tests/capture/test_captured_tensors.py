@@ -126,7 +126,7 @@ def test_a_function_with_a_learnable_width(shape, reduce, elementwise, backend):
 
     layer = FlexSN(core, backend=backend, strict=True)
     assert_trains_alike(layer(x), plain_loop(core, x)[0], x, width)
-    assert ("runs in pieces" not in layer.explain()) == elementwise
+    assert ("runs fused in pieces" not in layer.explain()) == elementwise
     assert_core_infers(core, x, states=[x[0] * 0], backend=backend, rtol=1e-6, atol=1e-6)
 
 

@@ -10,11 +10,11 @@ import norse.torch
 import pytest
 import snntorch
 import torch
-from cores import TRACES_GUARDS, assert_trains_alike, currents, slow
+from cores import ROOT, TRACES_GUARDS, assert_trains_alike, currents, slow
 from loop_models import Classifier, Net
 from loop_oracle import compare, fused_steps, without_c
 from spikingjelly.activation_based import neuron as jelly
-from torch import nn
+from torch import distributed, nn
 from torch.nn.utils import parametrizations, parametrize
 from torch.utils.checkpoint import checkpoint
 
@@ -305,3 +305,29 @@ def test_compiling_again_sets_strict():
     assert net(torch.ones(4)) == [1] * 4
     with pytest.raises(FusionError):
         flexsn.compile(net, strict=True)(torch.ones(4))
+
+
+def test_a_stored_model_opens_compiled(monkeypatch):
+    without_c(monkeypatch)
+    net, x, y = torch.load(ROOT / "tests/stored/compiled/net.pt", weights_only=False)
+    torch.testing.assert_close(net(x), y)
+    assert fused_steps(net) == T
+
+
+@slow
+def test_distributed_data_parallel(monkeypatch):
+    without_c(monkeypatch)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    net, plain = pair()
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        parallel = nn.parallel.DistributedDataParallel(net)
+        for x in (data(), data()):
+            for model in (parallel, plain):
+                model(x).square().sum().backward()
+    finally:
+        parallel = model = None  # DDP must not outlive the group.
+        gc.collect()
+        distributed.destroy_process_group()
+    torch.testing.assert_close(*([p.grad for p in each.parameters()] for each in (net, plain)))
+    assert fused_steps(net) == 2 * T - 1

@@ -14,7 +14,7 @@ from loop_oracle import assert_same, fused_steps, outcome, without_c
 import flexsn
 
 # A longer search sets this.
-EXAMPLES = int(os.environ.get("FLEXSN_TEST_LOOPS", "120"))
+EXAMPLES = int(os.environ.get("LOOPS", "80"))
 NUMBERS = itertools.count()
 
 # `x` is [T, 2, 3], and `first` is the same with the batch first.

@@ -117,7 +117,7 @@ def closes_over_a_state(x):
     return v
 
 
-@refused("which a function that it calls assigns")
+@refused("it changes `v`")
 def shares_a_state_with_a_function(x):
     def integrate(now):
         nonlocal v
