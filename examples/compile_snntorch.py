@@ -72,8 +72,8 @@ def main() -> None:
     turns = [[gradient_seconds(each, *sample) for each in (plain, net)] for _ in range(7)]
     before, after = map(statistics.median, zip(*turns, strict=True))
     print(
-        f"A training step takes {1000 * before:.0f} ms as it was written, and {1000 * after:.0f} ms "
-        f"compiled: {before / after:.1f} times as fast."
+        f"A training step takes {1000 * before:.0f} ms as it was written, and "
+        f"{1000 * after:.0f} ms compiled: {before / after:.1f} times as fast."
     )
 
     with torch.no_grad():

@@ -1,6 +1,6 @@
 """`compile`: gives a function a rewritten twin, and a module a class whose methods are such twins.
 
-A class, and not attributes of the module, so that copies, replicas and `super()` find the twins too.
+With a class, and not attributes of the module, copies, replicas and `super()` find the twins too.
 """
 
 import inspect
@@ -98,7 +98,7 @@ def _functions_in(member: Any, depth: int = 4) -> Iterator[FunctionType]:
 
 
 def _called_methods(cls: type) -> set[str]:
-    """The names that `forward` may lead to. Without a `forward`, any public method may be the one."""
+    """The names that `forward` may lead to, or without a `forward`, any public method."""
     tables = [vars(base) for base in cls.__mro__ if base not in nn.Module.__mro__]
     names = {name for table in tables for name in _ENTRIES if name in table}
     pending = list(names or (name for table in tables for name in table if name[0] != "_"))
@@ -174,12 +174,12 @@ def _compiled_class(cls: type, strict: bool) -> type:
 
 def compile_module(module: nn.Module, strict: bool) -> None:
     """This module alone, and none of its children."""
-    cls = type(module)
+    cls: type = type(module)
     if "_modules" in vars(module) and parametrize.is_parametrized(module):
         # Torch has made this class, and finds the one before it as its first base.
         (base,) = cls.__bases__
         if (twin := _compiled_class(base, strict)) is not base:
-            cls = type(cls)(cls.__name__, (twin,), dict(vars(cls)))
+            cls = type(cls.__name__, (twin,), dict(vars(cls)))
     else:
         cls = _compiled_class(cls, strict)
     if cls is not type(module):

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from flexsn.errors import ArgumentError, Unfusable
-from flexsn.loops.log import Outcome
-from flexsn.loops.loop import Reported
+from flexsn.loops.log import Outcome, Reported
 from flexsn.loops.rewriting import loops_of
 
 _NO_LOOPS = (
@@ -77,6 +76,8 @@ def explain(target: Any) -> Explanation:
     reports, modules = [], dict[tuple[str, str], list[str]]()
     for name, owner, loop in _loops_in(target):
         outcome = loop.log_for(owner).outcomes.get(loop) or loop.log_for(None).outcomes.get(loop)
+        if outcome is None and loop.is_installed():
+            continue
         text = "\n".join(filter(None, _sentences(outcome)))
         modules.setdefault((loop.heading(), text), []).append(name)
         outcome = outcome or Outcome(reason="it has not run")

@@ -1,7 +1,7 @@
 """Tells a loop over time from one over layers, branches or a few substeps.
 
-A wrong answer costs time or a needless warning, and never a result. Dynamo traces this file, so that
-a loop over layers does not break its graph.
+A wrong answer costs time or a needless warning, and never a result. Dynamo traces this file, so
+that a loop over layers does not break its graph.
 """
 
 from types import FunctionType, MethodType
@@ -52,10 +52,7 @@ def _holds_steps(value: Any) -> bool:
     """Whether it is a list of tensors that are all alike."""
     if not isinstance(value, (list, tuple)) or len(value) < FEWEST_STEPS:
         return False
-    for item in value:
-        if not isinstance(item, Tensor) or item.shape != value[0].shape:
-            return False
-    return True
+    return all([isinstance(y, Tensor) and y.shape == value[0].shape for y in value])  # noqa: C419
 
 
 def _has_a_tensor(value: Any) -> bool:
@@ -74,7 +71,7 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
         if column.kind == "range":
             local[name] = None
     is_known = len(lengths) > 0 and all([each is not None for each in lengths])  # noqa: C419
-    length = min(lengths) if is_known else None
+    length: Any = min(lengths) if is_known else None
     names = Names(local, names.namespace, names.own)
 
     reads_tensor = reads_local_tensor = reads_list = has_modules = threads = False

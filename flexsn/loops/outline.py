@@ -80,8 +80,8 @@ class Outline:
     def reference(self, node: ast.AST) -> Reference | None:
         return reference_in(node, self.changing)
 
-    def refusal(self, cause: str, advice: str, node: ast.AST | None = None) -> Unfusable:
-        return Unfusable(cause, self.source.line((node or self.loop).lineno), advice)  # type: ignore[union-attr]
+    def refusal(self, cause: str, advice: str, node: Any = None) -> Unfusable:
+        return Unfusable(cause, self.source.line((node or self.loop).lineno), advice)
 
     def _obstacles(self, around: Surroundings) -> Iterator[Unfusable]:
         if self.header is None:
@@ -113,12 +113,11 @@ class Outline:
         calls = [node for node in syntax.walk(self.body) if isinstance(node, ast.Call)]
         threads = [call for call in calls if syntax.mentioned(call.args) & self.carried]
         for node in syntax.walk(self.body):
-            is_read = isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Load)
-            if is_read and syntax.read(node.slice) & varying:  # type: ignore[attr-defined]
-                if reference := self.reference(node.value):  # type: ignore[attr-defined]
-                    spellings = {ast.dump(node), *self._names_for(node)}
-                    takes = any(ast.dump(call.func) in spellings for call in threads)
-                    yield Indexed(reference, takes)
+            if not isinstance(node, ast.Subscript) or not isinstance(node.ctx, ast.Load):
+                continue
+            if syntax.read(node.slice) & varying and (reference := self.reference(node.value)):
+                spellings = {ast.dump(node), *self._names_for(node)}
+                yield Indexed(reference, any(ast.dump(call.func) in spellings for call in threads))
 
     def _names_for(self, value: ast.AST) -> Iterator[str]:
         for statement in self.body:

@@ -1,7 +1,7 @@
 """`Reference`: a value that a loop names and does not assign, such as `self.delays[0]`.
 
-The syntax cannot tell a tensor from a list or a number, so a reference is looked up when the loop is
-reached. Dynamo traces `Names.look_up`.
+The syntax cannot tell a tensor from a list or a number, so a reference is looked up when the loop
+is reached. Dynamo traces `Names.look_up`.
 """
 
 import ast
@@ -9,6 +9,7 @@ import builtins
 import math
 from collections.abc import Container
 from enum import Enum, auto
+from types import BuiltinFunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,5 +141,5 @@ def kind_of(value: Any) -> Kind:
     if type(value) in (list, tuple):
         return Kind.LIST
     is_pure = any(value is each for each in _PURE_FUNCTIONS) or type(value) is np.ufunc
-    is_math = type(value) is type(len) and value.__self__ is math
+    is_math = isinstance(value, BuiltinFunctionType) and value.__self__ is math
     return Kind.FUNCTION if is_pure or is_math else Kind.OTHER

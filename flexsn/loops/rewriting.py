@@ -14,8 +14,8 @@ from flexsn.errors import Unfusable
 from flexsn.loops import syntax
 from flexsn.loops.header import SOURCES
 from flexsn.loops.liveness import Liveness
-from flexsn.loops.log import Outcome
-from flexsn.loops.loop import Loop, Reported
+from flexsn.loops.log import Outcome, Reported
+from flexsn.loops.loop import Loop
 from flexsn.loops.outline import Outline, Surroundings
 from flexsn.loops.plain_forms import simplify
 from flexsn.loops.source import Source, has_a_loop
@@ -72,7 +72,8 @@ def rewritten(function: FunctionType, strict: bool, compile_callee: Compiler) ->
 def _reporting(source: Source, refusal: Unfusable, strict: bool) -> FunctionType:
     """A function that says why it is not compiled, and then runs as it is."""
     function = source.function
-    reported = Reported(f"Each loop in {function.__qualname__}", refusal.source, strict)
+    name = f"Each loop in {function.__qualname__}"
+    reported = Reported(name, source, source.code.co_firstlineno, strict)
 
     @functools.wraps(function)
     def reporting(*args: Any, **kwargs: Any) -> Any:
@@ -156,7 +157,7 @@ class _Rewriter:
         return names
 
     def _compile_call(self, call: ast.Call, callee: Any) -> None:
-        """A function of the same file, or a base class's method, is compiled along with this one."""
+        """A function of the same file, or a base class's method, is compiled too."""
         if not isinstance(callee, FunctionType):
             return
         is_near = callee.__globals__ is self._source.function.__globals__

@@ -5,6 +5,7 @@ import __future__
 import ast
 import dis
 import inspect
+import itertools
 import linecache
 import os
 import sys
@@ -43,7 +44,7 @@ def has_a_loop(code: CodeType) -> bool:
 def _mangle(definition: ast.AST, qualified_name: str) -> None:
     """Spell out private names as Python does inside a class, since the new code is outside it."""
     parts = qualified_name.split(".")
-    pairs = zip(parts, parts[1:], strict=False)  # noqa: RUF007
+    pairs = itertools.pairwise(parts)
     classes = [name.lstrip("_") for name, after in pairs if "<locals>" not in (name, after)]
     fields = {ast.Name: "id", ast.Attribute: "attr", ast.arg: "arg"}
     for node in syntax.walk([definition]) if classes else ():
@@ -97,7 +98,7 @@ class Source:
     def _compiled(self, definition: ast.FunctionDef, free: Iterable[str]) -> CodeType:
         """The definition never runs, so its decorators and defaults are not evaluated again."""
         outer: Any = syntax.statements(definition, f"def outer({', '.join(free)}): pass")[0]
-        fields = vars(definition) | {"name": f"{syntax.PREFIX}function"}
+        fields: dict[str, Any] = vars(definition) | {"name": f"{syntax.PREFIX}function"}
         outer.body = [ast.FunctionDef(**fields)]
         flags, file = self.code.co_flags & _FUTURE, self.code.co_filename
         (code,) = _codes_in(compile(ast.Module([outer], []), file, "exec", flags, True))

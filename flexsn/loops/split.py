@@ -20,6 +20,7 @@ from flexsn.loops.plain_forms import assigned
 from flexsn.loops.references import Kind, Names, Reference, kind_of
 
 VIEW = f"{syntax.PREFIX}view"
+_MAX_SPLITS = 16
 _NEW_CONTAINERS = (ast.List, ast.Dict, ast.ListComp, ast.DictComp)
 # What lies in these may run any number of times in a step.
 _UNCERTAIN = (*syntax.LOOPS, *syntax.COMPREHENSIONS, ast.BoolOp, ast.Compare, ast.Match, ast.Assert)
@@ -133,10 +134,10 @@ class _Splitter(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         is_loaded = isinstance(getattr(node, "ctx", ast.Load()), ast.Load)
-        if isinstance(node, ast.expr) and is_loaded:
-            if self.clock.varies(node) and self.clock.computes(node):
-                role = Role.OPERAND if node in self._operands else Role.VALUE
-                return self._term(self.clock.term(role, "VALUE", node, VALUE=node), node)
+        is_value = isinstance(node, ast.expr) and is_loaded
+        if is_value and self.clock.varies(node) and self.clock.computes(node):
+            role = Role.OPERAND if node in self._operands else Role.VALUE
+            return self._term(self.clock.term(role, "VALUE", node, VALUE=node), node)  # type: ignore[arg-type]
         if isinstance(node, ast.Name) and not is_loaded:
             self._give_up(self._guesses.clock_names, node.id)
         if (reference := self._outline.reference(node)) is not None:
@@ -306,7 +307,7 @@ class _Splitter(ast.NodeTransformer):
 
 class Split:
     def __init__(self, outline: Outline, names: Names) -> None:
-        guesses = _Guesses(outline, names)
+        self.outline, guesses = outline, _Guesses(outline, names)
         while True:
             splitter = _Splitter(outline, guesses)
             try:
@@ -328,3 +329,19 @@ class Split:
 
     def holds_for(self, names: Names) -> bool:
         return all(kind_of(names.look_up(each)) is kind for each, kind in self._kinds.items())
+
+
+class Splits:
+    """The latest splits of one loop."""
+
+    def __init__(self, outline: Outline) -> None:
+        self.outline = outline
+        self._splits: list[Split] = []
+
+    def for_kinds_of(self, names: Names) -> Split:
+        for split in self._splits:
+            if split.holds_for(names):
+                return split
+        split = Split(self.outline, names)
+        self._splits = [split, *self._splits[: _MAX_SPLITS - 1]]
+        return split

@@ -29,9 +29,9 @@ def joined(join: Callable[..., Tensor], rows: list[Any], *args: Any, **kwargs: A
     options = [*args, *kwargs.values()]
     dim = options[0] if options else 0
     rank = blocks[0].dim() - (0 if join is torch.stack else 1)  # That of the result.
-    if len(options) > 1 or "out" in kwargs or not -rank <= dim < rank:
-        parts = [row.tensor.unbind() if isinstance(row, Rows) else [row] for row in rows]
-        return join([row for part in parts for row in part], *args, **kwargs)
+    if join not in _JOINS or len(options) > 1 or "out" in kwargs or not -rank <= dim < rank:
+        groups = [row.tensor.unbind() if isinstance(row, Rows) else [row] for row in rows]
+        return join([row for group in groups for row in group], *args, **kwargs)
     dim %= rank
     if join is torch.stack:
         parts = [_time_to(dim, r.tensor) if isinstance(r, Rows) else r.unsqueeze(dim) for r in rows]

@@ -96,6 +96,7 @@ def _ticks(
     sizes: dict[Reference, tuple[int, ...]],
 ) -> Iterator[_Tick]:
     num_lengths = len(split.clock.growing)
+    arithmetic = [term for term, role in enumerate(split.clock.roles) if role is Role.OPERAND]
     for step in steps:
         terms: list[Any] = [SKIPPED] * len(split.clock.roles)
         try:
@@ -109,6 +110,9 @@ def _ticks(
         except Exception as error:  # The loop itself will tell whether it comes to this.
             cause = f"its indices cannot be worked out for step {step}: {error}"
             raise CoreFailure(cause) from None
+        for term in arithmetic:  # Beside a tensor, NumPy's widest numbers act as Python's.
+            if type(terms[term]) in (np.float64, np.int64):
+                terms[term] = terms[term].item()
         state = results[: len(state)]
         yield _Tick(terms, results[num_lengths:])
 

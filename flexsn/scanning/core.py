@@ -77,7 +77,7 @@ def _names(form: Form, name: str) -> Iterator[str]:
         yield name
     elif len(form) == 3:
         kind, keys, forms = form
-        for key, part in zip(getattr(kind, "_fields", keys), forms, strict=True):
+        for key, part in zip(getattr(kind, "_fields", ()) or keys, forms, strict=True):
             is_name = isinstance(key, str) and key.isidentifier()
             yield from _names(part, key.strip("_") or name if is_name else name)
 

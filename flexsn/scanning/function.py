@@ -126,7 +126,7 @@ def _fuse(progress: _Progress, scanner: Scanner, backend: str, strict: bool) -> 
     carried = tensors_of(form, progress.carry) if form else []
     device = carried[0].device if carried else torch.get_default_device()
     try:
-        progress.in_kernels(scanner, Options(backend, strict, device, False))
+        progress.in_kernels(scanner, Options(backend, strict, device))
         return
     except Unfusable as error:
         refusal = error.anew()

@@ -33,6 +33,13 @@ __all__ = ["BORROWED", "Options", "Position", "ReadyScan", "Scanner"]
 _TRACES_PER_SHAPE = 16  # One piece of code may serve many layers, and many ranges of steps.
 
 
+class Options(NamedTuple):
+    backend: str
+    strict: bool  # This is for a backward kernel that fails to build.
+    device: torch.device  # It matters only if no sequence tells it.
+    has_peeled: bool = False  # The step before these was one like them, and ran in Python.
+
+
 class Position(NamedTuple):
     """It stands for a tensor in a tree. See `Sharing` for how positions are counted."""
 
@@ -119,7 +126,9 @@ class ReadyScan:
     def describer(self) -> Callable[[], Description] | None:
         """For `explain()`. It keeps no tensor alive, and a recorded call has none."""
         entry, x = self._prepared.entry, self._inputs[0]
-        return entry and functools.partial(description_of, entry, batch_of(x), x.device)
+        if entry is None:
+            return None
+        return functools.partial(description_of, entry, batch_of(x), x.device)
 
 
 def _never_staged(*_: Any) -> str:
@@ -141,7 +150,7 @@ class Scanner:
         report_fallback(self.name, strict, refusal, self._cache.warn)
 
     def prepare(
-        self, step: TreeStep, carry: Any, xs: Any, length: int, options: "Options"
+        self, step: TreeStep, carry: Any, xs: Any, length: int, options: Options
     ) -> ReadyScan:
         """Raises Unsettled if a step in Python must come first, and otherwise Unfusable."""
         carry_form, x_form = form_of(carry), form_of(xs)
@@ -170,10 +179,3 @@ class Scanner:
         ready = ReadyScan(prepared, state, carry_form, inputs, own)
         ready.check_writes(options.has_peeled)
         return ready
-
-
-class Options(NamedTuple):
-    backend: str
-    strict: bool  # This is for a backward kernel that fails to build.
-    device: torch.device  # It matters only if no sequence tells it.
-    has_peeled: bool  # The step before these was one like them, and ran in Python.

@@ -21,7 +21,18 @@ _ALIKE |= {f"i{name}" for name in _ALIKE}
 # Half types take a number unrounded, and small integers compare with one that they cannot hold.
 _PARTNERS = (torch.float32, torch.float64, torch.int64, torch.bool)
 # Python needs the value itself for these.
-_VALUE_USES = ("bool", "index", "int", "float", "hash", "repr", "str", "format", "round", "abs")
+_VALUE_USES: tuple[str, ...] = (
+    "bool",
+    "index",
+    "int",
+    "float",
+    "hash",
+    "repr",
+    "str",
+    "format",
+    "round",
+    "abs",
+)
 _VALUE_USES += ("floordiv", "rfloordiv", "mod", "rmod", "array")
 
 
@@ -55,7 +66,7 @@ class StepNumber:
         return self.tensor.to(torch.get_default_dtype()) if is_float else self.tensor
 
     def __neg__(self) -> "StepNumber":
-        return self * -1  # type: ignore[operator]
+        return _among_numbers(operator.mul, self, -1)
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -106,5 +117,5 @@ for _function in _ARITHMETIC:
     setattr(StepNumber, f"__r{_function.__name__}__", _binary(_function, reflected=True))
 for _use in _VALUE_USES:
     setattr(StepNumber, f"__{_use}__", _needing_the_value(_use))
-# The tracer then sees the tensor among a call's arguments, and knows that the call varies with time.
+# The tracer then sees the tensor among a call's arguments, and so knows that the call varies.
 register_tree_node(StepNumber, lambda n: ([n.tensor], None), lambda parts, _: StepNumber(*parts))

@@ -1,6 +1,6 @@
 """`Sharing`: which of a step's tensors are one object, or lie in the same memory.
 
-A program holds values alone. A caller that must leave what a Python loop would leave needs this too.
+A program holds values alone. A caller that stands in for a Python loop needs this too.
 """
 
 from typing import NamedTuple

@@ -15,7 +15,7 @@ from torch import Tensor, fx
 from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 
 from flexsn.capture.pausing import unwatched, watched
-from flexsn.errors import CoreFailure, Unfusable
+from flexsn.errors import CoreFailure, SideEffect, Unfusable
 from flexsn.host import private_torch, threads
 from flexsn.stepping.step import Step
 from flexsn.trace.composites import decompositions
@@ -176,6 +176,8 @@ class Recording:
         try:
             with torch.set_grad_enabled(setting.grad), autocast:
                 outputs, states = step.apply(tensors[:split], tensors[split:])
+                if torch.is_grad_enabled() != setting.grad:
+                    raise SideEffect("whether gradients are recorded")
         finally:
             if screening.refusal is not None:
                 raise screening.refusal

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict, namedtuple
 
+import numpy as np
 import pytest
 import torch
 from cores import fire, slow
@@ -189,10 +190,10 @@ def fires_first(x, w):
 def branches(x, w):
     total, warm_up = torch.zeros(2, 3), 3
     for t in range(T):
-        if t == 0:
+        if t == 0:  # noqa: SIM108
             v = x[t] * 2
         else:
-            v = 0.5 * v + (x[t + 1] if t + 1 < len(x) + 0 * t and t < 4 else x[t])
+            v = 0.5 * v + (x[t + 1] if t < 4 else x[t])
         if t <= warm_up:
             continue
         total = total + v
@@ -206,6 +207,7 @@ def arithmetic(x, w):
         decay *= 0.9
         v = v * (t % 2 == 0) + x[t] * math.exp(-t / 3) + gains[t % 3] * w[0] + decay * x[t]
         v = v + (t + 1) / (2 + v * v)
+        v = v + np.cos(t) * x[t]
         last = torch.where(v > 0, t, last)
     return v, last, decay
 

@@ -1,4 +1,4 @@
-"""Loops that are written from a grammar give what running them gives, also where memory is shared."""
+"""Loops from a grammar give what running them gives, also where memory is shared."""
 
 import itertools
 import linecache

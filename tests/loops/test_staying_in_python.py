@@ -1,8 +1,9 @@
-"""What cannot compile runs as it is written, and says so once. What is no time loop says nothing."""
+"""What cannot compile runs as it is written, with one warning if it is a time loop."""
 
 import importlib.util
 import inspect
 import linecache
+import re
 import traceback
 
 import pytest
@@ -148,6 +149,17 @@ def alternates(x):
     return v
 
 
+@refused("whether gradients are recorded")
+def turns_gradients_over(x):
+    v, before = x[0], torch.is_grad_enabled()
+    for now in x:
+        torch.set_grad_enabled(not before)
+        v = v + now
+    after = torch.is_grad_enabled()
+    torch.set_grad_enabled(before)
+    return v, after
+
+
 def is_late(t):
     return t > 2
 
@@ -166,7 +178,7 @@ def test_it_runs_as_it_is_written(function, cause, warnings_logged, monkeypatch)
     compare(function, x, compiled=compiled, trains=False)
     lines, first = inspect.getsourcelines(function)
     number = first + next(
-        i for i, text in enumerate(lines) if " in " in text and "for " in text or "while t" in text
+        i for i, text in enumerate(lines) if re.search("for .* in |while t", text)
     )
     (warning,) = warnings_logged()
     assert warning.startswith(f"The loop at test_staying_in_python.py:{number} runs as a Python")
@@ -292,3 +304,11 @@ def test_a_file_that_has_changed_since_it_was_imported(tmp_path, warnings_logged
 def test_what_cannot_be_compiled_is_refused(target):
     with pytest.raises(TypeError, match="Expected a module, a function or a method"):
         flexsn.compile(target)
+
+
+@slow
+def test_under_torch_compile_it_stays_in_python_too(warnings_logged):
+    compiled, x = torch.compile(flexsn.compile(breaks), backend="eager"), torch.randn(T, 2, 3)
+    for scale in (1, -1):
+        compare(breaks, x * scale, compiled=compiled)
+    assert len(warnings_logged()) == 1

@@ -1,0 +1,89 @@
+"""Puts a scan's outputs into the lists that the loop would have filled."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from flexsn.errors import Unfusable
+from flexsn.loops.references import MISSING, Names
+from flexsn.loops.split import Emit
+from flexsn.loops.stacking import Rows
+from flexsn.loops.step import Emitted
+from flexsn.scanning.core import Unsettled
+from flexsn.scanning.kernels import Position, ReadyScan
+
+
+class Append(NamedTuple):
+    """One call of `append` that each step makes."""
+
+    target: list[Any]
+    value: Any  # A tree, with a `Position` for each tensor.
+    is_stacked: bool  # The values of all steps can stay one tensor.
+
+
+def appends_of(
+    emitted: list[Emitted], emits: list[Emit], names: Names, stacked: frozenset[str]
+) -> Iterator[Append]:
+    """`stacked` names the lists that the function only joins afterwards. Raises Unfusable."""
+    references = [emits[each.emit].root for each in emitted]
+    for position, each in enumerate(emitted):
+        for key in each.keys:
+            references[position] = references[position].then("item", key)
+    for each, reference in zip(emitted, references, strict=True):
+        if type(target := names.look_up(reference)) is not list:
+            # A `defaultdict` makes the list at the first step.
+            kind = Unsettled if target is MISSING else Unfusable
+            raise kind("it appends to something that is not a list", advice="Append to a list.")
+        is_alone = (
+            reference.root in stacked and not reference.path and references.count(reference) == 1
+        )
+        yield Append(target, each.value, is_alone and isinstance(each.value, Position))
+
+
+def _replaced(tree: Any, value_of: Callable[[int], Tensor]) -> Any:
+    """A new tree, with a tensor for each `Position`."""
+    if isinstance(tree, Position):
+        return value_of(tree.index)
+    if isinstance(tree, dict):
+        return type(tree)((key, _replaced(part, value_of)) for key, part in tree.items())
+    if isinstance(tree, (list, tuple)):
+        parts = [_replaced(part, value_of) for part in tree]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    return tree
+
+
+class Results:
+    """Each step's outputs as tensors of their own, which are one object where Python's are."""
+
+    def __init__(self, ready: ReadyScan, made: dict[int, Tensor], length: int) -> None:
+        self._ready, self._made, self._length = ready, made, length
+        self._rows: dict[int, list[Tensor]] = {}  # By the first position that has the object.
+
+    def at(self, tree: Any, step: int) -> Any:
+        return _replaced(tree, lambda position: self._rows_of(position)[step])
+
+    def _rows_of(self, position: int) -> list[Tensor]:
+        ready, objects = self._ready, self._ready.sharing.objects
+        if (first := objects[position]) in self._rows:
+            return self._rows[first]
+        is_state = first < len(ready.states)
+        if is_state and ready.stays(first):
+            rows = [ready.states[first]] * self._length
+        else:
+            rows = [row.clone() for row in self._made[position].unbind()]
+            if is_state:
+                rows[0] = ready.states[first]
+            elif first in objects[ready.first_next :]:
+                rows[-1] = self._made[objects.index(first, ready.first_next)]
+        self._rows[first] = rows
+        return rows
+
+    def append(self, appends: list[Append]) -> None:
+        for each in appends:
+            if each.is_stacked:
+                each.target.append(Rows(self._made[each.value.index]))
+        listed = [each for each in appends if not each.is_stacked]
+        for step in range(self._length) if listed else ():
+            for each in listed:
+                each.target.append(self.at(each.value, step))

@@ -1,0 +1,79 @@
+"""`Progress`: one run of a loop, which goes on by a scan or by a single step in Python.
+
+A step in Python may change anything. So each advance looks at the loop's values afresh.
+"""
+
+from torch import Tensor
+
+from flexsn.loops.header import INDEX
+from flexsn.loops.log import Outcome, Scanned
+from flexsn.loops.references import Names
+from flexsn.loops.span import Span
+from flexsn.loops.split import Split, Splits
+from flexsn.loops.timetable import Timetable, timetable
+from flexsn.scanning.core import Unsettled
+from flexsn.scanning.kernels import Options, Scanner
+
+
+class Progress:
+    def __init__(
+        self, splits: Splits, scanner: Scanner, names: Names, length: int, options: Options
+    ) -> None:
+        self._splits, self._outline, self._scanner = splits, splits.outline, scanner
+        self._names, self._length, self._options = names, length, options
+        self.done = 0
+        self._peeled = 0  # How many steps like the next have just run in Python.
+        self._scans: list[Scanned] = []
+
+    def outcome(self) -> Outcome:
+        return Outcome(self._length, tuple(self._scans))
+
+    def advance(self) -> None:
+        """Raises Unfusable, and has then changed nothing."""
+        split = self._splits.for_kinds_of(self._names)
+        table = timetable(split, self._names, range(self.done, self._length))
+        span = None
+        try:
+            if not self._starts_from_numbers(split):
+                span = self._span(split, table)
+        except Unsettled as unsettled:
+            if unsettled.is_final(self._peeled, len(table.steps)):
+                raise
+        if span is None:
+            self._step_in_python()
+            self._peeled = self._peeled + 1 if self.done < table.steps.stop else 0
+        else:
+            span.run()
+            self._scans.append(Scanned(span.steps, span.ready.describer()))
+            self.done, self._peeled = span.steps.stop, 0
+
+    def _starts_from_numbers(self, split: Split) -> bool:
+        """A state that starts as a number or None will be a tensor, so a trace would be wasted."""
+        carried = (self._names.local.get(name, Tensor) for name in split.carried)
+        return self.done == 0 and any(isinstance(v, (int, float, type(None))) for v in carried)
+
+    def _span(self, split: Split, table: Timetable) -> Span | None:
+        """It leaves out a last step that must run in Python, and is None for too few steps."""
+        is_last = table.steps.stop == self._length
+        if not (is_last and split.left):
+            needed = self._outline.wanted if is_last else self._outline.carried
+            span = self._span_of(split, table, needed)
+            if span is None or not span.needs_python_last:
+                return span
+        shorter = timetable(split, self._names, range(self.done, self._length), spares_last=True)
+        return self._span_of(split, shorter, self._outline.carried)
+
+    def _span_of(self, split: Split, table: Timetable, needed: frozenset[str]) -> Span | None:
+        if len(table.steps) < 2:
+            return None
+        options = self._options._replace(has_peeled=self._peeled > 0)
+        return Span(split, table, self._names, needed, self._scanner, options)
+
+    def _step_in_python(self) -> None:
+        outline, values = self._outline, self._names.local
+        given = {name: values[name] for name in values.keys() & {*outline.given, *outline.columns}}
+        body = outline.function(outline.body, (INDEX, *given))
+        after = body(locals, **{INDEX: self.done}, **given)
+        for name in (outline.carried | outline.wanted) & after.keys():
+            values[name] = after[name]
+        self.done += 1
