@@ -66,11 +66,13 @@ class _Functions:
         """A class's attribute, or a bound method, with its function compiled."""
         if isinstance(member, FunctionType):
             return self.compiled(member, name)
-        if isinstance(member, (staticmethod, classmethod, MethodType)):
-            if (twin := self.member(member.__func__, name)) is not member.__func__:
-                bound = (member.__self__,) if isinstance(member, MethodType) else ()
-                return type(member)(twin, *bound)  # type: ignore[call-arg]
-        return member
+        if not isinstance(member, (staticmethod, classmethod, MethodType)):
+            return member
+        if (twin := self.member(member.__func__, name)) is member.__func__:
+            return member
+        if isinstance(member, MethodType):
+            return MethodType(twin, member.__self__)
+        return type(member)(twin)
 
 
 def _is_twin(function: FunctionType) -> bool:

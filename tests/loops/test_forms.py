@@ -1,7 +1,7 @@
 """Each way of writing a time loop compiles, and leaves what Python would."""
 
 import math
-from collections import defaultdict, namedtuple
+from collections import defaultdict, deque, namedtuple
 
 import numpy as np
 import pytest
@@ -252,6 +252,15 @@ def a_view_of_a_ring_sees_the_write(x, w):
         ring[t % 2] = x[t] + 0.5 * old
         total = total + old
     return total, ring
+
+
+@form(peeled=3)
+def a_deque_that_fills_up(x, w):
+    line, v = deque(maxlen=3), torch.zeros(2, 3)
+    for now in x:
+        line.append(now * 2)
+        v = 0.5 * v + line[0]
+    return v, line
 
 
 # States.
