@@ -11,6 +11,7 @@ A list may hold states. A change to one stops the core with `Assignment`, unless
 to hold states, or the journal is looking for them.
 """
 
+import dis
 import time
 from types import FrameType
 from typing import Any
@@ -31,6 +32,7 @@ from flexsn.stepping.places import LISTS
 # `_on_call` looks at these library functions wherever they are called from: a class's own
 # `__setattr__`, the wait for an import lock, and the call of an `nn.Module`.
 _LIBRARY_NAMES_OF_INTEREST = ("__setattr__", "acquire", getattr(MODULE_CALL, "co_name", ""))
+_ITEM_STORES = {dis.opmap["STORE_SUBSCR"], dis.opmap["DELETE_SUBSCR"]}
 
 
 class _StopCore(BaseException):
@@ -52,6 +54,7 @@ class FrameWatcher:
         self._names_of_interest: set[str] = set()
         # This is None unless a frame that may mutate something unseen is running.
         self._snapshot: list[Contents] | None = None
+        self._snapshot_frame: FrameType | None = None
         self._reaches_a_mutator = False  # Any code may then mutate something unseen.
 
     def grow_walk(self) -> None:
@@ -69,6 +72,7 @@ class FrameWatcher:
     def release_frames(self) -> None:
         """Drop the frames that a stopped core never returned from, and with them their locals."""
         self._followed_frames.clear()
+        self._snapshot_frame = None
 
     def on_event(self, frame: FrameType, event: str, arg: Any) -> None:
         # Nearly all events come from deep inside torch, and must cost as little as they can.
@@ -84,6 +88,8 @@ class FrameWatcher:
                 self._on_call(frame)
                 self._snapshot_if_needed(frame)
             elif event == "return":
+                if frame is self._snapshot_frame:  # It may have raised amid a store.
+                    self._snapshot_frame = None
                 self._check_snapshot()
                 followed.discard(frame)
                 self._snapshot_if_needed(frame.f_back)
@@ -160,11 +166,15 @@ class FrameWatcher:
             facts = facts_of(running.f_code)
             may_mutate = facts.stores_items or facts.names & refusals.MUTATING_NAMES
             if may_mutate or self._reaches_a_mutator:
-                self._snapshot = self._changes.present_contents()
+                self._snapshot, self._snapshot_frame = self._changes.present_contents(), running
 
     def _check_snapshot(self) -> None:
         """Drop the snapshot, if there is one, and count what differs from it as this thread's."""
-        snapshot, self._snapshot = self._snapshot, None
+        # A store may free an object and so run a finalizer, which would swallow `_StopCore`.
+        frame = self._snapshot_frame
+        if frame is not None and frame.f_code.co_code[frame.f_lasti] in _ITEM_STORES:
+            return
+        snapshot, self._snapshot, self._snapshot_frame = self._snapshot, None, None
         # All are noted before the core is stopped, so that all are taken back.
         found = [self._on_mutation(contents) for contents in snapshot or () if contents.changed()]
         if refusal := next(filter(None, found), None):

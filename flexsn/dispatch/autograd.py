@@ -42,18 +42,23 @@ class FusedScan(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
-        if not keeps_graph():
-            ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
-        arrived = [grad for grad in grads if grad is not None]
-        if torch.is_grad_enabled() or not all(map(is_plain, arrived)):
-            return None, *_through_loop(call, saved, learnable, grads)
-        schedule = call.executable.backward(tuple([grad is not None for grad in grads]))
-        # A hook may have compressed a tensor, or the model may have been converted since.
-        pairs = zip(saved, schedule.given, strict=False)
-        saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
-        made = schedule(saved + arrived, call.fall_back)
-        return None, *call.executable.distribute(schedule, made, saved), *[None] * len(learnable)
+        return None, *gradients_of(ctx, grads)
+
+
+def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None]:
+    """For each operand and each learnable tensor, from the gradients of all results."""
+    saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
+    if not keeps_graph():
+        ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
+    arrived = [grad for grad in grads if grad is not None]
+    if torch.is_grad_enabled() or not all(map(is_plain, arrived)):
+        return _through_loop(call, saved, learnable, grads)
+    schedule = call.executable.backward(tuple([grad is not None for grad in grads]))
+    # A hook may have compressed a tensor, or the model may have been converted since.
+    pairs = zip(saved, schedule.given, strict=False)
+    saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
+    made = schedule(saved + arrived, call.fall_back)
+    return call.executable.distribute(schedule, made, saved) + [None] * len(learnable)
 
 
 fused_scan = bare_apply(FusedScan)

@@ -10,6 +10,7 @@ from flexsn.dispatch.autograd import Invocation, fused_scan, generator_state
 from flexsn.dispatch.call import Prepared, captured_tensors, operands_of
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.layouts import check_layout, layout_of
+from flexsn.dispatch.parts import parts_of, scan_in_parts
 from flexsn.dispatch.refusal import refused
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import is_plain, times_written
@@ -55,7 +56,10 @@ def launcher(
             versions = [(t, times_written(t)) for t in captured if not t.is_inference()]
             call = Invocation(executable, compiled.reporter(), step, hit, generator, versions)
             kept = [t.clone() if t.is_inference() else t for t in operands]
-            results = [*fused_scan(call, *kept, *[captured[index] for index in trace.learnable])]
+            if step.is_a_loop_body and len(parts := parts_of(executable)) > 1:
+                results = scan_in_parts(call, parts, kept, captured)
+            else:
+                results = [*fused_scan(call, *kept, *[captured[i] for i in trace.learnable])]
         else:
             results = executable.forward(operands, compiled.report)
         return results[: program.num_outputs], results[program.num_outputs :]

@@ -128,6 +128,11 @@ def checkpoints() -> tuple[list[Any], Any]:
     return firsts, None
 
 
+def set_hook_table(tensor: Tensor, table: Any) -> None:
+    """`register_hook` will put its hook in this dictionary."""
+    tensor._backward_hooks = table
+
+
 # Several products in one launch.
 foreach_mul = _find("_C:_VariableFunctions._foreach_mul", lambda a, b: [*map(operator.mul, a, b)])
 

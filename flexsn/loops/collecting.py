@@ -72,6 +72,8 @@ class Results:
             rows = [ready.states[first]] * self._length
         else:
             rows = [row.clone() for row in self._made[position].unbind()]
+            if first in ready.sharing.interior or is_state or first in objects[ready.first_next :]:
+                ready.forbid_watching(self._made[position], rows)
             if is_state:
                 rows[0] = ready.states[first]
             elif first in objects[ready.first_next :]:

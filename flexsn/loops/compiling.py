@@ -3,10 +3,11 @@
 With a class, and not attributes of the module, copies, replicas and `super()` find the twins too.
 """
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from types import CellType, FunctionType, MethodType
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 from torch import nn
 from torch.nn.utils import parametrize
@@ -21,6 +22,7 @@ from flexsn.loops.syntax import PREFIX
 
 Target = TypeVar("Target", bound=Callable[..., Any])
 _TWIN_OF = f"{PREFIX}twin_of"  # A class that is a twin has its original and `strict` here.
+_NO_TARGET = object()
 _ENTRIES = ("forward", "__call__")
 
 
@@ -190,13 +192,23 @@ def compile_module(module: nn.Module, strict: bool) -> None:
         vars(module)["forward"] = _Functions(strict).member(vars(module)["forward"])
 
 
-def compile(target: Target, *, strict: bool = False) -> Target:
+@overload
+def compile(target: Target, *, strict: bool = False) -> Target: ...
+
+
+@overload
+def compile(*, strict: bool = False) -> Callable[[Target], Target]: ...
+
+
+def compile(target: Any = _NO_TARGET, *, strict: bool = False) -> Any:
     """Compile the time loops of a module, a function or a method. The results stay the same.
 
     A module is changed in place and returned, with the loops in `forward`, in what that calls, and
     in all submodules. A loop that cannot be compiled runs as it is written, with one warning, or
     raises `FusionError` if `strict`. `explain` tells how each loop ran.
     """
+    if target is _NO_TARGET:  # It was written as `@compile(strict=True)`.
+        return functools.partial(compile, strict=strict)
     if isinstance(target, nn.Module):
         warned = set[str]()
         for module in target.modules():

@@ -86,13 +86,17 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
             reads_list = reads_list or _holds_steps(value)
 
     is_short = length is not None and length < FEWEST_STEPS
+    has_modules = has_modules or outline.spells_names
     if has_modules and (threads or is_short or not reads_local_tensor):
         return Verdict(length, "it goes through modules")
     if is_short and (length < 2 or outline.is_literal or not reads_tensor):
         return Verdict(length, f"it has fewer than {2 if length < 2 else FEWEST_STEPS} steps")
     if length is None and not reads_local_tensor:
         return Verdict(length, "it goes through neither a range nor a tensor")
-    if not (reads_tensor or reads_list or _repeats_work(outline, columns, names)):
+    is_counted = all([column.kind != "items" for column in columns])  # noqa: C419
+    has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
+    has_tensors = reads_list or (is_counted and has_tensors)
+    if not (reads_tensor or (has_tensors and _steps_something(outline, names))):
         return Verdict(length, "it reads no tensor by the step, and carries none")
     if length is None:
         cause = "the number of its steps is not known beforehand"
@@ -102,12 +106,8 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
     return Verdict(length, "", _MODULE_FOR_EACH_STEP if has_modules else None)
 
 
-def _repeats_work(outline: Outline, columns: list[Column], names: Names) -> bool:
-    """Whether it steps something on the same input each time."""
-    if any([column.kind == "items" for column in columns]):  # noqa: C419
-        return False
-    if not any([_has_a_tensor(value) for value in names.local.values()]):  # noqa: C419
-        return False
+def _steps_something(outline: Outline, names: Names) -> bool:
+    """Whether it carries a value, or calls a module or a function of the user's."""
     callees = [names.look_up(each) for each in outline.callees]
     calls = any([isinstance(f, (nn.Module, FunctionType, MethodType)) for f in callees])  # noqa: C419
     return calls or len(outline.carried) > 0

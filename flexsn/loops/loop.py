@@ -76,7 +76,7 @@ class Loop(Reported):
             return None, values
         obstacle = outline.obstacle or (verdict.obstacle and outline.refusal(*verdict.obstacle))
         if obstacle:
-            self.report(owner, obstacle, Outcome())
+            self.report(owner, obstacle, Outcome(max(verdict.length or 0, 0)))
             return (self._rest(sources, 0) if outline.header else None), values
         return self._scan(owner, sources, names, int(verdict.length)), values
 

@@ -70,8 +70,21 @@ class Outline:
         self.changing = frozenset({*self.assigned, *hidden, INDEX})
         self.stacked: frozenset[str] = frozenset()  # These lists are only ever stacked afterwards.
 
+        # The backward pass keeps what a scan reads. So it gets copies of what is edited afterwards.
+        later = [
+            e for e in syntax.edited(around.function.body) if e.lineno > (loop.end_lineno or 0)
+        ]
+        self.edited_later = syntax.mentioned(later) & self.own
+        for name, source in zip(
+            self.columns, self.header.sources if self.header else (), strict=True
+        ):
+            if syntax.mentioned([source]) & self.edited_later:
+                self.edited_later.add(name)
+
         self.obstacle = next(self._obstacles(around), None)
-        self.indexed = list(self._indexed())
+        varying = self._varying()
+        self.indexed = list(self._indexed(varying))
+        self.spells_names = any(syntax.read(each) & varying for each in _computed_names(self.body))
         calls = (node.func for node in syntax.walk(self.body) if isinstance(node, ast.Call))
         self.callees = [each for call in calls if (each := self.reference(call))]
         self.is_literal = self.header is not None and all(map(_is_literal, self.header.sources))
@@ -91,6 +104,10 @@ class Outline:
                 if type(node) in kinds:
                     yield self.refusal(*kinds[type(node)], node)  # type: ignore[index]
         everything = around.function.body
+        for node in syntax.walk(everything):
+            if self._watches_gradients(node):
+                cause = "the code after it looks at gradients, which kernels keep inside"
+                yield self.refusal(cause, "Leave that out, to have the loop compiled.", node)
         for names, nodes in ((_UNTRACEABLE, self.body), (_SEE_ALL_NAMES, everything)):
             for node in syntax.walk(nodes):
                 if isinstance(node, ast.Name) and node.id in names - self.own:
@@ -104,15 +121,33 @@ class Outline:
             cause = f"it assigns `{name}`, which an inner function closes over"
             yield self.refusal(cause, "Pass it to that function as an argument.")
 
-    def _indexed(self) -> Iterator[Indexed]:
+    def _watches_gradients(self, node: ast.AST) -> bool:
+        """Whether it is a later call that may ask for the gradient of what the loop has made."""
+        if not isinstance(node, ast.Call) or node.lineno <= (self.loop.end_lineno or 0):
+            return False
+        name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+        if name != "grad":
+            return name in ("register_hook", "retain_grad")
+        methods = (each for each in syntax.walk(self.body) if isinstance(each, ast.Attribute))
+        lists = [each.value for each in methods if each.attr == "append"]
+        made = self.assigned | syntax.mentioned([*lists, *syntax.edited(self.body)])
+        return bool(syntax.mentioned([*node.args[1:], *node.keywords]) & made)
+
+    def _varying(self) -> set[str]:
         varying = {INDEX} if self.header else syntax.read(self.loop.test) & self.assigned  # type: ignore[union-attr]
         for statement in syntax.walk(self.body):  # Only numbers are followed, and not tensors.
             if isinstance(statement, ast.Assign) and syntax.read(statement.value) & varying:
                 is_call = any(isinstance(n, ast.Call) for n in syntax.walk([statement.value]))
                 varying |= set() if is_call else syntax.bound(statement.targets)
+        return varying
+
+    def _indexed(self, varying: set[str]) -> Iterator[Indexed]:
         calls = [node for node in syntax.walk(self.body) if isinstance(node, ast.Call)]
         threads = [call for call in calls if syntax.mentioned(call.args) & self.carried]
         for node in syntax.walk(self.body):
+            match node:
+                case ast.Call(ast.Attribute(tensor, "select"), [_, index]):
+                    node = ast.Subscript(tensor, index, ast.Load())
             if not isinstance(node, ast.Subscript) or not isinstance(node.ctx, ast.Load):
                 continue
             if syntax.read(node.slice) & varying and (reference := self.reference(node.value)):
@@ -142,6 +177,16 @@ class Outline:
         assert self.header is not None
         body = syntax.statements(self.loop, "return ITEMS", ITEMS=self.header.iterable)
         return self.source.helper(self.loop, [SOURCES], body)
+
+
+def _computed_names(body: list[ast.stmt]) -> Iterator[ast.expr]:
+    """As in `getattr(self, f"block{i}")` and `self.blocks[str(i)]`."""
+    for node in syntax.walk(body):
+        match node:
+            case ast.Call(ast.Name("getattr"), [_, name, *_]):
+                yield name
+            case ast.Subscript(_, ast.JoinedStr() | ast.Call(ast.Name("str")) as name):
+                yield name
 
 
 def _is_literal(source: ast.expr) -> bool:

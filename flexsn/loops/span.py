@@ -47,6 +47,7 @@ class Span:
         # A name that is unbound now cannot be read before the step assigns it.
         carried = tuple(name for name in split.carried if name in names.local or name in needed)
         self._carry = Carry(self._bound(carried), self._lines())
+        self._copied: list[Tensor] = []
         self.ready = self._prepared(carried, scanner, options)
 
         self._outputs: Outputs = self.ready.outputs()
@@ -73,9 +74,24 @@ class Span:
         for number, cell in enumerate(self._table.cells):
             if cell.needs_value and not cell.tap:
                 rows[number] = stores.sequence_of(self._stores[cell.store], cell)
-                if cell.store in self._written_tensors:  # The backward pass keeps its inputs.
+                # The backward pass keeps its inputs, which must stay as they are until then.
+                if cell.store in self._written_tensors or self._is_edited_later(cell.store):
                     rows[number] = rows[number].clone()
         return rows
+
+    def _is_edited_later(self, reference: Reference) -> bool:
+        is_named = reference.root in self._split.outline.edited_later and not reference.path
+        is_tensor = is_named and isinstance(self._names.look_up(reference), Tensor)
+        return is_tensor and torch.is_grad_enabled()
+
+    def _captured(self) -> dict[str, Any]:
+        """A copy stands for a tensor that is edited later, unless the step itself may edit that."""
+        captured = self._bound(self._split.captured)
+        for name in captured:
+            if self._is_edited_later(Reference(name)) and name not in self._split.passed_on:
+                self._copied.append(captured[name])
+                captured[name] = captured[name].clone()
+        return captured
 
     def _cell_layout(self, cell: Cell) -> CellLayout:
         layout = CellLayout(cell.accesses, cell.dim, cell.is_written, cell.needs_value, cell.tap)
@@ -91,7 +107,7 @@ class Span:
 
     def _prepared(self, carried: tuple[str, ...], scanner: Scanner, options: Options) -> ReadyScan:
         split, table, rows = self._split, self._table, self._rows()
-        captured = self._bound(split.captured)
+        captured = self._captured()
         if (tensor := next(_tensors_in((rows, self._carry, captured)), None)) is not None:
             options = options._replace(device=tensor.device)
         numbers = {
@@ -131,8 +147,16 @@ class Span:
         )
 
         read = [store for each, store in self._stores.items() if each not in split.written]
-        # The scan gets stacked copies of these.
+        # The scan gets copies of these.
         items = list(_tensors_in(store for store in read if not isinstance(store, Tensor)))
+        items += [
+            *self._copied,
+            *(
+                self._stores[s]
+                for s in self._stores
+                if self._is_edited_later(s) and s not in split.written
+            ),
+        ]
         ready.check_writes(has_peeled, items)
         others = [*read, *items, *map(self._names.look_up, split.clock.operands)]
         for name, tree in carried.items():

@@ -121,7 +121,7 @@ class _Splitter(ast.NodeTransformer):
         self.emits: list[Emit] = []
         self._is_certain = True  # The clock knows how often the present node runs.
         self._updated: list[ast.AST] = []  # These are read and then written.
-        self._operands: list[ast.AST] = []
+        self.operands: list[ast.AST] = []  # Those of arithmetic, which reads them and no more.
 
     @contextmanager
     def _uncertain(self, applies: bool = True) -> Iterator[None]:
@@ -136,7 +136,7 @@ class _Splitter(ast.NodeTransformer):
         is_loaded = isinstance(getattr(node, "ctx", ast.Load()), ast.Load)
         is_value = isinstance(node, ast.expr) and is_loaded
         if is_value and self.clock.varies(node) and self.clock.computes(node):
-            role = Role.OPERAND if node in self._operands else Role.VALUE
+            role = Role.OPERAND if node in self.operands else Role.VALUE
             return self._term(self.clock.term(role, "VALUE", node, VALUE=node), node)  # type: ignore[arg-type]
         if isinstance(node, ast.Name) and not is_loaded:
             self._give_up(self._guesses.clock_names, node.id)
@@ -168,7 +168,7 @@ class _Splitter(ast.NodeTransformer):
 
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:
         self._updated.append(node.target)
-        self._operands.append(node.value)
+        self.operands.append(node.value)
         return self._by_the_clock(node, node.target) or self.generic_visit(node)
 
     def _by_the_clock(self, node: ast.Assign | ast.AugAssign, target: Any) -> ast.stmt | None:
@@ -186,7 +186,7 @@ class _Splitter(ast.NodeTransformer):
         return syntax.at(node, ast.Pass()) if name in guesses.varying else node
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
-        self._operands += [node.left, node.right]
+        self.operands += [node.left, node.right]
         return self.generic_visit(node)
 
     # Branches and inner loops.
@@ -220,6 +220,12 @@ class _Splitter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> Any:
         if isinstance(node.func, ast.Attribute) and syntax.edits_in_place(node.func.attr):
             self._updated.append(node.func.value)
+        match node:
+            case ast.Call(ast.Attribute(tensor, "select"), [ast.Constant(int(dim)), index], []):
+                store = self._outline.reference(tensor)
+                if store and self._picks(index) and self._guesses.kind_of(store) is Kind.TENSOR:
+                    text = f"TENSOR[{':, ' * dim}INDEX]"
+                    return self.visit(syntax.expression(node, text, TENSOR=tensor, INDEX=index))
         return self.generic_visit(node)
 
     def visit_Expr(self, node: ast.Expr) -> Any:
@@ -323,6 +329,10 @@ class Split:
         self.carried = sorted(outline.carried - self.clock.names)
         read = set[str]().union(*map(syntax.read, self.body))
         self.captured = sorted((read & outline.given) - outline.carried)
+        # These are used in some other way than as an operand, and so may be edited or kept.
+        operands = splitter.operands
+        others = (node for node in syntax.walk(self.body) if node not in operands)
+        self.passed_on = {node.id for node in others if isinstance(node, ast.Name)}
         # Only a last step in Python gives these names their values.
         self.left = outline.wanted - outline.carried - self.clock.names
         self.timetables: dict[str, Any] = {}

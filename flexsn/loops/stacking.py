@@ -66,15 +66,7 @@ def _is_a_body_of_a_loop(block: list[ast.stmt], inner: list[ast.stmt]) -> bool:
 
 def _may_write(statement: ast.stmt) -> bool:
     """Whether it may change a tensor in place, which the list may hold a view of."""
-    for node in syntax.walk([statement]):
-        is_stored = isinstance(node, ast.Subscript) and isinstance(node.ctx, ast.Store)
-        if is_stored or isinstance(node, ast.AugAssign) or _is_in_place_method(node):
-            return True
-    return False
-
-
-def _is_in_place_method(node: ast.AST) -> bool:
-    return isinstance(node, ast.Attribute) and syntax.edits_in_place(node.attr)
+    return any(syntax.edited([statement]))
 
 
 def joins_after(

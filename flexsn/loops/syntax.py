@@ -91,6 +91,18 @@ def edits_in_place(method: str) -> bool:
     return method.endswith("_") and not method.endswith("__")
 
 
+def edited(nodes: Iterable[ast.AST]) -> Iterator[ast.expr]:
+    """The expressions among these nodes that may be a tensor which is changed in place."""
+    for node in walk(nodes):
+        match node:
+            case ast.AugAssign(target) | ast.Subscript(target, _, ast.Store()):
+                yield target
+            case ast.Attribute(target, method) if edits_in_place(method):
+                yield target
+            case ast.Call(_, [target, *_], keywords) if any(k.arg == "inplace" for k in keywords):
+                yield target
+
+
 class _Filler(ast.NodeTransformer):
     def __init__(self, place: ast.AST, holes: dict[str, ast.expr]) -> None:
         self._place, self._holes = place, holes

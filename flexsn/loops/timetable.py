@@ -17,9 +17,10 @@ from flexsn.loops.clock import SKIPPED, Role
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import Access, Split
 
-_MAX_RUNS = 12
+# A loop may have a few runs of any kind. It may have more if they are long, and repeat.
+_FEW_RUNS, _MAX_RUNS, _SHORT_RUN = 12, 100, 8
 _MAX_DELAY = 64  # Each step of a delay line is a carry.
-_MAX_KEPT = 64  # Timetables for each split.
+_MAX_KEPT = 256  # Timetables for each split.
 
 
 class Slot(NamedTuple):
@@ -110,8 +111,8 @@ def _ticks(
         except Exception as error:  # The loop itself will tell whether it comes to this.
             cause = f"its indices cannot be worked out for step {step}: {error}"
             raise CoreFailure(cause) from None
-        for term in arithmetic:  # Beside a tensor, NumPy's widest numbers act as Python's.
-            if type(terms[term]) in (np.float64, np.int64):
+        for term in arithmetic:  # Beside a tensor, NumPy's numbers act as Python's.
+            if isinstance(terms[term], (np.floating, np.integer)):
                 terms[term] = terms[term].item()
         state = results[: len(state)]
         yield _Tick(terms, results[num_lengths:])
@@ -156,11 +157,13 @@ def _groups(split: Split, terms: list[Any]) -> list[int]:
 def _timetable(split: Split, start: int, ticks: list[_Tick], spares_last: bool) -> Timetable:
     likenesses = [_likeness(split, tick.terms) for tick in ticks]
     changes = [i for i in range(1, len(ticks)) if likenesses[i] != likenesses[i - 1]]
-    if len(changes) >= _MAX_RUNS:
-        raise Unfusable(
-            f"its steps come in {len(changes) + 1} runs that take different branches or slices",
-            advice="Turn the branch into arithmetic, as in `v * (t % 2 == 0)`.",
-        )
+    if len(changes) >= _FEW_RUNS:
+        kinds = {repr(likenesses[i]) for i in changes}
+        if len(kinds) > _FEW_RUNS or len(changes) > min(len(ticks) / _SHORT_RUN, _MAX_RUNS):
+            raise Unfusable(
+                "too few of its steps in a row take the same branches and slices",
+                advice="Use arithmetic, as in `torch.where(resets[t], v.detach(), v)`.",
+            )
     ticks = ticks[: max((changes[0] if changes else len(ticks)) - spares_last, 1)]
     constants, numbers = {}, {}
     for term, role in enumerate(split.clock.roles):

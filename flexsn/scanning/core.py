@@ -93,4 +93,4 @@ def as_step(name: str, step: TreeStep, carry_form: Form, x_form: Form) -> Step:
     """If `x` holds no tensor, the core still takes one input, which it ignores."""
     forms = sealed((carry_form, x_form))
     core = functools.partial(_core, step, forms)
-    return Step(core, _signature(name, forms), widens=False, copies_outputs=False)
+    return Step(core, _signature(name, forms), widens=False, is_a_loop_body=True)

@@ -38,7 +38,7 @@ def _checked(step: TreeStep, carry: Any, x: Any) -> tuple[Any, Any]:
     form = form_of(carry)
     returned = step(carry if form is None else tree_of(form, tensors_of(form, carry)), x)
     if not isinstance(returned, (tuple, list)) or len(returned) != 2:
-        got = type(returned).__name__
+        got = "tensor" if isinstance(returned, Tensor) else type(returned).__name__
         got += f" of {len(returned)}" if isinstance(returned, (tuple, list)) else ""
         raise ArgumentError(
             f"Expected the step to return a pair (carry, y), but got a {got}. Return None for a "

@@ -22,6 +22,7 @@ from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description
 from flexsn.runtime.schedule import batch_of
 from flexsn.scanning.core import Aliased, TreeStep, Unsettled, as_step
+from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.state import State
@@ -117,8 +118,16 @@ class ReadyScan:
                 written = self.sharing.written[state]
                 made[position] = original.copy_(made[position]) if written else original
             made[position] = by_object.setdefault(self.sharing.objects[position], made[position])
+        for position in self.sharing.interior:
+            if position >= self.first_next and not self.stays(position - self.first_next):
+                self.forbid_watching(made[position], [made[position]])
         passed = self._state.take_back([made[i] for i in sorted(made) if i >= self.first_next])
         return tree_of(self._form, passed), made
+
+    def forbid_watching(self, source: Tensor, tensors: Sequence[Tensor]) -> None:
+        """These come from a result whose gradient stays inside the kernels, in part."""
+        if self._prepared.entry is not None:  # A recorded graph has no hooks.
+            forbid_watching(source, tensors)
 
     def output_tree(self, tensors: Sequence[Tensor]) -> Any:
         return tree_of(self._output_form, tensors)
@@ -177,5 +186,8 @@ class Scanner:
             unsettled.patience += state.attributes.count() if state.attributes else 0
             raise unsettled
         ready = ReadyScan(prepared, state, carry_form, inputs, own)
+        if edit := ready.sharing.graph_edit:
+            cause = f"it calls {edit[0]}() on a tensor that the step has not made"
+            raise Unfusable(cause, edit[1], "Call that outside the loop, or on a new tensor.")
         ready.check_writes(options.has_peeled)
         return ready

@@ -17,7 +17,7 @@ _ARITHMETIC = (operator.add, operator.sub, operator.mul, operator.truediv, opera
 _COMPARISONS = (operator.eq, operator.ne, operator.lt, operator.le, operator.gt, operator.ge)
 # These torch functions give for a tensor with no dimensions what they give for a number.
 _ALIKE = {function.__name__ for function in (*_ARITHMETIC, *_COMPARISONS)} | {"div", "where"}
-_ALIKE |= {f"i{name}" for name in _ALIKE}
+_ALIKE |= {"masked_fill", *(f"i{name}" for name in _ALIKE)}
 # Half types take a number unrounded, and small integers compare with one that they cannot hold.
 _PARTNERS = (torch.float32, torch.float64, torch.int64, torch.bool)
 # Python needs the value itself for these.
@@ -38,9 +38,9 @@ _VALUE_USES += ("floordiv", "rfloordiv", "mod", "rmod", "array")
 
 def _refuse(use: str) -> NoReturn:
     raise Unfusable(
-        f"it uses a number that changes with the step in a way that needs its value ({use})",
+        f"it uses a number that changes with the step in a way that needs its value, with `{use}`",
         user_line(),
-        "Index or branch with it in the loop's own body, or compute a tensor for all steps first.",
+        "Compute a tensor for all steps before the loop, and read it as `name[t]` in the body.",
     )
 
 

@@ -141,7 +141,7 @@ class Attempt:
             scannable=scannable,
             asks_for_sizes=self._watchers.hoisting.asked,
             form=form,
-            sharing=None if step.copies_outputs else sharing_of(recording, setting.num_inputs),
+            sharing=sharing_of(recording, setting.num_inputs) if step.is_a_loop_body else None,
         )
 
     def _look_for_states(self, refused: Specialization) -> Specialization:

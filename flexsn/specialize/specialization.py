@@ -22,7 +22,7 @@ class Specialization(NamedTuple):
     discovery: Discovery | None = None  # The core keeps states in attributes, which are these.
     asks_for_sizes: bool = False
     form: Form | None = None  # That of the outputs, if they are a tree.
-    sharing: Sharing | None = None  # Only a step that does not copy its outputs has this.
+    sharing: Sharing | None = None  # Only the body of a loop has this.
 
     @property
     def obstacle(self) -> Unfusable | None:

@@ -74,9 +74,9 @@ class Step(NamedTuple):
     attributes: Attributes | None = None  # Where the core keeps the last of its states.
     widens: bool = True  # Half types are computed in float32.
     forms: list[Form] | None = None  # If the core returns `Formed`, the call's forms are put here.
-    # An output that is also a state is copied, so that no later step can write to it. Without
-    # that, it is the caller's job to look at the trace's `Sharing`.
-    copies_outputs: bool = True
+    # The caller stands in for a Python loop whose tensors the user holds. So no output is copied
+    # to keep it apart from a state, and that caller must look at the trace's `Sharing`.
+    is_a_loop_body: bool = False
 
     def root(self) -> tuple[Any, ...]:
         """Where everything that a trace depends on can be reached from."""
@@ -123,8 +123,9 @@ class Step(NamedTuple):
         if dtype in HALF_TYPES and self.widens:
             outputs = [y.to(dtype) if y.dtype is torch.float32 else y for y in outputs]
         outputs = outputs + states[: self.emitted]
-        if not self.copies_outputs:
+        if self.is_a_loop_body:
             return outputs, states
+        # A core that updates a state in place must not thereby rewrite an earlier output.
         return [y.clone() if any(y is s for s in states) else y for y in outputs], states
 
     def _on_attributes(

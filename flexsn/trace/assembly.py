@@ -22,6 +22,7 @@ class Trace(NamedTuple):
     static_shapes: tuple[Shape, ...]
     backward_refusal: Unfusable | None  # If set, the program has no gradients.
     learnable: tuple[int, ...]  # The captured tensors that get a gradient.
+    sources: dict[int, frozenset[int]]  # By operand: those of them that its gradient goes on to.
     reads_memory: bool = False  # It sees how values lie in memory, as `as_strided` does.
 
     @property
@@ -80,6 +81,7 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
         tuple(tuple(static.tensor.shape) for static in statics),
         backward_refusal and backward_refusal.anew(),
         tuple(sorted({source for leaf in statics if leaf in linked for source in leaf.sources})),
+        {index: leaf.sources for index, leaf in enumerate(operands) if leaf in linked},
         recording.hoisting.layout_use.reads_memory,
     )
 

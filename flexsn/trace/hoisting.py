@@ -42,6 +42,9 @@ _SIZE_QUERIES = {"shape", "size", "numel", "nelement", "__len__", "stride", "nby
 _VALUE_READS = {"__repr__", "__format__", "numpy", "__array__", "data_ptr", "untyped_storage"}
 _LAYOUT_QUERIES = {"is_contiguous", "stride"}
 _GRAPH_QUERIES = {"is_leaf", "grad_fn", "grad", "retains_grad"}  # A traced tensor has its own.
+# A step's own gradients are worked out inside the kernel, where Python cannot get at them.
+_GRAPH_USES = {"retain_grad", "backward"}
+_GRAPH_EDITS = {"register_hook", "register_post_accumulate_grad_hook", "requires_grad_", "detach_"}
 _NUMBER_READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__"}
 _MAX_NUMBERS = 64  # In a captured tensor whose values a guard compares.
 _SEQUENCES = {torch.arange, torch.linspace, torch.logspace}
@@ -94,7 +97,7 @@ class LayoutUse:
     by_dropout_of_a_state: bool = False  # CUDA's dropout gets a state as it lies.
 
 
-def _nodes_behind(start: Any, leaves: Iterable[Leaf]) -> set[Any]:
+def nodes_behind(start: Any, leaves: Iterable[Leaf]) -> set[Any]:
     """The nodes of autograd's graph from one of them back to the leaves, which are included."""
     ends = {leaf.edge.node for leaf in leaves if leaf.edge}
     seen, pending = {start}, [start]
@@ -111,14 +114,14 @@ def _nodes_behind(start: Any, leaves: Iterable[Leaf]) -> set[Any]:
 
 def reached(start: Any, leaves: Sequence[Leaf]) -> list[Leaf]:
     """The leaves that autograd would send a gradient to, from a node of its graph."""
-    seen = _nodes_behind(start, leaves)
+    seen = nodes_behind(start, leaves)
     return [leaf for leaf in leaves if leaf.edge and leaf.edge.node in seen]
 
 
 def _has_own_backward(results: Any, leaves: Sequence[Leaf]) -> bool:
     """Whether an `autograd.Function` made any of the results, as it does for a custom operator."""
     starts = (y.grad_fn for y in tree_leaves(results) if isinstance(y, Tensor) and y.grad_fn)
-    nodes = (node for start in starts for node in _nodes_behind(start, leaves))
+    nodes = (node for start in starts for node in nodes_behind(start, leaves))
     return any(isinstance(node, BackwardCFunction) for node in nodes)
 
 
@@ -143,6 +146,8 @@ class HoistingMode(Substitution):
         self.asked = False  # That is because the user's code asked for one.
         self.valued: set[int] = set()  # The captured tensors for whose values alone it holds.
         self.layout_use = LayoutUse()
+        # A call that changes the autograd of a tensor from outside the step, and the user's line.
+        self.graph_edit: tuple[str, str] | None = None
         self.written: list[Write] | None = None  # A list lets the core write to captured tensors.
         self.is_rehearsal = False  # This step will run in Python, and only its shapes matter.
 
@@ -233,6 +238,10 @@ class HoistingMode(Substitution):
             raise Unfusable(f"it reads a tensor's values in Python, with {name}", user_line())
         if name in _GRAPH_QUERIES and is_called_by_user():
             raise Unfusable(f"it reads a tensor's `{name}`, which a trace cannot know", user_line())
+        if name in _GRAPH_USES:
+            raise Unfusable(f"it calls {name}()", user_line(), "Call that outside the time loop.")
+        if name in _GRAPH_EDITS and any(leaf.tensor is args[0] for leaf in self._leaves):
+            self.graph_edit = self.graph_edit or (name, user_line())
         if name in _LAYOUT_QUERIES and is_called_by_user():
             self._note_layout_query(name)
         if SymbolicFloat in map(type, args) and not kwargs and (kind := operand_kind(name, args)):

@@ -6,6 +6,7 @@ A program holds values alone. A caller that stands in for a Python loop needs th
 from typing import NamedTuple
 
 from flexsn.host.private_torch import is_alias_of, times_written
+from flexsn.trace.hoisting import nodes_behind
 from flexsn.trace.tracer import Recording
 
 BORROWED = -1  # The memory of an input or of a captured tensor, which outlives the step.
@@ -17,6 +18,9 @@ class Sharing(NamedTuple):
     written: tuple[bool, ...]  # For each state that it gets: whether the step writes to it.
     objects: tuple[int, ...]  # For each position: the first that has the same object.
     memories: tuple[int, ...]  # Likewise for the same memory, or BORROWED.
+    # The results that the step computes other results from, and so gradients pass through.
+    interior: frozenset[int]
+    graph_edit: tuple[str, str] | None  # See `HoistingMode`.
 
 
 def sharing_of(recording: Recording, num_inputs: int) -> Sharing:
@@ -29,4 +33,14 @@ def sharing_of(recording: Recording, num_inputs: int) -> Sharing:
         first = next(i for i, other in enumerate(tensors) if is_alias_of(other, tensor))
         memories.append(BORROWED if any(is_alias_of(each, tensor) for each in outside) else first)
     written = tuple(times_written(state) > 0 for state in states)
-    return Sharing(written, tuple(objects), tuple(memories))
+    interior = frozenset(len(states) + result for result in _interior(recording))
+    return Sharing(
+        written, tuple(objects), tuple(memories), interior, recording.hoisting.graph_edit
+    )
+
+
+def _interior(recording: Recording) -> list[int]:
+    nodes = [result.grad_fn for result in recording.results]
+    leaves = [*recording.arguments, *recording.statics]
+    behind = set[object]().union(*(nodes_behind(node, leaves) - {node} for node in nodes if node))
+    return [result for result, node in enumerate(nodes) if node in behind]

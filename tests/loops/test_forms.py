@@ -115,6 +115,18 @@ def a_comprehension(x, w):
     return h + torch.stack([h := torch.tanh(x[t] + h @ w) for t in range(len(x))]), h, t
 
 
+@form()
+def inputs_that_are_edited_afterwards(x, w):
+    h, bias, v, rows = x @ w, x[0] * 2, torch.zeros(2, 3), []
+    for t in range(T):
+        v = torch.tanh(v + h.select(0, t) + bias)
+        rows.append(v)
+    y = torch.stack(rows)
+    h += y
+    bias.zero_()
+    return h
+
+
 # Outputs.
 
 
@@ -209,6 +221,7 @@ def arithmetic(x, w):
         v = v + (t + 1) / (2 + v * v)
         v = v + np.cos(t) * x[t]
         last = torch.where(v > 0, t, last)
+        last = last.masked_fill(v < -1, t - 1)
     return v, last, decay
 
 
@@ -254,7 +267,7 @@ def a_view_of_a_ring_sees_the_write(x, w):
     return total, ring
 
 
-@form(peeled=3)
+@form(peeled=4)
 def a_deque_that_fills_up(x, w):
     line, v = deque(maxlen=3), torch.zeros(2, 3)
     for now in x:
@@ -358,3 +371,16 @@ def test_a_new_length_needs_no_trace_and_stacking_makes_no_copy(traces):
         assert y[-1, 0].item() == pytest.approx(2 - 0.5 ** (shape[0] - 1))
         assert type(y.grad_fn).__name__ == "FusedScanBackward"
     assert len(traces) == 1
+
+
+def test_a_branch_may_repeat_if_the_runs_between_are_long(monkeypatch):
+    def truncated(x):
+        v = torch.zeros(2)
+        for t, now in enumerate(x):
+            if t % 20 == 0:
+                v = v.detach()
+            v = 0.9 * v + now
+        return v
+
+    without_c(monkeypatch)
+    assert fused_steps(compare(truncated, torch.randn(160, 2))) == 152

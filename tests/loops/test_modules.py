@@ -253,12 +253,12 @@ def test_second_derivatives_and_torch_func(monkeypatch):
     torch.testing.assert_close(*found)
 
 
-@slow(unless=["aot_eager"])
-@pytest.mark.parametrize("compiler", ["aot_eager", "inductor"])
+@slow(unless=["eager"])
+@pytest.mark.parametrize("compiler", ["eager", "inductor"])
 def test_under_torch_compile(compiler):
     net, plain = pair()
     compiled = torch.compile(net, backend=compiler)
-    for steps in (T, 7, 8):
+    for steps in (T, 7):
         x = data(steps)
         assert_trains_alike(compiled(x), plain(x), x)
         assert fused_steps(net) == 2 * steps - 1

@@ -140,7 +140,7 @@ def grows(x):
     return out
 
 
-@refused("different branches")
+@refused("the same branches")
 def alternates(x):
     v = x[0]
     for t in range(4 * T):
@@ -204,6 +204,18 @@ def layers_with_their_states(x):
 
 
 @quiet
+def layers_by_name(x):
+    for number in range(T):
+        x = getattr(LAYERS, f"{number}")(x)
+    return x
+
+
+@quiet
+def statistics(x):
+    return [each.mean().item() for each in list(x)]
+
+
+@quiet
 def substeps(x):
     for _ in range(2):
         x = x + 0.5 * x.sin()
@@ -256,7 +268,7 @@ def test_an_index_past_the_end_is_pythons_error():
     with pytest.raises(IndexError, match="out of bounds"):
         flexsn.compile(breaks)(torch.zeros(2, 1))
 
-    @flexsn.compile
+    @flexsn.compile(strict=True)
     def looks_ahead(x):
         return [x[t + 1] * 2 for t in range(len(x))]
 

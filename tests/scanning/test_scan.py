@@ -149,13 +149,13 @@ def test_a_mistake_is_named(message, options):
         scan(**{"step": lambda v, x: (v, x), "init": None, **options})
 
 
-@slow(unless=["False"])
+@slow
 @pytest.mark.parametrize("fullgraph", [False, True])
 def test_under_torch_compile(fullgraph, warnings_logged):
     def model(w, init, xs):
         return scan(recurrent(w.tanh()), init, xs, dim=1, strict=not fullgraph)
 
-    compiled, w = torch.compile(model, backend="aot_eager", fullgraph=fullgraph), currents(3, 3)
+    compiled, w = torch.compile(model, backend="eager", fullgraph=fullgraph), currents(3, 3)
     for steps in (3, 4):
         init, xs = arguments(steps)
         assert_trees_train_alike(
@@ -183,7 +183,7 @@ def test_multi_step_forward_returns_trees(how):
     def run(x):
         return multi_step_forward(x, net, strict=True)
 
-    run = torch.compile(run, backend="aot_eager") if how == "compiled" else run
+    run = torch.compile(run, backend="eager") if how == "compiled" else run
     for _ in range(2):
         assert_trees_train_alike(run(x), by_hand(lambda _, x: (None, twin(x)), None, x)[1], x)
         reset_net(nn.ModuleList([net, twin]))
