@@ -32,7 +32,10 @@ from flexsn.stepping.places import LISTS
 # `_on_call` looks at these library functions wherever they are called from: a class's own
 # `__setattr__`, the wait for an import lock, and the call of an `nn.Module`.
 _LIBRARY_NAMES_OF_INTEREST = ("__setattr__", "acquire", getattr(MODULE_CALL, "co_name", ""))
-_ITEM_STORES = {dis.opmap["STORE_SUBSCR"], dis.opmap["DELETE_SUBSCR"]}
+# These instructions may drop the last reference to an object, and so run its finalizer.
+_RELEASING = {
+    code for name, code in dis.opmap.items() if name.startswith(("STORE_", "DELETE_", "POP_TOP"))
+}
 
 
 class _StopCore(BaseException):
@@ -170,10 +173,9 @@ class FrameWatcher:
 
     def _check_snapshot(self) -> None:
         """Drop the snapshot, if there is one, and count what differs from it as this thread's."""
-        # A store may free an object and so run a finalizer, which would swallow `_StopCore`.
         frame = self._snapshot_frame
-        if frame is not None and frame.f_code.co_code[frame.f_lasti] in _ITEM_STORES:
-            return
+        if frame is not None and frame.f_code.co_code[frame.f_lasti] in _RELEASING:
+            return  # A finalizer would swallow `_StopCore`, so this waits for a later event.
         snapshot, self._snapshot, self._snapshot_frame = self._snapshot, None, None
         # All are noted before the core is stopped, so that all are taken back.
         found = [self._on_mutation(contents) for contents in snapshot or () if contents.changed()]

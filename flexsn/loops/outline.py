@@ -29,7 +29,6 @@ _STATEMENTS = {
 }
 _WHILE = "it is a `while` loop", "Write it as `for t in range(steps)`."
 _UNTRACEABLE = {"print", "breakpoint", "input"}
-_SEE_ALL_NAMES = {"locals", "eval", "exec"}
 
 
 class Surroundings(NamedTuple):
@@ -108,12 +107,9 @@ class Outline:
             if self._watches_gradients(node):
                 cause = "the code after it looks at gradients, which kernels keep inside"
                 yield self.refusal(cause, "Leave that out, to have the loop compiled.", node)
-        for names, nodes in ((_UNTRACEABLE, self.body), (_SEE_ALL_NAMES, everything)):
-            for node in syntax.walk(nodes):
-                if isinstance(node, ast.Name) and node.id in names - self.own:
-                    yield self.refusal(
-                        f"it goes with a call of `{node.id}`", "Leave that out.", node
-                    )
+        for node in syntax.walk(self.body):
+            if isinstance(node, ast.Name) and node.id in _UNTRACEABLE - self.own:
+                yield self.refusal(f"it calls `{node.id}`", _MOVE_IT, node)
         outer = syntax.declared(everything, ast.Global) | syntax.declared(everything, ast.Nonlocal)
         for name in sorted(self.assigned & outer):
             yield self.refusal(f"it assigns `{name}`, which is not a local name", _MOVE_IT)
@@ -180,10 +176,12 @@ class Outline:
 
 
 def _computed_names(body: list[ast.stmt]) -> Iterator[ast.expr]:
-    """As in `getattr(self, f"block{i}")` and `self.blocks[str(i)]`."""
+    """As in `getattr(self, f"block{i}")`, `self.stages()[i](x)` and `self.blocks[str(i)]`."""
     for node in syntax.walk(body):
         match node:
             case ast.Call(ast.Name("getattr"), [_, name, *_]):
+                yield name
+            case ast.Call(ast.Subscript(ast.Call(), name)):
                 yield name
             case ast.Subscript(_, ast.JoinedStr() | ast.Call(ast.Name("str")) as name):
                 yield name

@@ -57,6 +57,7 @@ def rewritten(function: FunctionType, strict: bool, compile_callee: Compiler) ->
     source = Source(function)
     try:
         definition = source.definition()
+        _check_names_are_spelt(definition, source)
     except Unfusable as refusal:
         names = function.__code__.co_names
         may_be_timed = has_a_loop(source.code) and {"range", "unbind", "stack"} & {*names}
@@ -67,6 +68,17 @@ def rewritten(function: FunctionType, strict: bool, compile_callee: Compiler) ->
     if not rewriter.loops:
         return function
     return marked(source.rebuilt(definition, rewriter.values), function, rewriter.loops)
+
+
+def _check_names_are_spelt(definition: ast.FunctionDef, source: Source) -> None:
+    """Code that looks at all local names would see the new ones, and miss some of its own."""
+    for node in syntax.walk(definition.body):
+        match node:
+            case ast.Call(ast.Name("locals" | "eval" | "exec" as name)) | ast.Call(
+                ast.Name("vars" as name), []
+            ):
+                advice = "Move that to another function."
+                raise Unfusable(f"the function calls `{name}`", source.line(node.lineno), advice)
 
 
 def _reporting(source: Source, refusal: Unfusable, strict: bool) -> FunctionType:

@@ -226,6 +226,11 @@ class _Splitter(ast.NodeTransformer):
                 if store and self._picks(index) and self._guesses.kind_of(store) is Kind.TENSOR:
                     text = f"TENSOR[{':, ' * dim}INDEX]"
                     return self.visit(syntax.expression(node, text, TENSOR=tensor, INDEX=index))
+            case ast.Call(ast.Attribute(_, "tensor" | "as_tensor"), [number]) if self._picks(
+                number
+            ):
+                node.args.insert(0, node.func)
+                node.func = syntax.expression(node, f"{VIEW}.tensor")
         return self.generic_visit(node)
 
     def visit_Expr(self, node: ast.Expr) -> Any:

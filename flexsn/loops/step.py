@@ -156,6 +156,15 @@ class StepView:
     def emit(self, number: int, keys: tuple[Any, ...], value: Any) -> None:
         self.emitted.append(Emitted(number, keys, value))
 
+    def tensor(self, make: Callable[..., Tensor], number: Any, **options: Any) -> Tensor:
+        """For `torch.tensor(t)`, which would ask the number for its value."""
+        is_known = make in (torch.tensor, torch.as_tensor) and options.keys() <= {"dtype", "device"}
+        if type(number) is not StepNumber or not is_known:
+            return make(number, **options)
+        default = torch.get_default_dtype() if isinstance(number, float) else number.tensor.dtype
+        device = options.get("device") or torch.get_default_device()
+        return number.tensor.to(device, options.get("dtype") or default, copy=True)
+
     def inner(self, items: Any) -> Any:
         if isinstance(items, (range, Tensor)) and len(items) > LONGEST_INNER:
             raise HoldsTheTimeLoop

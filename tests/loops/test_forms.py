@@ -219,7 +219,7 @@ def arithmetic(x, w):
         decay *= 0.9
         v = v * (t % 2 == 0) + x[t] * math.exp(-t / 3) + gains[t % 3] * w[0] + decay * x[t]
         v = v + (t + 1) / (2 + v * v)
-        v = v + np.cos(t) * x[t]
+        v = v + np.cos(t) * x[t] + torch.tensor(t / 4).sin()
         last = torch.where(v > 0, t, last)
         last = last.masked_fill(v < -1, t - 1)
     return v, last, decay
@@ -295,7 +295,9 @@ def layers_with_a_list_of_states(x, w):
     for t in range(T):
         h = x[t]
         for layer in range(2):
-            h, states[layer] = lif(h @ w, states[layer])
+            h = h @ w
+            spikes, states[layer] = lif(h, states[layer])
+            h = spikes  # This frees a tensor, just after the list has changed.
             records[layer].append(h)
     return [torch.stack(each) for each in records], states
 
@@ -347,6 +349,7 @@ QUICK += ["a_comprehension", "layers_with_a_list_of_states", "a_list_that_is_rea
 
 
 @slow(unless=QUICK)
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.parametrize(("function", "peeled"), FORMS.values(), ids=FORMS)
 def test_a_form(function, peeled, monkeypatch, warnings_logged):
     without_c(monkeypatch)

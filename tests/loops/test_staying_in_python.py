@@ -324,3 +324,13 @@ def test_under_torch_compile_it_stays_in_python_too(warnings_logged):
     for scale in (1, -1):
         compare(breaks, x * scale, compiled=compiled)
     assert len(warnings_logged()) == 1
+
+
+def test_a_function_that_looks_at_its_own_names(warnings_logged):
+    def lists_its_names(x):
+        for t in range(T):
+            v = x[t] * 2
+        return sorted(locals())
+
+    assert flexsn.compile(lists_its_names)(torch.ones(T)) == ["t", "v", "x"]
+    assert "calls `locals`" in warnings_logged()[0]
