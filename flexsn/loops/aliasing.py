@@ -35,7 +35,9 @@ def check_reached_once(written: Iterable[Any], others: Iterable[Any], ready: Rea
     if not (written := list(written)):
         return
     in_attributes = ready.attributes.values() if ready.attributes else ()
-    seen = Counter(map(_identity, (*written, *others, *ready.reached, *in_attributes)))
+    kinds = tuple({Tensor if isinstance(each, Tensor) else type(each) for each in written})
+    everything = (*written, *others, *ready.reached, *in_attributes)
+    seen = Counter([_identity(each) for each in everything if isinstance(each, kinds)])
     for each in written:
         overlaps = isinstance(each, Tensor) and any(
             stride == 0 and size > 1 for size, stride in zip(each.shape, each.stride(), strict=True)

@@ -51,8 +51,12 @@ class ClockMaker:
         names: set[str],
         varying: set[str],
         growing: set[Reference],
+        emitted: set[Reference],
     ) -> None:
-        """The clock assigns `names`, of which some are `varying`. The loop appends to `growing`."""
+        """The clock assigns `names`, of which some are `varying`.
+
+        The loop appends to the lists in `growing` and `emitted`, and reads only the first kind.
+        """
         self._outline, self._kind_of = outline, kind_of
         self.names, self.varying = names, varying | {INDEX}
         self.roles: list[Role] = []
@@ -65,7 +69,8 @@ class ClockMaker:
             n for n in syntax.walk(outline.body) if isinstance(getattr(n, "ctx", 0), ast.Store)
         )
         holders = (node.value for node in stored if isinstance(node, ast.Subscript))
-        self._edited = {*growing, *filter(None, map(outline.reference, holders))}
+        self._appended = growing | emitted
+        self._edited = {*self._appended, *filter(None, map(outline.reference, holders))}
 
     # What it can compute.
 
@@ -74,7 +79,7 @@ class ClockMaker:
         if reference is None:
             return Kind.OTHER
         is_size = any(step in ("length", "size") or key == "shape" for step, key in reference.path)
-        edited = self.lengths if is_size else self._edited
+        edited = self._appended if is_size else self._edited
         return Kind.OTHER if any(map(reference.starts_with, edited)) else self._kind_of(reference)
 
     def _length_in(self, node: ast.AST, is_test: bool) -> str | None:

@@ -157,7 +157,7 @@ class Outline:
 
     def function(self, body: list[ast.stmt], names: Iterable[str]) -> FunctionType:
         """A body as a function of the names that are bound now. It returns its `locals()`."""
-        key = id(body), tuple(sorted(names))
+        key = tuple(body), tuple(sorted(names))
         if key not in self._functions:
             unbound = (syntax.mentioned(body) & self.own) - {*key[1]}
             # An assignment that never runs keeps such a name from being taken for a global.

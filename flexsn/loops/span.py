@@ -139,6 +139,16 @@ class Span:
         same = [self._carry.names[name] for name in self._outputs.same_containers]
         return [*written, *lists.values(), *same]
 
+    def _containers_on_the_way(self) -> Iterator[Any]:
+        """These were looked into once for all steps, and so must stay as they are."""
+        split = self._split
+        fixed_lengths = {s.then("length") for s in split.stores if s not in split.clock.growing}
+        trails = [self._names.trail(r) for r in split.clock.operands if r not in fixed_lengths]
+        trails += [
+            self._names.trail(r)[:-1] for r in (*split.stores, *(e.root for e in split.emits))
+        ]
+        return (value for trail in trails for value in trail if isinstance(value, (list, dict)))
+
     def _check_stores(self, has_peeled: bool) -> None:
         ready, split, carried = self.ready, self._split, self._carry.names
         roots: list[Reference] = [each.root for each in split.emits]
@@ -158,7 +168,7 @@ class Span:
             ),
         ]
         ready.check_writes(has_peeled, items)
-        others = [*read, *items, *map(self._names.look_up, split.clock.operands)]
+        others = [*read, *items, *self._containers_on_the_way()]
         for name, tree in carried.items():
             is_counted = name in self._outputs.same_containers  # It is among the written ones.
             others += [*_tensors_in([tree]), *list(containers_in(tree))[is_counted:]]

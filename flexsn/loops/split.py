@@ -115,7 +115,12 @@ class _Splitter(ast.NodeTransformer):
     def __init__(self, outline: Outline, guesses: _Guesses) -> None:
         self._outline, self._guesses = outline, guesses
         self.clock = ClockMaker(
-            outline, guesses.kind_of, guesses.clock_names, guesses.varying, guesses.growing
+            outline,
+            guesses.kind_of,
+            guesses.clock_names,
+            guesses.varying,
+            guesses.growing,
+            guesses.emitted,
         )
         self.accesses: list[Access] = []
         self.emits: list[Emit] = []

@@ -60,7 +60,7 @@ def with_batch(shapes: Shapes, batch: int | None) -> Any:
 
 def for_any_sizes(shapes: Shapes, statics: Shapes) -> tuple[tuple[int | None, ...], ...]:
     """A core that never asks for a size behaves alike wherever its tensors broadcast alike."""
-    if len(set(shapes)) > 1:
+    if len(set(shapes)) > 1 or any(len(static) > len(shapes[0]) for static in statics):
         return shapes
     sizes: list[int | None] = [size if size <= 1 else None for size in shapes[0]]
     for static in statics:

@@ -102,6 +102,12 @@ def the_same_input(x, w):
 
 
 @form()
+def an_output_that_is_wider_than_the_input(x, w):
+    gains = x[:, 0, 0]
+    return torch.stack([gain * w for gain in gains]), [ramp(w, t) for t in range(T)]
+
+
+@form()
 def a_list_of_inputs(x, w):
     v = torch.zeros(2, 3)
     for now in list(x):
@@ -193,6 +199,14 @@ def fires_first(x, w):
         v = (0.9 * v + x[t]) * (1 - fire(v - 1).detach())
     voltages = torch.stack(voltages, dim=1)
     return voltages.sum(0)
+
+
+@form()
+def the_length_of_a_list(x, w):
+    rows = []
+    for now in x:
+        rows.append(now * 2 if len(rows) < 4 else -now)
+    return torch.stack(rows)
 
 
 # The step's number.

@@ -49,7 +49,7 @@ WRITES = ["a = {}", "a = {}", "b = {}", "b = {}", "c = {}", "rows.append({})", "
 WRITES += ["out[t] = {}", "ring[t % 3] = {}", "states[0] = {}", "a = b = {}", "b += {}"]
 SHARED_WRITES = ["a += {}", "a.mul_(0.5).add_({})", "out[t] += {}", "ring[(t + 2) % 3] += {}"]
 SHARED_WRITES += ["states[1] += {}", "a, b = {}, a", "rows.append(a := {})", "out[t].copy_({})"]
-TESTS = ["t > 2", "t == 0", "t < T - 1", "t in (1, 2, 3)", "a.dim() == 2"]
+TESTS = ["t > 2", "t == 0", "t < T - 1", "t in (1, 2, 3)", "a.dim() == 2", "len(rows) > 2"]
 RESULTS = ["a", "b", "t", "out", "ring", "states", "y", "c"]
 LISTS = ["rows", "torch.stack(rows)", "torch.stack(rows, 1)", "torch.cat(rows, dim=-1)", "None"]
 

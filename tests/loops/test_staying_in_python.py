@@ -80,6 +80,22 @@ def reads_an_alias(x):
     return out
 
 
+@refused("reaches in another way")
+def counts_by_an_alias(x):
+    rows = same = []
+    for now in x:
+        rows.append(now * 2 if len(same) < 4 else -now)
+    return rows
+
+
+@refused("reaches in another way")
+def indexes_what_it_appended(x):
+    rows = [x * 1]
+    for t in range(T):
+        rows.append(x * rows[-1][t])
+    return rows
+
+
 @refused("shares its memory")
 def sums_into_its_input(x):
     x = x.clone()
