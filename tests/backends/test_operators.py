@@ -77,7 +77,7 @@ def test_the_tables_have_the_same_keys_and_every_key_has_a_row():
 
 def test_every_pointwise_operator_is_covered_or_listed_as_left_out():
     covered = {*flexsn.FX_TO_C, *COMPOSITES, *(op.overloadpacket for op in decompositions())}
-    fused, left_out = (ROOT / "docs/operators.md").read_text().split("## Not fused")
+    fused, left_out = (ROOT / "docs/operators.md").read_text().split("## Between the kernels")
     for full_name in torch._C._dispatch_get_all_op_names():
         namespace, _, rest = full_name.partition("::")
         name, _, overload = rest.partition(".")
