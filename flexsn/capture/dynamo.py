@@ -168,4 +168,4 @@ def traceable(
         return now is not None and all(now[index] is holder for index, holder in holders.items())
 
     add_guard("owner", holds)
-    return guard._replace(slots=tuple(slots))
+    return guard._replace(slots=tuple(slots), distinct=())

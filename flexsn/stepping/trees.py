@@ -63,7 +63,13 @@ def built(form: Form, tensors: Iterator[Any]) -> Any:
     parts = [built(part, tensors) for part in forms]
     if issubclass(kind, dict):
         return kind(zip(keys, parts, strict=True))
-    return kind(*parts) if hasattr(kind, "_fields") else kind(parts)
+    return kind(*parts) if _is_a_named_tuple(kind) else kind(parts)
+
+
+@torch.compiler.assume_constant_result
+def _is_a_named_tuple(kind: type) -> bool:
+    """Dynamo 2.7 cannot trace `hasattr` of a class."""
+    return hasattr(kind, "_fields")
 
 
 def tree_of(form: Form, tensors: Sequence[Any]) -> Any:
