@@ -107,20 +107,30 @@ def check_listed(ready: ReadyScan, listed: list[int], has_peeled: bool) -> None:
             )
 
 
-def ends_in_views(ready: ReadyScan, kept: list[int], listed: list[int]) -> bool:
-    """Whether the last step leaves shared memory behind, which only Python can do."""
-    objects, memories = ready.sharing.objects, ready.sharing.memories
-    first: dict[int, int] = {}
-    for position in (*kept, *listed):
-        if first.setdefault(memories[position], objects[position]) != objects[position]:
-            return True
-    for position in kept:
-        is_older = memories[position] < len(ready.states)
-        if is_older and not ready.stays(position - ready.first_next):
-            source = memories[position]
-            is_fresh = source != BORROWED and memories[ready.first_next + source] >= len(
-                ready.states
-            )
-            if listed or not is_fresh:
-                return True
-    return False
+def _origin(ready: ReadyScan, position: int) -> tuple[int, int]:
+    """Where the memory of a result comes from, and how many steps ago that was."""
+    memories = ready.sharing.memories
+    for age in range(len(ready.states) + 1):
+        memory = memories[position]
+        if not 0 <= memory < len(ready.states) or memories[ready.first_next + memory] == memory:
+            return memory, age
+        position = ready.first_next + memory
+    cause = "it only passes some tensors round from name to name"
+    raise Unfusable(cause, advice="Keep them in one tensor, and index that by the step.")
+
+
+def last_steps_in_python(ready: ReadyScan, kept: list[int], listed: list[int]) -> int:
+    """So many are needed to leave memory shared as the loop does, which kernels cannot do.
+
+    `kept` has the positions of the next states that can be seen afterwards.
+    """
+    objects, needed = ready.sharing.objects, 0
+    first: dict[tuple[int, int], int] = {}
+    in_lists = {_origin(ready, position)[0] for position in listed}
+    for position in (*listed, *kept):
+        memory, age = _origin(ready, position)
+        is_a_view = first.setdefault((memory, age), objects[position]) != objects[position]
+        is_old = age > 0 and memory in in_lists and position in kept
+        if memory == BORROWED or is_a_view or is_old:
+            needed = max(needed, age + 1)
+    return needed

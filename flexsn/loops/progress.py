@@ -53,15 +53,17 @@ class Progress:
         return self.done == 0 and any(isinstance(v, (int, float, type(None))) for v in carried)
 
     def _span(self, split: Split, table: Timetable) -> Span | None:
-        """It leaves out a last step that must run in Python, and is None for too few steps."""
+        """It leaves out the last steps if they must run in Python, and is None for too few."""
         is_last = table.steps.stop == self._length
-        if not (is_last and split.left):
-            needed = self._outline.wanted if is_last else self._outline.carried
+        spared = 1 if is_last and split.left else 0
+        while True:
+            needed = self._outline.wanted if is_last and not spared else self._outline.carried
+            if spared:
+                table = timetable(split, self._names, range(self.done, self._length), spared)
             span = self._span_of(split, table, needed)
-            if span is None or not span.needs_python_last:
+            if span is None or span.last_steps_in_python <= spared:
                 return span
-        shorter = timetable(split, self._names, range(self.done, self._length), spares_last=True)
-        return self._span_of(split, shorter, self._outline.carried)
+            spared = span.last_steps_in_python
 
     def _span_of(self, split: Split, table: Timetable, needed: frozenset[str]) -> Span | None:
         if len(table.steps) < 2:

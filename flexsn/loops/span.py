@@ -58,7 +58,7 @@ class Span:
         self._check_stores(options.has_peeled)
         self._check_written_rows()
         aliasing.check_listed(self.ready, self._listed, options.has_peeled)
-        self.needs_python_last = self._leaves_shared_objects(needed)
+        self.last_steps_in_python = self._last_steps_in_python(needed)
 
     # What the scan is given.
 
@@ -191,14 +191,16 @@ class Span:
         reads_ahead = any(not (cells[i].is_written or cells[i].tap) for i in numbers)
         aliasing.check_rows_stay_inside(ready, rows, escaping, reads_ahead)
 
-    def _leaves_shared_objects(self, needed: frozenset[str]) -> bool:
+    def _last_steps_in_python(self, needed: frozenset[str]) -> int:
         seen = {name: tree for name, tree in self._next.names.items() if name in needed}
-        for name, tree in seen.items():
-            # The scan builds a new list or dictionary, and another name may stand for the old one.
-            if name not in self._outputs.same_containers and list(containers_in(tree)):
-                return True
-        kept = [*positions_in(seen), *self.ready.attribute_positions()]
-        return aliasing.ends_in_views(self.ready, kept, self._listed)
+        attributes = self.ready.attributes
+        places = attributes.place_of_each() if attributes else []
+        pairs = zip(self.ready.attribute_positions(), places, strict=True)
+        kept = [*positions_in(seen), *(position for position, place in pairs if not place.in_place)]
+        # The scan builds a new list or dictionary, and another name may stand for the old one.
+        rebuilt = [seen[name] for name in seen if name not in self._outputs.same_containers]
+        least = 1 if list(containers_in(tuple(rebuilt))) else 0
+        return max(least, aliasing.last_steps_in_python(self.ready, kept, self._listed))
 
     # Running it.
 

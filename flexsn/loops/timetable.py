@@ -59,19 +59,19 @@ def _frozen(value: Any) -> Any:
     return tuple(value) if isinstance(value, (list, np.ndarray)) else value
 
 
-def timetable(split: Split, names: Names, steps: range, spares_last: bool = False) -> Timetable:
-    """For the first run among these steps, or for all of that run but its last step."""
+def timetable(split: Split, names: Names, steps: range, spared: int = 0) -> Timetable:
+    """For the first run among these steps, without the last `spared` steps of that run."""
     operands = [_frozen(names.look_up(each)) for each in split.clock.operands]
     lengths = [len(names.look_up(each)) for each in split.clock.growing]
     state = (*lengths, *(names.local[name] for name in split.clock.carried))
     stores = {each: names.look_up(each) for each in split.stores}
     sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
-    key = repr((steps, spares_last, operands, state, list(sizes.values())))
+    key = repr((steps, spared, operands, state, list(sizes.values())))
     if (found := split.timetables.get(key)) is None:
         if len(split.timetables) >= _MAX_KEPT:
             split.timetables.clear()
         ticks = list(_ticks(split, steps, operands, state, sizes))
-        found = split.timetables[key] = _timetable(split, steps.start, ticks, spares_last)
+        found = split.timetables[key] = _timetable(split, steps.start, ticks, spared)
     return found
 
 
@@ -154,7 +154,7 @@ def _groups(split: Split, terms: list[Any]) -> list[int]:
     return groups
 
 
-def _timetable(split: Split, start: int, ticks: list[_Tick], spares_last: bool) -> Timetable:
+def _timetable(split: Split, start: int, ticks: list[_Tick], spared: int) -> Timetable:
     likenesses = [_likeness(split, tick.terms) for tick in ticks]
     changes = [i for i in range(1, len(ticks)) if likenesses[i] != likenesses[i - 1]]
     if len(changes) >= _FEW_RUNS:
@@ -164,7 +164,7 @@ def _timetable(split: Split, start: int, ticks: list[_Tick], spares_last: bool) 
                 "too few of its steps in a row take the same branches and slices",
                 advice="Use arithmetic, as in `torch.where(resets[t], v.detach(), v)`.",
             )
-    ticks = ticks[: max((changes[0] if changes else len(ticks)) - spares_last, 1)]
+    ticks = ticks[: max((changes[0] if changes else len(ticks)) - spared, 1)]
     constants, numbers = {}, {}
     for term, role in enumerate(split.clock.roles):
         values = tuple(tick.terms[term] for tick in ticks)

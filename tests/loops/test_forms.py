@@ -347,6 +347,15 @@ def the_previous_input(x, w):
     return torch.stack(rows), previous
 
 
+@form(peeled=2)
+def the_input_before_that(x, w):
+    older = previous = v = torch.zeros(2, 3)
+    for now in x:
+        v = 0.5 * v + now - older
+        older, previous = previous, now
+    return v, older
+
+
 @form()
 def in_an_inner_function(x, w):
     def layer(inputs):

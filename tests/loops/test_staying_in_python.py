@@ -123,6 +123,15 @@ def collects_views_of_a_ring(x):
     return torch.stack(rows)
 
 
+@refused("from name to name")
+def swaps(x):
+    a, b, v = x[0] * 2, x[1] * 2, x[0]
+    first = a
+    for now in x:
+        a, b, v = b, a, v + a * now
+    return v, a, first
+
+
 @refused("closes over")
 def closes_over_a_state(x):
     def doubled():
