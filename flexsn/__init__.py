@@ -15,6 +15,7 @@ from flexsn.layer import FlexSN
 from flexsn.loops.compiling import compile
 from flexsn.loops.explaining import explain
 from flexsn.modules import attribute_module
+from flexsn.runtime.priority import set_priority
 from flexsn.scanning.function import scan
 
 onnx.register()
@@ -34,6 +35,7 @@ __all__ = [
     "functional",
     "neuron",
     "scan",
+    "set_priority",
     "surrogate",
     "testing",
 ]

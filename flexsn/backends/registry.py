@@ -53,6 +53,8 @@ class Backend(NamedTuple):
     keep: Keep = Keep.STEPS
     rows: Rows | None = None
     multiply: Callable[[Tensor, Tensor], Tensor] = Tensor.matmul  # For products on no cycle.
+    # What the values of a block of steps may take. On a GPU each block costs launches.
+    block_bytes: int = 128 << 20
 
 
 BACKENDS = {
@@ -64,6 +66,7 @@ BACKENDS = {
         keep=Keep.CHECKPOINTS,
         rows=Rows(lambda plan: True, lambda plan: c_emit.emit(plan.kernel), c_products.Launcher),
         multiply=c_products.multiply,
+        block_bytes=24 << 20,  # They should stay in the last level of the cache.
     ),
     "triton": Backend(
         FX_TO_TRITON,

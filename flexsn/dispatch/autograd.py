@@ -9,14 +9,14 @@ from torch import Tensor
 
 from flexsn.fallback.loop import repeat
 from flexsn.host.private_torch import bare_apply, is_plain, keeps_graph, times_written
-from flexsn.runtime.executable import Executable
+from flexsn.runtime.executable import Passes, distribute
 from flexsn.runtime.runner import FallBack
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.step import Step
 
 
 class Invocation(NamedTuple):
-    executable: Executable
+    executable: Passes
     fall_back: FallBack
     step: Step
     hit: Hit
@@ -58,7 +58,8 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
     pairs = zip(saved, schedule.given, strict=False)
     saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
     made = schedule(saved + arrived, call.fall_back)
-    return call.executable.distribute(schedule, made, saved) + [None] * len(learnable)
+    operands = saved[: len(call.executable.plan.needs)]
+    return distribute(schedule, made, operands) + [None] * len(learnable)
 
 
 fused_scan = bare_apply(FusedScan)

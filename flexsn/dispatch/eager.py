@@ -15,7 +15,6 @@ from flexsn.dispatch.refusal import refused
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import is_plain, times_written
 from flexsn.runtime.constants import on_device
-from flexsn.runtime.schedule import batch_of
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.loop import Results
@@ -48,7 +47,8 @@ def launcher(
     if not operands[0].is_cpu:
         operands = on_device(operands, device)
     needs = tuple([t.requires_grad for t in operands]) if grad else (False,) * len(operands)
-    executable = hit.entry.executable(needs, batch_of(x), device).for_steps(x.shape[0])
+    executable = hit.entry.executable(needs).for_call(operands)
+    compiled.cache.last_steps = x.shape[0]
 
     def launch() -> Results:
         if executable.trains:

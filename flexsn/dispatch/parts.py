@@ -13,7 +13,7 @@ from torch import Tensor
 
 from flexsn.dispatch.autograd import Invocation, gradients_of
 from flexsn.host.private_torch import bare_apply
-from flexsn.runtime.executable import Executable
+from flexsn.runtime.executable import Passes
 
 
 class Part(NamedTuple):
@@ -38,7 +38,7 @@ def _parts(
     )
 
 
-def parts_of(executable: Executable) -> tuple[Part, ...]:
+def parts_of(executable: Passes) -> tuple[Part, ...]:
     """Two results are in one part if their gradients pass through a common state."""
     program = executable.program
     states = range(program.num_inputs, program.num_inputs + program.num_states)

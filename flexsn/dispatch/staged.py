@@ -17,6 +17,7 @@ from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.layouts import layout_of
 from flexsn.dispatch.pinned import loop, pinned
 from flexsn.dispatch.refusal import CHANGED_BY_GRAPH, refused
+from flexsn.dispatch.staged_division import division_of
 from flexsn.dispatch.staging import Request, Staging, collect, stage
 from flexsn.fallback import scan_operator
 from flexsn.host.private_torch import (
@@ -90,7 +91,8 @@ def _staging_of(
     layout = layout_of(inputs, states, size_hint if dynamo or exporting else int)
     attributes = compiled.step.attributes
     found_by, starts = ("", ()) if attributes is None else (attributes.ticket, attributes.starts())
-    request = Request(trains, may_peel, dynamo, layout, found_by, starts)
+    steps = size_hint(inputs[0].shape[0])
+    request = Request(trains, may_peel, dynamo, layout, steps, found_by, starts)
     if not dynamo:
         return stage(compiled, shapes, setting, request), ""
     ticket = _for_real(compiled.owner, compiled.stage, shapes, tuple(setting), tuple(request))
@@ -122,10 +124,14 @@ def _by_program(
     if program.draws and not _has_guards():  # It cannot run again to keep more for backward.
         needs = list(program.linked)
     steps = inputs[0].shape[0]
+    options: dict[str, Any] = {}
     if _has_guards() and statically_known_true(steps == (hint := size_hint(steps))):
-        made = ops.scan(program.text, compiled.backend, operands, needs, fixed_steps=hint)
-    else:
-        made = ops.scan(program.text, compiled.backend, operands, needs)
+        options["fixed_steps"] = hint
+    if any(needs) and not is_exporting():
+        division = division_of(program.text, compiled.backend, inputs, states, needs)
+        if division:
+            options["division"] = division
+    made = ops.scan(program.text, compiled.backend, operands, needs, **options)
     split = program.num_outputs
     return made[:split], made[split : split + len(states)]
 

@@ -32,6 +32,7 @@ class Request(NamedTuple):
     may_peel: bool
     under_dynamo: bool
     layout: str
+    steps: int  # Of this call. The graph may serve other lengths too.
     # If the step has states in attributes: the ticket of the staging that found them, and for a
     # first step, the forms that they start from.
     found_by: str = ""
@@ -62,6 +63,7 @@ class Staging(NamedTuple):
 @torch.compiler.disable
 def stage(compiled: CompiledStep, shapes: Shapes, setting: Setting, request: Request) -> Staging:
     fallback = Staging(Specialization(shapes), falls_back=True)
+    compiled.cache.last_steps = request.steps
     try:
         if request.under_dynamo or torch.compiler.is_compiling():
             hit = compiled.find(shapes, setting)

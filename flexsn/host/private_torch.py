@@ -228,6 +228,11 @@ statically_known_true: Any = _known or (lambda condition: False)
 guard_scalar = _find(f"{_SHAPES}:guard_scalar", _guarded) if RELEASE >= (2, 9) else _guarded
 
 
+def is_unbounded(size: int) -> bool:
+    """Whether a size is symbolic and has no declared maximum. Older releases cannot tell."""
+    return _known is not None and not statically_known_true(size < 1 << 48)
+
+
 @torch.compiler.assume_constant_result
 def is_exporting() -> bool:
     """Older releases' Dynamo takes torch's function for True, also when it only compiles."""

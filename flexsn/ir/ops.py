@@ -160,6 +160,13 @@ class SumOverSteps(Op):
 ARGUMENT, RESHAPE, PRODUCT, FINAL = Argument(), Reshape(), Product(), Final()
 CAST, WHERE = Pointwise("_to_copy"), Pointwise("where")
 ADD, SUB, MUL, DIV = Pointwise("add"), Pointwise("sub"), Pointwise("mul"), Pointwise("div")
+# The rows for which a kernel gives the same bits as torch.
+EXACT = frozenset(
+    """
+    add sub mul div neg abs minimum maximum eq ne lt le gt ge where _to_copy floor ceil trunc round
+    bitwise_and bitwise_or bitwise_xor bitwise_not bitwise_left_shift bitwise_right_shift copysign
+    """.split()  # noqa: SIM905
+)
 
 
 def is_elementwise(op: Op) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from flexsn.errors import ArgumentError, Unfusable
-from flexsn.loops.log import Outcome, Reported
+from flexsn.loops.log import Outcome, Reported, Scanned
 from flexsn.loops.rewriting import loops_of
 
 _NO_LOOPS = (
@@ -22,6 +22,8 @@ class LoopReport(NamedTuple):
     steps: int
     fused_steps: int
     reason: str | None  # Why it stayed in Python, if it did.
+    chunk: int | None = None  # The most steps that its kernels' backward pass takes at a time.
+    kept_total: int | None = None  # The bytes that they keep for it, beside their inputs.
 
 
 class Explanation(str):
@@ -46,6 +48,13 @@ def _loops_in(target: Any) -> Iterator[tuple[str, Any, Reported]]:
         yield from ((name, module, loop) for loop in dict.fromkeys(found))
 
 
+def _description(scan: Scanned) -> Any:
+    try:
+        return scan.describe and scan.describe()
+    except Unfusable:  # The kernels that train it cannot be built, and were not needed.
+        return None
+
+
 def _sentences(outcome: Outcome | None) -> Iterator[str]:
     if outcome is None:
         yield "It has not run by itself. It was not reached, or lies in another loop or a graph."
@@ -55,10 +64,8 @@ def _sentences(outcome: Outcome | None) -> Iterator[str]:
         return
     for scan in outcome.scans:
         yield f"Steps {scan.steps.start} to {scan.steps.stop - 1} ran as compiled kernels."
-        try:
-            yield textwrap.indent(scan.describe().sections[0], "  ") if scan.describe else ""
-        except Unfusable:  # The kernels that train it cannot be built, and were not needed.
-            continue
+        if description := _description(scan):
+            yield textwrap.indent(f"{description.sections[0]}\n{description.on_memory}", "  ")
     others = outcome.length - sum(len(scan.steps) for scan in outcome.scans)
     if outcome.reason:
         subject = "The other steps" if outcome.scans else "It"
@@ -82,7 +89,11 @@ def explain(target: Any) -> Explanation:
         modules.setdefault((loop.heading(), text), []).append(name)
         outcome = outcome or Outcome(reason="it has not run")
         fused = sum(len(scan.steps) for scan in outcome.scans)
-        reports.append(LoopReport(loop.heading(), name, outcome.length, fused, outcome.reason))
+        report = LoopReport(loop.heading(), name, outcome.length, fused, outcome.reason)
+        if described := [*filter(None, map(_description, outcome.scans))]:
+            chunk, kept = max(d.chunk for d in described), sum(d.kept_total for d in described)
+            report = report._replace(chunk=chunk, kept_total=kept)
+        reports.append(report)
     sections = []
     for (heading, text), names in modules.items():
         where = f"\n  In {', '.join(name or 'the model' for name in names)}." if any(names) else ""

@@ -4,6 +4,8 @@ import torch
 
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.errors import Unfusable
+from flexsn.plan.division import Job, size_of
+from flexsn.runtime import priority
 from flexsn.runtime.description import Description, describe
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry
@@ -16,6 +18,8 @@ class Report(str):
     backend: str
     reason: str | None = None  # Why the core fell back, if it did.
     kept_bytes: float | None = None  # Per neuron and step.
+    kept_total: int | None = None  # Bytes, for all steps and beside the inputs.
+    chunk: int | None = None  # Steps.
 
     def __repr__(self) -> str:
         return str(self)
@@ -52,12 +56,15 @@ def steady_entry(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> tu
     return entry, shapes
 
 
-def description_of(entry: Entry, batch: int, device: torch.device) -> Description:
+def description_of(entry: Entry, steps: int, shapes: Shapes, device: torch.device) -> Description:
     """It shows the kernels that train all but the first states. Raises Unfusable."""
     program = entry.trace.program
     states = range(program.num_inputs, program.num_inputs + program.num_states)
     needs = tuple(link and i not in states for i, link in enumerate(program.linked))
-    return describe(entry.executable(needs, batch, device), batch, device)
+    executable, job = entry.executable(needs), Job(steps, size_of(program.shaped, shapes))
+    passes = executable.divided(executable.division(job, priority.current), steps)
+    executable.build(passes, job.size, device)
+    return describe(executable, job, device)
 
 
 def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
@@ -71,10 +78,11 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     latest, setting = compiled.cache.last_call, setting._replace(grad=True, any_batch=False)
     try:
         entry, shapes = steady_entry(compiled, shapes, setting)
-        description = description_of(entry, (*shapes[0], 1)[0], setting.device)
+        description = description_of(entry, compiled.cache.last_steps, shapes, setting.device)
     except Unfusable as refusal:
         return _fallen_back(name, str(refusal))
     finally:
         compiled.cache.last_call = latest
     title = f"{name} runs {description.how} on the backend {entry.backend!r}."
-    return _report(entry.backend, title, *description.sections, kept_bytes=description.kept_bytes)
+    facts = {fact: getattr(description, fact) for fact in ("kept_bytes", "kept_total", "chunk")}
+    return _report(entry.backend, title, *description.sections, **facts)

@@ -1,7 +1,7 @@
 """Chooses which values of the forward pass to keep, so that backward moves the fewest bytes."""
 
 import math
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 
 import networkx as nx
 
@@ -13,6 +13,7 @@ def minimum_cut(
     needed: Iterable[int],
     inputs: Container[int],
     fixed: Container[int],
+    bits_of: Callable[[int], int],
 ) -> list[int]:
     """The values to store, besides the inputs, from which all that is `needed` can be computed.
 
@@ -32,7 +33,7 @@ def minimum_cut(
             continue
         varying.add(index)
         network.add_edges_from((tail, (index, "in")) for tail in tails)
-        cost = node.dtype.itemsize * abs(math.prod(node.shape)) * (1 if index in inputs else 2)
+        cost = bits_of(index) * abs(math.prod(node.shape)) * (1 if index in inputs else 2)
         network.add_edge((index, "in"), (index, "out"), capacity=cost)
         if index in needed:
             network.add_edge((index, "out"), "backward")

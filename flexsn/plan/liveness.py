@@ -31,6 +31,30 @@ def _feeders(program: Program) -> list[int]:
     return feeders
 
 
+def _state_gradient(program: Program, result: int) -> int | None:
+    return program.gradients[result - program.num_outputs + program.num_inputs]
+
+
+def _one_step_back(program: Program, feeders: Sequence[int], live: int) -> int:
+    """From the results that get a gradient at one step, to those that do at the step before."""
+    earlier = live & ((1 << program.num_outputs) - 1)
+    for result in range(program.num_outputs, len(program.results)):
+        node = _state_gradient(program, result)
+        if node is not None and (feeders[node] & live or not feeders[node]):
+            earlier |= (program.cotangents[result] is not None) << result
+    return earlier
+
+
+def arriving_after(program: Program, arriving: Sequence[bool], steps: int) -> tuple[bool, ...]:
+    """Per result: whether it gets a gradient, so many steps before those that are `arriving`."""
+    feeders, live = _feeders(program), _bits(arriving)
+    for _ in range(steps):
+        later, live = live, _one_step_back(program, feeders, live)
+        if live == later:
+            break
+    return tuple(bool(live >> result & 1) for result in range(len(arriving)))
+
+
 class Liveness:
     def __init__(
         self, graph: GraphBuilder, program: Program, moved: Sequence[int], arriving: Sequence[bool]
@@ -45,22 +69,12 @@ class Liveness:
             if self._feeders[index]:
                 self._moved[index] = self._rebuilt(index, node)
 
-    def _state_gradient(self, result: int) -> int | None:
-        program = self._program
-        return program.gradients[result - program.num_outputs + program.num_inputs]
-
     def _simulate(self) -> tuple[int, int]:
         """The results that get a gradient at some step, and those that do at every step."""
-        outputs, results = self._program.num_outputs, len(self._program.results)
         live, seen = self._first, set()
         while live not in seen:
             seen.add(live)
-            following = self._first & ((1 << outputs) - 1)
-            for result in range(outputs, results):
-                node = self._state_gradient(result)
-                if node is not None and (self._feeders[node] & live or not self._feeders[node]):
-                    following |= (self._program.cotangents[result] is not None) << result
-            live = following
+            live = _one_step_back(self._program, self._feeders, live)
         return reduce(or_, seen), reduce(int.__and__, seen)
 
     def _rebuilt(self, index: int, node: Node) -> int | None:
@@ -123,7 +137,7 @@ class Liveness:
         carries: dict[int, Carry] = {}
         while pending := self._flags.keys() - carries.keys():
             result = min(pending)
-            node = self._state_gradient(result)
+            node = _state_gradient(self._program, result)
             if node is None or not self._feeders[node]:
                 following = self._graph.constant(node is not None, torch.bool)
             else:

@@ -1,11 +1,12 @@
 """`Plan`: the forward and backward scans of a program, given which operands need gradients."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from enum import Enum, auto
 
 from flexsn.ir.ops import FINAL, Noise
 from flexsn.ir.program import Program, ancestors
+from flexsn.plan.encoding import bits_of
 from flexsn.plan.graph import GraphBuilder
 from flexsn.plan.liveness import Liveness
 from flexsn.plan.names import Namer
@@ -24,9 +25,15 @@ class Keep(Enum):
 
 
 class Plan:
-    def __init__(self, program: Program, needs: Sequence[bool], keep: Keep) -> None:
-        """A shaped program has no checkpoints. It keeps nothing if that is cheap, or else steps."""
+    def __init__(
+        self, program: Program, needs: Sequence[bool], keep: Keep, packs: bool = False
+    ) -> None:
+        """A shaped program has no checkpoints. It keeps nothing if that is cheap, or else steps.
+
+        With `packs`, a value counts with the bits that it needs, and not with those of its type.
+        """
         self.program, self.needs = program, tuple(needs)
+        self._packs = packs and program.shaped
         self.differentiable = program.differentiable(needs)
         self._graph, self._namer = GraphBuilder(), Namer()
         self._moved: list[int] = []  # From a position in the program to that in the graph.
@@ -121,8 +128,18 @@ class Plan:
         backward = self._backward(self.differentiable, states)
         cotangents = [end.node for end in self._cotangents.values()]
         shaped = self.program.shaped
-        chosen = choose_stored(forward, backward, cotangents, shaped, self.replays and not shaped)
-        return tuple(self._end(n, f"{self._label(n)}_kept", Kind.SEQUENCE) for n in chosen)
+
+        def bits(node: int) -> int:
+            is_packed = self._packs and node < len(forward.nodes)
+            return bits_of(forward, node) if is_packed else 8 * backward.nodes[node].dtype.itemsize
+
+        on_tape = self.replays and not shaped
+        chosen = choose_stored(forward, backward, cotangents, shaped, on_tape, bits)
+        return tuple(self.end(node, "kept", Kind.SEQUENCE) for node in chosen)
+
+    def end(self, node: int, purpose: str, kind: Kind) -> End:
+        """A further end, which is named for the node and its purpose."""
+        return self._end(node, f"{self._label(node)}_{purpose}", kind)
 
     def _sequence(self, node: int) -> End:
         return End(node, Buffer(self._label(node), Kind.SEQUENCE, self._graph.nodes[node].dtype))
@@ -137,9 +154,7 @@ class Plan:
         if keep is Keep.CHECKPOINTS:
             replayed = self._scan("replay", self.operands, self._carries, self._stored).live()
             carried = (carry.node for carry in self._carries if carry.node in replayed)
-            kept += [
-                self._end(n, f"{self._label(n)}_checkpoints", Kind.CHECKPOINTS) for n in carried
-            ]
+            kept += [self.end(node, "checkpoints", Kind.CHECKPOINTS) for node in carried]
         return tuple(kept)
 
     def _gradient(self, operand: int, node: int, kind: Kind) -> End:
@@ -184,9 +199,19 @@ class Plan:
         names = {flag.node: f"{self._cotangents[r].buffer.name}_flag" for r, flag in flags.items()}
         return scan._replace(names=self._names | names)
 
-    def forward(self) -> Direction:
-        """From the operands to the results, and then what is kept for backward."""
-        return Direction((self._forward(self.kept),), self.operands)
+    def forward(self, kept: Sequence[End] | None = None) -> Direction:
+        """From the operands to the results, and then what is kept: by default, for `backward`."""
+        return Direction((self._forward(self.kept if kept is None else kept),), self.operands)
+
+    def replay(self, given: Sequence[End], carried: Container[int]) -> Direction:
+        """From the operands and some values, to the last values of some states and what is kept.
+
+        It draws nothing, so any noise that it needs must be among those values.
+        """
+        finals = zip(self._carries, self._results[self.program.num_outputs :], strict=True)
+        made = [*(end for carry, end in finals if carry.node in carried), *self.kept]
+        given = (*self.operands, *given)
+        return Direction((self._scan("forward", given, self._carries, made),), given)
 
     def backward(self, arriving: Sequence[bool]) -> Direction:
         """From the operands, what was kept and the arriving gradients, to the operands' own."""

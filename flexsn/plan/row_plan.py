@@ -34,6 +34,7 @@ class Slot(NamedTuple):
     node: int = -1  # What it is read from, or written for.
     shape: tuple[int, ...] = ()  # That node is broadcast to this.
     blocks: int = 1  # The node has so many stacks of rows, which lie side by side here.
+    turned: bool = False  # The node has these rows as its columns.
 
 
 class Map(NamedTuple):
@@ -183,11 +184,10 @@ class _Planner:
             raise NotOverRows("its products have different numbers of rows")
         if node.dtype not in _REALS:
             raise NotOverRows(f"a product has the type {node.dtype}")
-        if left and index in self.piece.writes:
-            raise NotOverRows("a product with its weight on the left is needed outside the cycle")
         given = self._gather(addresses.reshape(blocks, rows, inner).swapaxes(0, 1), source)
         target = self._place(index, blocks=blocks)
         if left:
+            self.slots[target] = self.slots[target]._replace(turned=True)
             turned = (*node.shape[:-2], node.shape[-1], node.shape[-2])
             self._addresses[index] = self._addresses[index].reshape(turned).swapaxes(-1, -2)
         outer = self.slots[target].width // blocks

@@ -168,6 +168,10 @@ def _units(scan: Scan, varying: Collection[int]) -> list[Unit]:
     return [members[unit] for unit in order]
 
 
+def cycles_of(scan: Scan) -> list[Unit]:
+    return [unit for unit in _units(scan, scan.varying()) if len(unit) > 1]
+
+
 def split(scan: Scan) -> list[Piece]:
     """The pieces in the order in which they run."""
     nodes, varying, wanted = scan.nodes, scan.varying(), {end.node for end in scan.made}

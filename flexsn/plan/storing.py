@@ -1,6 +1,6 @@
 """Chooses which values of the forward pass the backward pass gets, and which it computes again."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from flexsn.ir.ops import PRODUCT, AtenCall, Item
 from flexsn.ir.program import Node, ancestors
@@ -36,7 +36,12 @@ def _read_by(backward: Scan, cotangents: Collection[int]) -> set[int]:
 
 
 def choose_stored(
-    forward: Scan, backward: Scan, cotangents: Collection[int], shaped: bool, on_tape: bool
+    forward: Scan,
+    backward: Scan,
+    cotangents: Collection[int],
+    shaped: bool,
+    on_tape: bool,
+    bits_of: Callable[[int], int],
 ) -> list[int]:
     """The nodes to store. `backward` is given the states, and has all nodes of `forward` too.
 
@@ -52,7 +57,7 @@ def choose_stored(
         replayed = ancestors(nodes, [carry.next for carry in forward.carries])
         fixed |= {i for i in replayed if nodes[i].args and nodes[i].op.name not in _CHEAP}
     inputs = [end.node for end in forward.given if end.buffer.kind is Kind.SEQUENCE]
-    return minimum_cut(nodes, needed, inputs, fixed)
+    return minimum_cut(nodes, needed, inputs, fixed, bits_of)
 
 
 def is_cheap_to_replay(forward: Scan) -> bool:

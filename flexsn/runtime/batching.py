@@ -103,13 +103,18 @@ def _summed_product(multiply: Callable[[Tensor, Tensor], Tensor]) -> Batched:
     return run
 
 
+def stacked(rows: Sequence[Tensor]) -> Tensor:
+    """Large steps come one to a block, and are then not copied."""
+    return rows[0][None] if len(rows) == 1 else torch.stack(list(rows))
+
+
 def _stepwise(call: Callable[..., Any], timed: Sequence[bool]) -> Batched:
     def run(steps: int, *args: Tensor) -> Any:
         columns = [a.unbind() if flag else [a] * steps for a, flag in zip(args, timed, strict=True)]
         results = [call(*row) for row in zip(*columns, strict=True)]
         if isinstance(results[0], Tensor):
-            return torch.stack(results)
-        return [None if ys[0] is None else torch.stack(ys) for ys in zip(*results, strict=True)]
+            return stacked(results)
+        return [None if ys[0] is None else stacked(ys) for ys in zip(*results, strict=True)]
 
     return run
 

@@ -1,19 +1,58 @@
-"""`Executable`: a program's forward and backward schedules on one backend, built when first run."""
+"""`Executable`: a program's forward and backward passes on one backend, built when first run."""
 
 import functools
+import operator
 import threading
 from collections.abc import Sequence
+from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from flexsn.backends.gpu.tiling import SHORT, steps_in_registers
 from flexsn.backends.registry import BACKENDS
+from flexsn.errors import Unfusable
 from flexsn.ir.program import Program
+from flexsn.plan import division as dividing
+from flexsn.plan.chunks import ChunkPlan, Keeping
+from flexsn.plan.division import Division, Job, Sizes, size_of
 from flexsn.plan.planner import Keep, Plan
-from flexsn.runtime.schedule import Schedule
+from flexsn.runtime import priority
+from flexsn.runtime.blocks import BackwardInBlocks, Blocks, ForwardInBlocks
+from flexsn.runtime.schedule import Pass, Schedule, batch_of
+
+_MAX_CALLS = 256
+_SHAPE = operator.attrgetter("shape")
+
+
+class Passes(Protocol):
+    """How a call runs: over all its steps at once, or a block at a time."""
+
+    program: Program
+    plan: Plan
+    trains: bool
+
+    @property
+    def forward(self) -> Pass: ...
+
+    def backward(self, arriving: tuple[bool, ...]) -> Pass: ...
+
+
+class _Backwards(dict[tuple[bool, ...], Schedule]):
+    """A plan's backward schedules, by the gradients that arrive."""
+
+    def __init__(self, plan: Plan, backend: str, lock: Any) -> None:
+        self._plan, self._backend, self._lock = plan, backend, lock
+
+    def __missing__(self, arriving: tuple[bool, ...]) -> Schedule:
+        with self._lock:
+            schedule = Schedule(self._plan.backward(arriving), self._plan.program, self._backend)
+            return self.setdefault(arriving, schedule)
 
 
 class Executable:
+    """It runs all steps at once. `for_call` gives what should run a call in its place."""
+
     def __init__(
         self, program: Program, backend: str, needs: Sequence[bool], keep: Keep | None = None
     ) -> None:
@@ -21,8 +60,14 @@ class Executable:
         self.plan = Plan(program, needs, keep or BACKENDS[backend].keep)
         self.forward = Schedule(self.plan.forward(), program, backend)
         self.trains = any(self.plan.differentiable)
-        self._backwards: dict[tuple[bool, ...], Schedule] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
+        self._backwards = _Backwards(self.plan, backend, self._lock)
+        self._num_arguments = program.num_inputs + program.num_states
+        self._by_call: dict[tuple[Any, ...], Passes] = {}
+        self.build_failure: Unfusable | None = None
+
+    def backward(self, arriving: tuple[bool, ...]) -> Schedule:
+        return self._backwards[arriving]
 
     @functools.cached_property
     def _short(self) -> tuple["Executable", int]:
@@ -39,23 +84,114 @@ class Executable:
         short, most = self._short
         return short if steps <= most else self
 
-    def backward(self, arriving: tuple[bool, ...]) -> Schedule:
-        if arriving not in self._backwards:
-            with self._lock:
-                direction = self.plan.backward(arriving)
-                self._backwards[arriving] = Schedule(direction, self.program, self.backend)
-        return self._backwards[arriving]
+    @functools.cached_property
+    def chunked(self) -> "_Chunked":
+        return _Chunked(self, self._lock)
 
-    def distribute(
-        self, backward: Schedule, made: Sequence[Tensor], operands: Sequence[Tensor]
-    ) -> list[Tensor | None]:
-        """What a backward schedule made, as a gradient or None for each operand."""
-        gradients: list[Tensor | None] = [None] * len(self.program.operands)
-        for buffer, gradient in zip(backward.made, made, strict=True):
-            assert buffer.operand is not None
-            shape = operands[buffer.operand].shape
-            if gradient.shape != shape:  # An input that was broadcast.
-                padding = [1] * (gradient.dim() - len(shape))
-                gradient = gradient.sum_to_size(shape[0], *padding, *shape[1:]).reshape(shape)
-            gradients[buffer.operand] = gradient
-        return gradients
+    def sizes(self, size: int) -> Sizes:
+        return Sizes(self.forward.direction.scans[0], self.program.shaped, size)
+
+    def step_bytes(self, size: int) -> float:
+        """What one step adds to a call's memory, beside the inputs and outputs."""
+        sizes = self.sizes(size)
+        if not self.program.shaped:
+            return sizes.of_ends(self.plan.kept)
+        return sizes.of_nodes(dividing.working_nodes(self.plan.forward(kept=()).scans[0]))
+
+    def division(self, job: Job, chosen: str) -> Division | None:
+        """For a job under a priority. None if its steps run as a whole."""
+        block_bytes = BACKENDS[self.backend].block_bytes
+        with self._lock:
+            step_bytes = self.for_steps(job.steps).step_bytes(job.size)
+            if dividing.is_small(job.steps, step_bytes, block_bytes):
+                return None
+            block = dividing.steps_in_a_block(step_bytes, block_bytes)
+            if not self.trains:
+                return Division(block)
+            plan, sizes = self.chunked.plan, self.chunked.sizes(job.size)
+            return dividing.for_training(plan, sizes, job.steps, block, chosen)
+
+    def divided(self, division: Division | None, steps: int) -> Passes:
+        """`steps` is their number, or 0 if that is not known."""
+        if division is None:
+            return self.for_steps(steps)
+        return self.chunked.divided(division if self.trains else Division(division.block))
+
+    def chosen_for(self, operands: Sequence[Tensor]) -> Passes:
+        count, steps = self.program.num_inputs, len(operands[0])
+        shapes = [t.shape[i < count :] for i, t in enumerate(operands[: self._num_arguments])]
+        job = Job(steps, size_of(self.program.shaped, shapes))
+        return self.divided(self.division(job, priority.current), steps)
+
+    def build(self, passes: Passes, batch: int, device: torch.device) -> None:
+        """Build the forward kernels. Raises Unfusable, and then does not try again."""
+        if self.build_failure is None:
+            try:
+                return passes.forward.build(batch, device)
+            except Unfusable as refusal:
+                self.build_failure = refusal.anew()
+        raise self.build_failure.anew()
+
+    def for_call(self, operands: Sequence[Tensor]) -> Passes:
+        """As `chosen_for`, with the forward kernels built. Raises Unfusable."""
+        key = (priority.current, *map(_SHAPE, operands[: self._num_arguments]))
+        if (found := self._by_call.get(key)) is None:
+            if len(self._by_call) >= _MAX_CALLS:
+                self._by_call.clear()
+            found = self.chosen_for(operands)
+            self.build(found, batch_of(operands[0]), operands[0].device)
+            self._by_call[key] = found
+        return found
+
+
+class _Chunked:
+    """The schedules for one block, which all divisions of an executable share."""
+
+    def __init__(self, whole: Executable, lock: Any) -> None:
+        self._whole, self._lock = whole, lock
+        self.plan = ChunkPlan(whole.program, whole.plan.needs, BACKENDS[whole.backend].keep)
+        self._backwards = _Backwards(self.plan.plan, whole.backend, lock)
+        self._schedules = functools.cache(self._make_schedules)
+        self.divided = functools.lru_cache(maxsize=_MAX_CALLS)(self._divided)
+
+    def sizes(self, size: int) -> Sizes:
+        return Sizes(self.plan.plan.forward().scans[0], self._whole.program.shaped, size)
+
+    def _make_schedules(self, keeping: Keeping) -> tuple[Schedule, Schedule | None]:
+        program, backend, scans = self._whole.program, self._whole.backend, self.plan.scans(keeping)
+        replay = scans.replay and Schedule(scans.replay, program, backend)
+        return Schedule(scans.forward, program, backend), replay
+
+    def _divided(self, division: Division) -> "InBlocks":
+        with self._lock:
+            scans, schedules = self.plan.scans(division.keeping), self._schedules(division.keeping)
+        backward, program = self._backwards.__getitem__, self._whole.program
+        blocks = Blocks(program, division, scans, *schedules, backward, self.plan.handed_on)
+        return InBlocks(self._whole, blocks)
+
+
+class InBlocks:
+    """It has the results and the gradients of an executable, and keeps other tensors."""
+
+    def __init__(self, whole: Executable, blocks: Blocks) -> None:
+        self.program, self.plan, self.trains = whole.program, whole.plan, whole.trains
+        self.blocks, self._whole = blocks, whole
+        self.forward = ForwardInBlocks(blocks)
+
+    def backward(self, arriving: tuple[bool, ...]) -> Pass:
+        return BackwardInBlocks(self.blocks, self._whole.backward(arriving), arriving)
+
+
+def distribute(
+    backward: Pass, made: Sequence[Tensor], operands: Sequence[Tensor]
+) -> list[Tensor | None]:
+    """What a backward pass made, as a gradient or None for each operand."""
+    gradients: list[Tensor | None] = [None] * len(operands)
+    for buffer, gradient in zip(backward.made, made, strict=True):
+        assert buffer.operand is not None
+        shape = operands[buffer.operand].shape
+        if gradient.shape != shape:  # An input that was broadcast.
+            padding = [1] * (gradient.dim() - len(shape))
+            gradient = gradient.sum_to_size(shape[0], *padding, *shape[1:]).reshape(shape)
+        gradients[buffer.operand] = gradient
+    return gradients

@@ -2,7 +2,8 @@
 
 Exported programs name them, so their schemas are a file format. `scan` takes a program's
 operands, and gives its results and then what backward needs, for the operands in `needs`.
-A graph that is guarded on the number of steps gives it as `fixed_steps`. No exported one does.
+A graph that is guarded on the number of steps gives it as `fixed_steps`, and one that trains on
+long sequences gives the fields of a `Division`. No exported graph has either.
 """
 
 import functools
@@ -19,8 +20,10 @@ from flexsn.backends.registry import BACKENDS, NAMES, resolve
 from flexsn.backends.statements import arities
 from flexsn.errors import Unfusable
 from flexsn.ir import serialize
+from flexsn.plan.chunks import Keeping
+from flexsn.plan.division import Division
 from flexsn.plan.scan import Kind
-from flexsn.runtime.executable import Executable
+from flexsn.runtime.executable import Executable, Passes, distribute
 
 logger = logging.getLogger("flexsn")
 
@@ -33,13 +36,25 @@ def _load(program: str, backend: str, needs: tuple[bool, ...]) -> Executable:
     return Executable(loaded, backend, needs)
 
 
-def _executable(
-    program: str, backend: str, first: Tensor, needs: Sequence[bool], fixed_steps: int
+def executable_of(
+    program: str, backend: str, device: torch.device, needs: Sequence[bool]
 ) -> Executable:
-    kernel = resolve(backend, first.device) if backend in NAMES else None
+    kernel = resolve(backend, device) if backend in NAMES else None
     if kernel is None:
-        raise ValueError(f"flexsn has no backend {backend!r} for tensors on {first.device}.")
-    return _load(program, kernel, tuple(needs)).for_steps(fixed_steps)
+        raise ValueError(f"flexsn has no backend {backend!r} for tensors on {device}.")
+    return _load(program, kernel, tuple(needs))
+
+
+def _passes(
+    program: str,
+    backend: str,
+    first: Tensor,
+    needs: Sequence[bool],
+    fixed_steps: int = 0,
+    division: Sequence[int] | None = None,
+) -> Passes:
+    chosen = Division(division[0], division[1], Keeping(division[2])) if division else None
+    return executable_of(program, backend, first.device, needs).divided(chosen, fixed_steps)
 
 
 _reported: weakref.WeakSet[Unfusable] = weakref.WeakSet()
@@ -53,11 +68,21 @@ def _fall_back(refusal: Unfusable) -> None:
 
 @torch.library.custom_op("flexsn::scan", mutates_args=())
 def scan(
-    program: str, backend: str, operands: list[Tensor], needs: list[bool], *, fixed_steps: int = 0
+    program: str,
+    backend: str,
+    operands: list[Tensor],
+    needs: list[bool],
+    *,
+    fixed_steps: int = 0,
+    division: list[int] | None = None,
 ) -> list[Tensor]:
-    executable = _executable(program, backend, operands[0], needs, fixed_steps)
-    made = executable.forward(operands, _fall_back)
-    for buffer, tensor in zip(executable.forward.made, made, strict=True):
+    executable = executable_of(program, backend, operands[0].device, needs)
+    if executable.trains:
+        forward = _passes(program, backend, operands[0], needs, fixed_steps, division).forward
+    else:  # It keeps nothing, so the graph need not know how its steps are divided.
+        forward = executable.chosen_for(operands).forward
+    made = forward(operands, _fall_back)
+    for buffer, tensor in zip(forward.made, made, strict=True):
         if buffer.kind is Kind.CHECKPOINTS:
             tensor[-CHECKPOINT_PADDING:] = 0  # An operator's results must be repeatable.
     return made
@@ -65,9 +90,9 @@ def scan(
 
 @scan.register_fake
 def _(
-    program: str, backend: str, operands: list[Tensor], needs: list[bool], *, fixed_steps: int = 0
+    program: str, backend: str, operands: list[Tensor], needs: list[bool], **options: Any
 ) -> list[Tensor]:
-    return _executable(program, backend, operands[0], needs, fixed_steps).forward.empty(operands)
+    return _passes(program, backend, operands[0], needs, **options).forward.empty(operands)
 
 
 @torch.library.custom_op("flexsn::scan_backward", mutates_args=())
@@ -79,10 +104,11 @@ def scan_backward(
     arriving: list[bool],
     *,
     fixed_steps: int = 0,
+    division: list[int] | None = None,
 ) -> list[Tensor]:
     """`given` is the operands, what `scan` kept, and the gradients of the `arriving` results."""
-    runner = _executable(program, backend, given[0], needs, fixed_steps).backward(tuple(arriving))
-    return runner(given, _fall_back)
+    passes = _passes(program, backend, given[0], needs, fixed_steps, division)
+    return passes.backward(tuple(arriving))(given, _fall_back)
 
 
 @scan_backward.register_fake
@@ -92,25 +118,21 @@ def _(
     given: list[Tensor],
     needs: list[bool],
     arriving: list[bool],
-    *,
-    fixed_steps: int = 0,
+    **options: Any,
 ) -> list[Tensor]:
-    return (
-        _executable(program, backend, given[0], needs, fixed_steps)
-        .backward(tuple(arriving))
-        .empty(given)
-    )
+    passes = _passes(program, backend, given[0], needs, **options)
+    return passes.backward(tuple(arriving)).empty(given)
 
 
 def _setup_context(ctx: Any, inputs: Any, keyword_only_inputs: Any, output: list[Tensor]) -> None:
-    ctx.fixed_steps = keyword_only_inputs["fixed_steps"]
+    ctx.options = dict(keyword_only_inputs)
     ctx.program, ctx.backend, operands, ctx.planned = inputs
     ctx.needs = [operand.requires_grad for operand in operands]
-    executable = _executable(ctx.program, ctx.backend, operands[0], ctx.needs, ctx.fixed_steps)
-    if executable.program.draws and ctx.needs != list(ctx.planned):  # It cannot be run again.
+    passes = _passes(ctx.program, ctx.backend, operands[0], ctx.needs, **ctx.options)
+    if passes.program.draws and ctx.needs != list(ctx.planned):  # It cannot be run again.
         ctx.needs = list(ctx.planned)
-        executable = _executable(ctx.program, ctx.backend, operands[0], ctx.needs, ctx.fixed_steps)
-    flags = executable.plan.differentiable
+        passes = _passes(ctx.program, ctx.backend, operands[0], ctx.needs, **ctx.options)
+    flags = passes.plan.differentiable
     kept = output[len(flags) :]
     ctx.save_for_backward(*operands, *kept)
     ctx.mark_non_differentiable(*kept, *(y for y, f in zip(output, flags, strict=False) if not f))
@@ -119,25 +141,18 @@ def _setup_context(ctx: Any, inputs: Any, keyword_only_inputs: Any, output: list
 
 def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
     program, backend, needs, saved = ctx.program, ctx.backend, ctx.needs, ctx.saved_tensors
-    fixed_steps = ctx.fixed_steps
     operands, kept = list(saved[: len(needs)]), saved[len(needs) :]
-    executable = _executable(program, backend, operands[0], needs, fixed_steps)
-    flags = executable.plan.differentiable
+    passes = _passes(program, backend, operands[0], needs, **ctx.options)
+    flags = passes.plan.differentiable
     if needs != list(ctx.planned):  # An exported model is trained otherwise than it was exported.
-        kept = scan(program, backend, operands, needs, fixed_steps=fixed_steps)[len(flags) :]
+        kept = scan(program, backend, operands, needs, **ctx.options)[len(flags) :]
     arriving = [flag and grad is not None for grad, flag in zip(grads, flags, strict=False)]
     # A sparse gradient comes from an embedding or a gather that reads the results.
     pairs = zip(grads, flags, strict=False)
     arrived = [grad.to_dense() for grad, flag in pairs if flag and grad is not None]
-    made = scan_backward(
-        program, backend, [*operands, *kept, *arrived], needs, arriving, fixed_steps=fixed_steps
-    )
-    return (
-        None,
-        None,
-        executable.distribute(executable.backward(tuple(arriving)), made, operands),
-        None,
-    )
+    given = [*operands, *kept, *arrived]
+    made = scan_backward(program, backend, given, needs, arriving, **ctx.options)
+    return None, None, distribute(passes.backward(tuple(arriving)), made, operands), None
 
 
 scan.register_autograd(_backward, setup_context=_setup_context)

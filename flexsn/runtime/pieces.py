@@ -1,6 +1,6 @@
 """Runs the pieces of a split scan. Each reads and writes a table of tensors, by node."""
 
-from collections.abc import Callable, Container, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,17 +9,22 @@ from torch import Tensor
 from flexsn.backends.registry import BACKENDS, Rows
 from flexsn.errors import Unfusable
 from flexsn.ir.evaluate import function_of
-from flexsn.ir.ops import CAST, FINAL
+from flexsn.ir.ops import CAST, EXACT, FINAL
 from flexsn.plan.fusing import piece_kernel
 from flexsn.plan.row_plan import NotOverRows, Role, RowPlan, Slot, plan_rows
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import How, Piece
-from flexsn.runtime.batching import batched
+from flexsn.runtime.batching import batched, stacked
 from flexsn.runtime.pool import empty
 from flexsn.runtime.runner import FallBack, PieceRunner
 
-Values = dict[int, Any]  # A carry's last value is at the complement of its node.
 _FEW = 2  # So many operators cost torch no more than a kernel's launch.
+
+
+class Values(dict[int, Any]):
+    """By node. A carry's last value is at the complement of its node."""
+
+    places: Mapping[int, Tensor | None] = {}  # A piece may write a node's sequence into this.
 
 
 class Context(NamedTuple):
@@ -36,8 +41,11 @@ class Context(NamedTuple):
         return (lambda x: function(x).expand(node.shape)) if node.op == CAST else function
 
     def is_small(self, piece: Piece) -> bool:
-        work = sum(not self.scan.nodes[index].is_constant for index in piece.body)
-        return piece.how is not How.FUSED or (work <= _FEW and not piece.carries)
+        """A kernel and torch round some functions differently, and a replay must not see that."""
+        nodes = [self.scan.nodes[index] for index in piece.body]
+        work = [node.op.name for node in nodes if not node.is_constant]
+        is_quick = len(work) <= _FEW and EXACT.issuperset(work) and not piece.carries
+        return piece.how is not How.FUSED or is_quick
 
     def runner(self, piece: Piece, varying: Container[int]) -> PieceRunner:
         shape = self.scan.nodes[(*piece.writes, *(each.node for each in piece.carries))[0]].shape
@@ -131,7 +139,9 @@ class Fused(Runnable):
         self._writes = (*piece.writes, *(~state.node for state in piece.carries))
 
     def __call__(self, values: Values, steps: int, fall_back: FallBack) -> None:
-        made = self.runners[0].run([values[index] for index in self.piece.reads], fall_back, steps)
+        given = [values[index] for index in self.piece.reads]
+        into = [*map(values.places.get, self.piece.writes)] if values.places else ()
+        made = self.runners[0].run(given, fall_back, steps, into)
         values.update(zip(self._writes, made, strict=True))
 
 
@@ -176,7 +186,7 @@ class Stepped(Runnable):
             for index, row in rows:
                 row.append(now[index])
             states = [now[state.next] for state in piece.carries]
-        values.update((index, torch.stack(row[order])) for index, row in rows)
+        values.update((index, stacked(row[order])) for index, row in rows)
         values.update((~node, state) for node, state in zip(nodes, states, strict=True))
 
 
@@ -208,7 +218,9 @@ class OverRows(Runnable):
             raise ValueError(f"This flexsn kernel expects {node.dtype} of shape {node.shape}.")
         return values[index]
 
-    def _tensor(self, values: Values, slot: Slot, steps: int, made: Values) -> Tensor | None:
+    def _tensor(
+        self, values: Values, slot: Slot, steps: int, made: dict[int, Tensor]
+    ) -> Tensor | None:
         size, device = (self.plan.rows, slot.width), self._context.device
         if slot.role is Role.READ:
             value = self._value(values, slot.node)
@@ -221,16 +233,20 @@ class OverRows(Runnable):
             last = made[~slot.node] = empty(slot.shape, slot.buffer.dtype, device)
             last.copy_(self._value(values, self._firsts[slot.node]))
             return last.as_strided((steps, *size), (0, slot.width, 1))
-        if slot.role is Role.WRITE:
-            tensor = empty((steps, *size), slot.buffer.dtype, device)
-            stacked = tensor.view(steps, self.plan.rows, slot.blocks, -1).transpose(1, 2)
-            made[slot.node] = stacked.view(steps, *slot.shape)
-            return tensor
-        return None
+        if slot.role is not Role.WRITE:
+            return None
+        place = values.places.get(slot.node)
+        if place is not None and slot.blocks == 1 and not slot.turned:
+            made[slot.node] = place
+            return place.view(steps, *size)
+        tensor = empty((steps, *size), slot.buffer.dtype, device)
+        blocks = tensor.view(steps, self.plan.rows, slot.blocks, -1).transpose(1, 2)
+        made[slot.node] = (blocks.mT if slot.turned else blocks).view(steps, *slot.shape)
+        return tensor
 
     def _run(self, values: Values, steps: int) -> None:
         self.build()
-        made: Values = {}
+        made: dict[int, Tensor] = {}
         tensors = [self._tensor(values, slot, steps, made) for slot in self.plan.slots]
         weights = [
             self._value(values, node).mT if left else self._value(values, node)

@@ -9,12 +9,14 @@ storage for a few seconds, and uses it again if no other is left. FLEXSN_POOL=0 
 
 import atexit
 import ctypes
+import functools
 import math
 import os
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -130,6 +132,30 @@ POOL = Pool(_configured_limit(), seconds=5.0)
 atexit.register(POOL.clear)  # A thread that frees a storage while Python shuts down can abort.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=POOL.restart)
+
+
+class Allocation(NamedTuple):
+    """How a tensor will lie in memory. The strides leave no gaps."""
+
+    size: Sequence[int]
+    strides: Sequence[int]
+    dtype: torch.dtype
+
+    @staticmethod
+    def dense(size: Sequence[int], dtype: torch.dtype) -> "Allocation":
+        strides = [1] * len(size)
+        for dim in range(len(size) - 1, 0, -1):
+            strides[dim - 1] = strides[dim] * torch.sym_max(size[dim], 1)
+        return Allocation(size, strides, dtype)
+
+    def maker(self, device: torch.device) -> Callable[[], Tensor]:
+        size, strides, dtype = self
+        if device.type == "cpu" and POOL.takes(size, dtype):
+            return functools.partial(POOL.empty, size, strides, dtype)
+        return functools.partial(torch.empty_strided, size, strides, dtype=dtype, device=device)
+
+    def make(self, device: torch.device) -> Tensor:
+        return self.maker(device)()
 
 
 def empty(size: Sequence[int], dtype: torch.dtype, device: torch.device) -> Tensor:

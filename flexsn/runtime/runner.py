@@ -1,8 +1,7 @@
 """Allocates what a kernel makes and launches it. The work for each layout is done once."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,17 +13,30 @@ from flexsn.errors import Unfusable
 from flexsn.ir.program import Program
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.scan import Kind
-from flexsn.runtime.pool import POOL
+from flexsn.runtime.pool import Allocation
 
 FallBack = Callable[[Unfusable], None]
 Maker = Callable[[], Tensor]
+Places = Sequence[Tensor | None]  # For the first results: a tensor that it may be written into.
 _MAX_BINDINGS = 256
 
 
-def _maker(size: Any, strides: Any, dtype: torch.dtype, device: torch.device) -> Maker:
-    if device.type == "cpu" and POOL.takes(size, dtype):
-        return functools.partial(POOL.empty, size, strides, dtype)
-    return functools.partial(torch.empty_strided, size, strides, dtype=dtype, device=device)
+class _Binding(NamedTuple):
+    makers: list[Maker]
+    blanks: list[Tensor]  # They are laid out as the results, and have no memory.
+    launch: Launch
+
+    def results(self, into: Places) -> list[Tensor]:
+        """The kernel was bound to the layouts of fresh results, and can write to no other."""
+        places = [*into, *[None] * (len(self.makers) - len(into))]
+        return [
+            place if place is not None and _lie_alike(place, blank) else make()
+            for place, blank, make in zip(places, self.blanks, self.makers, strict=True)
+        ]
+
+
+def _lie_alike(a: Tensor, b: Tensor) -> bool:
+    return a.shape == b.shape and a.stride() == b.stride()
 
 
 class Runner:
@@ -33,7 +45,7 @@ class Runner:
         self.given, self.made = kernel.given, kernel.made
         self._launcher: Launcher | None = None
         self._build_failure: Unfusable | None = None
-        self._bindings: dict[Any, tuple[list[Maker], Launch]] = {}
+        self._bindings: dict[Any, _Binding] = {}
 
     def build(self) -> Launcher:
         self._launcher = self._launcher or BACKENDS[self.backend].build(self.kernel)
@@ -46,16 +58,22 @@ class Runner:
         """A kernel trusts its pointers, and a graph or a saved tensor may have been altered."""
         raise NotImplementedError
 
-    def _bind(self, given: Sequence[Tensor], steps: int) -> tuple[list[Maker], Launch]:
+    def _bind(self, given: Sequence[Tensor], steps: int) -> _Binding:
         expected, got = [buffer.dtype for buffer in self.given], [tensor.dtype for tensor in given]
         if expected != got:
             raise ValueError(f"This flexsn kernel expects tensors of {expected}, but got {got}.")
         geometry, device = self._checked(given, steps)
-        makers = [_maker(*geometry.allocation(b, given), b.dtype, device) for b in self.made]
-        blanks = [_maker(*geometry.allocation(b, given), b.dtype, _META)() for b in self.made]
-        return makers, self.build().bind(geometry, [*given, *blanks])
+        allocations = self._allocations(geometry, given)
+        blanks = [each.make(_META) for each in allocations]
+        launch = self.build().bind(geometry, [*given, *blanks])
+        return _Binding([each.maker(device) for each in allocations], blanks, launch)
 
-    def run(self, given: Sequence[Tensor], fall_back: FallBack, steps: int = 1) -> list[Tensor]:
+    def _allocations(self, geometry: Geometry, given: Sequence[Tensor]) -> list[Allocation]:
+        return [Allocation(*geometry.allocation(b, given), b.dtype) for b in self.made]
+
+    def run(
+        self, given: Sequence[Tensor], fall_back: FallBack, steps: int = 1, into: Places = ()
+    ) -> list[Tensor]:
         """A kernel that cannot be built is interpreted, and every layer that runs it is told."""
         if self._build_failure is not None:
             fall_back(self._build_failure)
@@ -65,14 +83,14 @@ class Runner:
                 if len(self._bindings) >= _MAX_BINDINGS:
                     self._bindings.clear()
                 binding = self._bindings[key] = self._bind(given, steps)
-            makers, launch = binding
-            made = [make() for make in makers]
+            makers, _, launch = binding
+            made = binding.results(into) if into else [make() for make in makers]
             launch([*given, *made])
             return made
         except Unfusable as refusal:
             self._build_failure = refusal.anew()
         self._launcher, self._bindings = interpreter.Launcher(self.kernel), {}
-        return self.run(given, fall_back, steps)
+        return self.run(given, fall_back, steps, into)
 
 
 _META = torch.device("meta")
@@ -88,11 +106,8 @@ class ProgramRunner(Runner):
     def _geometry(self, given: Sequence[Tensor]) -> Geometry:
         return Geometry.of(given[: len(self._program.operands)], self._program.num_inputs)
 
-    def empty(self, given: Sequence[Tensor]) -> list[Tensor]:
-        """What a call would make, for tensors that have no memory behind them."""
-        geometry, device = self._geometry(given), given[0].device
-        allocations = ((geometry.allocation(b, given), b.dtype) for b in self.made)
-        return [torch.empty_strided(*a, dtype=dtype, device=device) for a, dtype in allocations]
+    def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
+        return self._allocations(self._geometry(given), given)
 
     def _checked(self, given: Sequence[Tensor], steps: int) -> tuple[Geometry, torch.device]:
         program, geometry, device = self._program, self._geometry(given), given[0].device

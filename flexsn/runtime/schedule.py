@@ -1,7 +1,6 @@
 """`Schedule`: the forward or the backward pass of a program, as pieces that run in order."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -12,8 +11,9 @@ from flexsn.host.private_torch import under_any_autocast
 from flexsn.ir.batch import sized
 from flexsn.ir.program import Program
 from flexsn.plan.fusing import whole_kernel
-from flexsn.plan.scan import Direction, End, Kind
-from flexsn.runtime.runner import FallBack, ProgramRunner
+from flexsn.plan.scan import Buffer, Direction, End, Kind
+from flexsn.runtime.pool import Allocation
+from flexsn.runtime.runner import FallBack, Places, ProgramRunner
 from flexsn.runtime.split_scan import SplitScan
 
 _MAX_BATCH_SIZES = 32
@@ -23,7 +23,37 @@ def batch_of(sequence: Tensor) -> int:
     return sequence.shape[1] if sequence.dim() > 1 else 1
 
 
-class Schedule:
+def is_aligned(tensor: Tensor) -> bool:
+    """As a fresh tensor is. A library's sums may be added in another order if it is not."""
+    return tensor.data_ptr() % 64 == 0
+
+
+class Pass:
+    """The forward or the backward pass, as a function from tensors to tensors."""
+
+    given: list[Buffer]
+    made: list[Buffer]
+
+    def build(self, batch: int, device: torch.device) -> None:
+        """Build the kernels now, and not at the first call. Raises Unfusable."""
+
+    def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
+        """Those of what a call makes. Only the operands are looked at, and only their sizes."""
+        raise NotImplementedError
+
+    def empty(self, given: Sequence[Tensor]) -> list[Tensor]:
+        """What a call would make, for tensors that have no memory behind them."""
+        return [
+            torch.empty_strided(size, strides, dtype=dtype, device=given[0].device)
+            for size, strides, dtype in self.allocations(given)
+        ]
+
+    def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
+        """The tensors that it makes are its own."""
+        raise NotImplementedError
+
+
+class Schedule(Pass):
     """An element-wise program is one piece for all sizes. Any other is split per batch size."""
 
     def __init__(self, direction: Direction, program: Program, backend: str) -> None:
@@ -46,7 +76,6 @@ class Schedule:
         return found
 
     def build(self, batch: int, device: torch.device) -> None:
-        """Build the kernels now, and not at the first call. Raises Unfusable."""
         if self.whole is not None:
             self.whole.build()
             return
@@ -62,35 +91,54 @@ class Schedule:
         for piece in self.splits(batch, device)[-1].pieces:
             yield from piece.sources()
 
-    def empty(self, given: Sequence[Tensor]) -> list[Tensor]:
-        """What a call would make, for tensors that have no memory behind them."""
+    def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
         if self.whole is not None:
-            return self.whole.empty(given)
+            return self.whole.allocations(given)
         first, nodes = given[0], self.direction.scans[-1].nodes
 
-        def blank(end: End) -> Tensor:
+        def allocation(end: End) -> Allocation:
             steps = first.shape[:1] if end.buffer.kind is Kind.SEQUENCE else ()
             shape = sized(nodes[end.node].shape, batch_of(first))
-            return first.new_empty((*steps, *shape), dtype=end.buffer.dtype)
+            return Allocation.dense((*steps, *shape), end.buffer.dtype)
 
-        return [blank(end) for end in self.direction.made]
+        return [allocation(end) for end in self.direction.made]
 
     def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
         if self.whole is not None:
             return self.whole.run(given, fall_back)
+        with torch.no_grad():
+            if len(given[0]) == 0:
+                return self._no_steps(given)
+            return _owned(self._in_pieces(given, fall_back, ()), given)
+
+    def run(self, given: Sequence[Tensor], fall_back: FallBack, into: Places = ()) -> list[Tensor]:
+        """For a block of steps. A result that has no place in `into` may be a view of anything."""
+        direct = [place if place is not None and is_aligned(place) else None for place in into]
+        if self.whole is not None:
+            made = self.whole.run(given, fall_back, into=direct)
+        else:
+            made = self._in_pieces(given, fall_back, direct)
+        for place, tensor in zip(into, made, strict=False):
+            if place is not None and place is not tensor:
+                place.copy_(tensor)
+        return made
+
+    def _in_pieces(
+        self, given: Sequence[Tensor], fall_back: FallBack, into: Places
+    ) -> list[Tensor]:
         first = given[0]
         tensors = {buffer.name: tensor for buffer, tensor in zip(self.given, given, strict=True)}
-        with torch.no_grad(), contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as stack:
             if under_any_autocast():  # The program has the casts that autocast made.
                 stack.enter_context(torch.autocast(first.device.type, enabled=False))
-            if len(first) == 0:
-                return self._no_steps(given)
-            for split in self.splits(batch_of(first), first.device):
-                made = split([tensors[end.buffer.name] for end in split.scan.given], fall_back)
+            splits = self.splits(batch_of(first), first.device)
+            for split in splits:
+                read = [tensors[end.buffer.name] for end in split.scan.given]
+                made = split(read, fall_back, into if split is splits[-1] else ())
                 tensors |= {
                     end.buffer.name: y for end, y in zip(split.scan.made, made, strict=True)
                 }
-            return _owned(made, given)
+        return made
 
     def _no_steps(self, given: Sequence[Tensor]) -> list[Tensor]:
         """Each carry ends as it began, and all else is zero."""
@@ -113,7 +161,7 @@ def _owned(made: Sequence[Tensor], given: Sequence[Tensor]) -> list[Tensor]:
         alone = whole and storage.data_ptr() not in taken
         taken.add(storage.data_ptr())
         # Not a view, or autograd would forbid editing it in place.
-        strides = [math.prod(max(n, 1) for n in tensor.shape[d + 1 :]) for d in range(tensor.dim())]
+        strides = Allocation.dense(tensor.shape, tensor.dtype).strides
         fresh = tensor.new_empty(0).set_(storage, 0, tensor.shape, strides) if alone else None
         owned.append(tensor.new_empty(tensor.shape).copy_(tensor) if fresh is None else fresh)
     return owned

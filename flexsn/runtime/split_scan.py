@@ -12,7 +12,7 @@ from flexsn.plan.scan import Kind, Scan
 from flexsn.plan.split import split
 from flexsn.runtime import noise
 from flexsn.runtime.pieces import Context, Values, runnable, runs_over_rows
-from flexsn.runtime.runner import FallBack
+from flexsn.runtime.runner import FallBack, Places
 
 
 class SplitScan:
@@ -31,7 +31,7 @@ class SplitScan:
         ]
 
     def _values(self, given: Sequence[Tensor], steps: int) -> Values:
-        values, scan = {}, self.scan
+        values, scan = Values(), self.scan
         for (index, buffer), tensor in zip(scan.given, given, strict=True):
             shape = (steps,) * (buffer.kind is Kind.SEQUENCE) + scan.nodes[index].shape
             if tensor.shape != shape or tensor.dtype is not buffer.dtype:
@@ -45,9 +45,12 @@ class SplitScan:
             values.update(zip(scan.drawn, drawn, strict=True))
         return values
 
-    def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
+    def __call__(
+        self, given: Sequence[Tensor], fall_back: FallBack, into: Places = ()
+    ) -> list[Tensor]:
         steps, made = len(given[0]), []
         values = self._values(given, steps)
+        values.places = {end.node: place for end, place in zip(self.scan.made, into, strict=False)}
         for piece, spent in zip(self.pieces, self._spent, strict=True):
             piece(values, steps, fall_back)
             for index in spent:

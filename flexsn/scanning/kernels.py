@@ -20,13 +20,13 @@ from flexsn.errors import Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description
-from flexsn.runtime.schedule import batch_of
 from flexsn.scanning.core import Aliased, TreeStep, Unsettled, as_step
 from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.state import State
 from flexsn.stepping.trees import Form, form_of, tensors_of, tree_of
+from flexsn.trace.setting import shapes_of
 from flexsn.trace.sharing import BORROWED
 
 __all__ = ["BORROWED", "Options", "Position", "ReadyScan", "Scanner"]
@@ -137,7 +137,8 @@ class ReadyScan:
         entry, x = self._prepared.entry, self._inputs[0]
         if entry is None:
             return None
-        return functools.partial(description_of, entry, batch_of(x), x.device)
+        shapes = shapes_of(self._inputs, self.states)
+        return functools.partial(description_of, entry, len(x), shapes, x.device)
 
 
 def _never_staged(*_: Any) -> str:

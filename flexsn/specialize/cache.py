@@ -78,6 +78,7 @@ class Cache:
         self.state_shapes: dict[Any, Shapes | None] = {}  # By the inputs' shapes and types.
         # These are for `explain()`.
         self.last_call: tuple[Shapes, Setting] | None = None
+        self.last_steps = 1
         self.last_fallback_reason: str | None = None
         self.plain_step_reason: str | None = "it has not been called"  # None if it took a kernel.
 

@@ -3,19 +3,15 @@
 import functools
 from typing import Any, NamedTuple
 
-import torch
-
 from flexsn.capture.guard import Guard, tensor_kind
 from flexsn.capture.unrolled import Check, unrolled
-from flexsn.errors import Unfusable
 from flexsn.runtime.executable import Executable
 from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, Shapes
 
-# By the operands that need gradients: a program's kernels, or why they cannot be built.
-Executables = dict[tuple[bool, ...], Executable | Unfusable]
+Executables = dict[tuple[bool, ...], Executable]  # By the operands that need gradients.
 
 
 def variant_of(step: Step) -> Any:
@@ -64,30 +60,18 @@ class Entry:
         assert self.specialization.trace is not None
         return self.specialization.trace
 
-    def executable(self, needs: tuple[bool, ...], batch: int, device: torch.device) -> Executable:
-        """With its forward kernels built. Raises Unfusable."""
-        if needs not in self._executables:
-            self._executables[needs] = self._build(self.trace, needs, batch, device)
-        found = self._executables[needs]
-        if isinstance(found, Unfusable):
-            raise found.anew()
+    def executable(self, needs: tuple[bool, ...]) -> Executable:
+        """Raises Unfusable."""
+        if (found := self._executables.get(needs)) is None:
+            trace = self.trace
+            if trace.backward_refusal and any(trace.program.differentiable(needs)):
+                raise trace.backward_refusal.anew()
+            found = self._executables[needs] = Executable(trace.program, self.backend, needs)
         return found
 
     @property
     def has_failed_to_build(self) -> bool:
-        return any(isinstance(each, Unfusable) for each in list(self._executables.values()))
-
-    def _build(
-        self, trace: Trace, needs: tuple[bool, ...], batch: int, device: torch.device
-    ) -> Executable | Unfusable:
-        if trace.backward_refusal and any(trace.program.differentiable(needs)):
-            raise trace.backward_refusal.anew()
-        try:
-            executable = Executable(trace.program, self.backend, needs)
-            executable.forward.build(batch, device)
-        except Unfusable as refusal:
-            return refusal.anew()
-        return executable
+        return any(each.build_failure for each in list(self._executables.values()))
 
 
 class Hit(NamedTuple):

@@ -12,6 +12,7 @@ from unittest import mock
 import torch
 
 from flexsn.ir.layouts import order_of
+from flexsn.plan.division import Job
 from flexsn.runtime.description import describe
 from flexsn.runtime.executable import Executable
 from flexsn.specialize.specializer import Specializer
@@ -40,7 +41,7 @@ def kinds_of(specialization, backend, device):
     if not program.shaped:
         return frozenset(["is element-wise"])
     executable = Executable(program, backend, program.linked)
-    sections = describe(executable, batch, device).sections
+    sections = describe(executable, Job(1, batch), device).sections
     passes = [text.partition(":") for text in sections if re.match("(Forward|Backward):", text)]
     found = {
         (name, how) for name, _, text in passes for how in re.findall(r"\n  \d+\. (.+?):", text)

@@ -1,0 +1,88 @@
+"""`ChunkPlan`: the scans that run a long sequence a part at a time, and what lasts between them.
+
+All pieces run over one block of steps before the next block begins, so that no value between two
+pieces exists for all steps. The backward pass takes the blocks from the last to the first. For each
+it needs a tape: the values that the forward pass stores for those steps. Forward either keeps all
+tapes, or keeps the states before each chunk of blocks, from which backward makes them again.
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+from flexsn.ir.program import Program
+from flexsn.plan.dear import dear_nodes, results_of
+from flexsn.plan.encoding import Encoding, encoding_of
+from flexsn.plan.liveness import arriving_after
+from flexsn.plan.planner import Keep, Plan
+from flexsn.plan.scan import Direction, End, Kind
+
+
+class Keeping(IntEnum):
+    """What the forward pass keeps of every step."""
+
+    TAPES = 0  # All that backward reads, so that nothing runs again.
+    DEAR = 1  # The noise, and the results of convolutions and dense products.
+    NOISE = 2  # Only that, since drawing again would give other numbers.
+
+
+class Kept(NamedTuple):
+    end: End  # It is a sequence, or it holds a state's checkpoints.
+    encoding: Encoding | None
+    operand: int | None = None  # For checkpoints: the state.
+
+
+class Scans(NamedTuple):
+    """They serve one block."""
+
+    forward: Direction  # It makes the results, and then the `sequences`.
+    sequences: tuple[Kept, ...]
+    checkpoints: tuple[Kept, ...] = ()
+    # From the operands and the `sequences`, to the next states for `checkpoints` and then the tape.
+    replay: Direction | None = None
+
+
+class ChunkPlan:
+    def __init__(self, program: Program, needs: Sequence[bool], keep: Keep) -> None:
+        """`keep` is how the backend makes the tape of an element-wise program."""
+        tracked = program.differentiable(needs)
+        results = map(program.next_state_of, range(len(needs)))
+        # Each block hands the gradients of its first states to the block before it.
+        handed_on = [result is not None and tracked[result] for result in results]
+        needs = [own or handed for own, handed in zip(needs, handed_on, strict=True)]
+        self.plan = Plan(program, needs, Keep.STEPS if program.shaped else keep, packs=True)
+        self.bare = self.plan.forward(kept=()).scans[0]
+        self.scans = functools.cache(self._scans)
+        self.handed_on = functools.lru_cache(maxsize=64)(self._handed_on)
+
+    def _handed_on(self, arriving: tuple[bool, ...], steps: int) -> tuple[bool, ...]:
+        """Per result: whether a gradient arrives at the block before one of so many steps."""
+        reached = arriving_after(self.plan.program, arriving, steps)
+        return tuple(map(operator.and_, reached, self.plan.differentiable))
+
+    def _kept(self, end: End) -> Kept:
+        return Kept(end, encoding_of(self.bare, end.node))
+
+    def _scans(self, keeping: Keeping) -> Scans:
+        plan, bare = self.plan, self.bare
+        if keeping is Keeping.TAPES:
+            return Scans(plan.forward(), tuple(map(self._kept, plan.kept)))
+        spared = {*bare.drawn, *bare.ordered}
+        spared |= dear_nodes(bare) if keeping is Keeping.DEAR else set()
+        offered = [
+            plan.end(node, "given", Kind.SEQUENCE) for node in sorted(results_of(bare, spared))
+        ]
+        read = plan.replay(offered, ()).scans[0].live()
+        given = [end for end in offered if end.node in read]
+        carries = [carry for carry in bare.carries if carry.node in read]
+        operands = {end.node: position for position, end in enumerate(plan.operands)}
+        checkpoints = [
+            self._kept(plan.end(carry.node, "checkpoints", Kind.CHECKPOINTS))._replace(
+                operand=operands[carry.first]
+            )
+            for carry in carries
+        ]
+        replay = plan.replay(given, [carry.node for carry in carries])
+        return Scans(plan.forward(given), tuple(map(self._kept, given)), tuple(checkpoints), replay)

@@ -1,0 +1,106 @@
+"""Finds the values that can be kept in fewer bits than their types have.
+
+These are masks, spikes, and the indices that max pooling gives its backward pass.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from flexsn.ir.ops import CAST, MUL, SUB, WHERE, AtenCall, Constant, Item, Noise, View, calls
+from flexsn.plan.scan import Scan
+
+aten = torch.ops.aten
+_POOLED_DIMENSIONS = {
+    aten.max_pool2d_with_indices.default: 2,
+    aten.max_pool3d_with_indices.default: 3,
+}
+_MAXIMA, _INDICES = Item(0), Item(1)
+_ZEROS = (Constant(0), Constant(0.0))
+_ONES = (Constant(1), Constant(1.0))
+_FIELD_BITS = (1, 2, 4, 8)  # A field never straddles two bytes.
+
+
+class Window(NamedTuple):
+    """Of max pooling. Each field has a size for each pooled dimension."""
+
+    plane: tuple[int, ...]  # That of the input.
+    kernel: tuple[int, ...]
+    stride: tuple[int, ...]
+    padding: tuple[int, ...]
+
+
+class Encoding(NamedTuple):
+    bits: int  # For each element.
+    # A state starts from any values. At its first steps it equals these operands, one for each.
+    origins: tuple[int, ...] = ()
+    window: Window | None = None  # An index is kept as a position in this.
+
+
+def _pooling(scan: Scan, index: int, item: Item) -> int | None:
+    """The call of max pooling, if the node is that item of one."""
+    node = scan.nodes[index]
+    is_pooled = node.op == item and calls(scan.nodes[node.args[0]].op, *_POOLED_DIMENSIONS)
+    return node.args[0] if is_pooled else None
+
+
+def _is_binary(scan: Scan, index: int) -> bool:
+    """Whether all its elements are 0 or 1, whatever the operands hold."""
+    op, dtype, args, _ = scan.nodes[index]
+    if (call := _pooling(scan, index, _MAXIMA)) is not None:
+        return _is_binary(scan, scan.nodes[call].args[0])
+    if dtype is torch.bool or op in (*_ZEROS, *_ONES):
+        return True
+    if isinstance(op, Noise):
+        return op.method == "bernoulli_"
+    if op == WHERE or (op == SUB and scan.nodes[args[0]].op in _ONES):
+        return all(_is_binary(scan, arg) for arg in args[1:])
+    keeps_it = op in (CAST, MUL) or isinstance(op, View)
+    return keeps_it and all(_is_binary(scan, arg) for arg in args)
+
+
+def _window(scan: Scan, call: int) -> Window | None:
+    op, source = scan.nodes[call].op, scan.nodes[scan.nodes[call].args[0]]
+    assert isinstance(op, AtenCall)
+    rank = _POOLED_DIMENSIONS[op.operator]
+    given = dict(zip(("kernel_size", "stride", "padding", "dilation"), op.args[1:], strict=False))
+    given |= dict(op.keywords)
+
+    def sizes(name: str, default: tuple[int, ...]) -> tuple[int, ...]:
+        value = given.get(name) or default
+        value = value if isinstance(value, tuple) else (value,)
+        return value * rank if len(value) == 1 else value
+
+    kernel = sizes("kernel_size", ())
+    window = Window(source.shape[-rank:], kernel, sizes("stride", kernel), sizes("padding", (0,)))
+    is_fixed = all(type(size) is int and size >= 0 for field in window for size in field)
+    # A dilated window may lie wholly in the padding, and its index then lies outside it.
+    return window if is_fixed and set(sizes("dilation", (1,))) == {1} else None
+
+
+def _of_a_state(scan: Scan, index: int) -> Encoding | None:
+    """A state holds spikes if its next value is one, or is another such state of a delay line."""
+    carries = {carry.node: carry for carry in scan.carries}
+    operands, origins = [end.node for end in scan.given], list[int]()
+    while (carry := carries.pop(index, None)) is not None:
+        origins.append(operands.index(carry.first))
+        index = carry.next
+    return Encoding(1, tuple(origins)) if _is_binary(scan, index) else None
+
+
+def encoding_of(forward: Scan, index: int) -> Encoding | None:
+    """None if the node needs all the bits of its type."""
+    if _is_binary(forward, index):
+        return Encoding(1)
+    if (call := _pooling(forward, index, _INDICES)) is None:
+        return _of_a_state(forward, index)
+    if (window := _window(forward, call)) is None:
+        return None
+    enough = (bits for bits in _FIELD_BITS if math.prod(window.kernel) <= 1 << bits)
+    return next((Encoding(bits, window=window) for bits in enough), None)
+
+
+def bits_of(forward: Scan, index: int) -> int:
+    encoding = encoding_of(forward, index)
+    return 8 * forward.nodes[index].dtype.itemsize if encoding is None else encoding.bits

@@ -1,0 +1,211 @@
+"""Runs a program over a long sequence, a block of steps at a time. `plan.chunks` has the idea."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from flexsn.ir.batch import sized
+from flexsn.ir.program import COMPUTE_TYPE, Program
+from flexsn.plan.chunks import Scans
+from flexsn.plan.division import Division
+from flexsn.plan.scan import Kind
+from flexsn.runtime.pool import Allocation
+from flexsn.runtime.runner import FallBack
+from flexsn.runtime.schedule import Pass, Schedule, batch_of
+from flexsn.runtime.shelves import Shelf, buffer_of
+
+
+class Blocks(NamedTuple):
+    """What both directions need to run a block."""
+
+    program: Program
+    division: Division
+    scans: Scans
+    forward: Schedule
+    replay: Schedule | None
+    backward: Callable[[tuple[bool, ...]], Schedule]  # By the gradients that arrive.
+    # From those, and a number of steps, to the gradients that arrive at the block before.
+    handed_on: Callable[[tuple[bool, ...], int], tuple[bool, ...]]
+
+    def shelves(self, operands: Sequence[Tensor]) -> list[Shelf]:
+        """Those of the sequences, and then those of the checkpoints."""
+        steps, batch, chunk = operands[0].shape[0], batch_of(operands[0]), self.division.chunk
+        nodes, shelves = self.scans.forward.scans[0].nodes, []
+        for kept in self.scans.sequences:
+            shelves.append(Shelf(kept, sized(nodes[kept.end.node].shape, batch), steps))
+        for kept in self.scans.checkpoints:
+            assert kept.operand is not None
+            count = torch.sym_max(steps - 1, 0) // chunk
+            shelves.append(Shelf(kept, operands[kept.operand].shape, count, chunk))
+        return shelves
+
+    def of(self, operands: Sequence[Tensor], steps: range) -> list[Tensor]:
+        """The operands, with the inputs cut to some steps."""
+        count = self.program.num_inputs
+        return [*(_cut(x, steps) for x in operands[:count]), *operands[count:]]
+
+
+def _cut(sequence: Tensor, steps: range) -> Tensor:
+    return sequence[steps.start : steps.stop]
+
+
+def _parts(steps: range, length: int) -> list[range]:
+    return [steps[start : start + length] for start in range(0, len(steps), length)]
+
+
+class ForwardInBlocks(Pass):
+    def __init__(self, blocks: Blocks) -> None:
+        self._blocks, scans = blocks, blocks.scans
+        self._num_results = len(blocks.program.results)
+        self.given = blocks.forward.given
+        self.made = blocks.forward.made[: self._num_results]
+        self.made += map(buffer_of, (*scans.sequences, *scans.checkpoints))
+
+    def build(self, batch: int, device: torch.device) -> None:
+        self._blocks.forward.build(batch, device)
+
+    def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
+        results = self._blocks.forward.allocations(given)[: self._num_results]
+        return results + [shelf.allocation() for shelf in self._blocks.shelves(given)]
+
+    @torch.no_grad()
+    def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
+        blocks, program, steps = self._blocks, self._blocks.program, len(given[0])
+        made = [each.make(given[0].device) for each in self.allocations(given)]
+        outputs, finals = made[: program.num_outputs], made[program.num_outputs : self._num_results]
+        shelves = [*zip(blocks.shelves(given), made[self._num_results :], strict=True)]
+        sequences = shelves[: len(blocks.scans.sequences)]
+        operands, first = list(given), program.num_inputs
+        for block in _parts(range(steps), blocks.division.block):
+            for shelf, tensor in shelves[len(sequences) :]:
+                if block.start and block.start % shelf.chunk == 0:
+                    row, state = block.start // shelf.chunk - 1, operands[shelf.kept.operand or 0]
+                    shelf.write(tensor, range(row, row + 1), state[None])
+            places = [*(_cut(y, block) for y in outputs), *[None] * len(finals)]
+            places += [shelf.place(tensor, block) for shelf, tensor in sequences]
+            results = blocks.forward.run(blocks.of(operands, block), fall_back, places)
+            operands[first : first + len(finals)] = results[len(outputs) : self._num_results]
+            for position, (shelf, tensor) in enumerate(sequences, self._num_results):
+                if places[position] is None:
+                    shelf.write(tensor, block, results[position])
+            del results  # The next block can then have the same memory.
+        for final, state in zip(finals, operands[first:], strict=False):
+            final.copy_(state)
+        return made
+
+
+class BackwardInBlocks(Pass):
+    def __init__(self, blocks: Blocks, whole: Schedule, arriving: tuple[bool, ...]) -> None:
+        """It makes the gradients that `whole` would make for all steps at once."""
+        self._blocks, self._whole, self._arriving = blocks, whole, arriving
+        kept = [*map(buffer_of, (*blocks.scans.sequences, *blocks.scans.checkpoints))]
+        self.given = [
+            *blocks.forward.given,
+            *kept,
+            *whole.given[len(whole.given) - sum(arriving) :],
+        ]
+        self.made = whole.made
+
+    def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
+        return self._whole.allocations(given)
+
+    def _tapes(
+        self, operands: Sequence[Tensor], kept: Sequence[Tensor], fall_back: FallBack
+    ) -> Iterator[tuple[range, list[Tensor]]]:
+        """For each block from the last: its steps, and its operands followed by its tape."""
+        blocks, (block_steps, chunk_steps, _) = self._blocks, self._blocks.division
+        shelves = [*zip(blocks.shelves(operands), kept, strict=True)]
+        sequences = shelves[: len(blocks.scans.sequences)]
+        states = {shelf.kept.operand or 0: (shelf, t) for shelf, t in shelves[len(sequences) :]}
+        chunks = _parts(range(len(operands[0])), chunk_steps or block_steps)
+        for number in reversed(range(len(chunks))):
+            now, tapes = list(operands), []
+            for operand, (shelf, tensor) in states.items() if number else ():
+                now[operand] = shelf.read(tensor, range(number - 1, number), operands)[0]
+            for block in _parts(chunks[number], block_steps):
+                given = blocks.of(now, block)
+                tape = [shelf.read(tensor, block, operands) for shelf, tensor in sequences]
+                if blocks.replay is not None:
+                    tape = blocks.replay.run(given + tape, fall_back)
+                    for operand in states:
+                        now[operand] = tape.pop(0)
+                tapes.append((block, given + tape))
+                del given, tape
+            while tapes:
+                yield tapes.pop()
+
+    @torch.no_grad()
+    def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
+        program, split = self._blocks.program, len(given) - sum(self._arriving)
+        operands, kept = given[: len(program.operands)], given[len(program.operands) : split]
+        made = [each.make(given[0].device) for each in self.allocations(given)]
+        by_operand = {b.operand: tensor for b, tensor in zip(self.made, made, strict=True)}
+        results = (result for result, flag in enumerate(self._arriving) if flag)
+        flow = _Flow(self._blocks, dict(zip(results, given[split:], strict=True)), by_operand)
+        for block, tensors in self._tapes(operands, kept, fall_back):
+            flow.through(block, tensors, fall_back)
+            del tensors  # The next chunk's tapes can then have the same memory.
+        flow.finish()
+        return made
+
+
+class _Flow:
+    """The gradients on their way back through the blocks."""
+
+    def __init__(
+        self, blocks: Blocks, arrived: dict[int, Tensor], wanted: dict[int | None, Tensor]
+    ) -> None:
+        """`arrived` is by result. `wanted` has a tensor to fill for each operand's gradient."""
+        self._blocks, self._arrived, self._wanted = blocks, arrived, wanted
+        inputs = range(blocks.program.num_inputs)
+        self._sequences = {operand: y for operand, y in wanted.items() if operand in inputs}
+        self._of_states: dict[int | None, Tensor] = {}  # Before the latest block, by operand.
+        self._sums: dict[int | None, Tensor] = {}  # By operand.
+
+    def through(self, block: range, given: list[Tensor], fall_back: FallBack) -> None:
+        program, arrived = self._blocks.program, self._arrived
+        arriving = tuple(result in arrived for result in range(len(program.results)))
+        self._of_states, reached = {}, set()
+        if arrived:
+            schedule = self._blocks.backward(arriving)
+            gradients = [
+                _cut(gradient, block) if result < program.num_outputs else gradient
+                for result, gradient in sorted(arrived.items())
+            ]
+            wholes = [self._sequences.get(buffer.operand) for buffer in schedule.made]
+            places = [None if whole is None else _cut(whole, block) for whole in wholes]
+            made = schedule.run(given + gradients, fall_back, places)
+            for buffer, gradient in zip(schedule.made, made, strict=True):
+                reached.add(buffer.operand)
+                if buffer.kind is Kind.STEP:
+                    self._of_states[buffer.operand] = gradient
+                elif buffer.kind is Kind.SUM:
+                    self._add(buffer.operand, gradient)
+        for operand in self._sequences.keys() - reached:
+            _cut(self._sequences[operand], block).zero_()
+        self._hand_on(self._blocks.handed_on(arriving, len(block)))
+
+    def _add(self, operand: int | None, gradient: Tensor) -> None:
+        if operand in self._sums:
+            self._sums[operand] += gradient
+        else:
+            self._sums[operand] = gradient.to(COMPUTE_TYPE[gradient.dtype], copy=True)
+
+    def _hand_on(self, arriving: Sequence[bool]) -> None:
+        """Where autograd would have no gradient, none is handed on. Zeros could turn into NaN."""
+        program = self._blocks.program
+        self._arrived = {r: g for r, g in self._arrived.items() if r < program.num_outputs}
+        for operand, gradient in self._of_states.items():
+            result = program.next_state_of(operand or 0)
+            if result is not None and arriving[result]:
+                self._arrived[result] = gradient
+
+    def finish(self) -> None:
+        found = self._sums | self._of_states
+        for operand in self._wanted.keys() - self._sequences.keys():
+            if operand in found:
+                self._wanted[operand].copy_(found[operand])
+            else:
+                self._wanted[operand].zero_()
