@@ -10,7 +10,7 @@
 #define FMA FOR_TYPE(fma_, VEC)
 #define LOAD(pointer) FOR_TYPE(load_, VEC)((const char *)(pointer), 0)
 #define STORE(pointer, value) FOR_TYPE(store_, VEC)((char *)(pointer), 0, value)
-#define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
+#define UNROLLED(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 #define VECTORS 4  // Across a panel of the weight.
@@ -43,32 +43,80 @@ INLINE REAL times_zero(const REAL *values, int64_t count) {
     return sum;
 }
 
-// Strides count elements.
-static Packed pack(REAL *panels, const REAL *weight, int64_t inner, int64_t outer,
-                   int64_t row_stride, int64_t stride) {
-    int64_t size = panels_of(outer) * inner * PANEL;
-    if (outer % PANEL) memset(panels + size - inner * PANEL, 0, inner * PANEL * sizeof(REAL));
-    for (int64_t start = 0; start < outer; start += PANEL)
-        for (int64_t k = 0; k < inner; k++) {
-            REAL *to = panels + start * inner + k * PANEL;
-            const REAL *from = weight + k * row_stride + start * stride;
-            if (stride == 1) memcpy(to, from, MIN(PANEL, outer - start) * sizeof(REAL));
-            else for (int64_t j = 0; j < MIN(PANEL, outer - start); j++) to[j] = from[j * stride];
-        }
-    return (Packed){panels, inner, outer, times_zero(panels, size) == 0};
+#define STRIP 16  // Rows of a panel, which are filled together if the weight is transposed.
+
+// Fills one panel, and tells whether all of it is finite. Strides count elements.
+static int pack(const Packed *w, int64_t panel, const REAL *weight, int64_t row_stride, int64_t stride) {
+    int64_t inner = w->inner, columns = MIN(PANEL, w->outer - panel * PANEL), k = 0;
+    REAL *to = w->panels + panel * PANEL * inner;
+    const REAL *from = weight + panel * PANEL * stride;
+    if (columns < PANEL) memset(to, 0, inner * PANEL * sizeof(REAL));
+    for (; stride != 1 && k + STRIP <= inner; k += STRIP)
+        for (int64_t j = 0; j < columns; j++)
+            UNROLLED(i, STRIP) to[(k + i) * PANEL + j] = from[(k + i) * row_stride + j * stride];
+    for (; k < inner; k++) {
+        if (stride == 1) memcpy(to + k * PANEL, from + k * row_stride, columns * sizeof(REAL));
+        else for (int64_t j = 0; j < columns; j++) to[k * PANEL + j] = from[k * row_stride + j * stride];
+    }
+    return times_zero(to, inner * PANEL) == 0;
 }
 
-// Lists the positions of the elements that are not zero, and gives their number.
+// Lists the positions of the elements that are not zero, and gives their number. The list needs
+// room for a vector more than the row has.
 INLINE int64_t list_events(int32_t *events, const REAL *row, int64_t inner) {
     int64_t count = 0, k = 0;
+#if AVX512  // Spikes are random, so a branch on them would mostly be guessed wrong.
+    for (i32 positions = EACH_LANE(i32, i), found; k + LANES <= inner; k += LANES, positions += LANES) {
+        uint32_t bits;
+        __asm__("vpmovd2m %2, %%k1\n\tvpcompressd %3, %0%{%%k1%}%{z%}\n\tkmovw %%k1, %1"
+                : "=v"(found), "=r"(bits)
+                : "v"(FOR_TYPE(mask_of_, VEC)(LOAD(row + k) != 0)), "v"(positions)
+                : "k1");
+        store_i32((char *)events, count, found);
+        count += __builtin_popcount(bits);
+    }
+#else
     for (; k + 64 <= inner; k += 64) {
         uint64_t bits = 0;
         for (int i = 0; i < 64; i += LANES)
             bits |= (uint64_t)bits_of(FOR_TYPE(mask_of_, VEC)(LOAD(row + k + i) != 0)) << i;
         for (; bits; bits &= bits - 1) events[count++] = k + __builtin_ctzll(bits);
     }
+#endif
     for (; k < inner; k++) events[count] = k, count += row[k] != 0;
     return count;
+}
+
+#define LISTED_ROWS 512
+#define LISTED_EVENTS 16384  // A further row is listed while there are fewer.
+
+// The events of several rows. Those of row r lie between `ends[r]` and `ends[r + 1]`.
+typedef struct {
+    int32_t *ends, *positions;
+    REAL *values;
+} Events;
+
+// The memory that `events_in` needs for rows of some width. It is a whole number of cache lines.
+INLINE int64_t events_bytes(int64_t inner) {
+    int64_t bytes = (LISTED_EVENTS + inner + LANES) * (sizeof(REAL) + sizeof(int32_t));
+    return (bytes + (LISTED_ROWS + 1) * sizeof(int32_t) + 63) / 64 * 64;
+}
+
+INLINE Events events_in(char *memory, int64_t inner) {
+    int32_t *ends = (int32_t *)((REAL *)memory + LISTED_EVENTS + inner + LANES);
+    return (Events){ends, ends + LISTED_ROWS + 1, (REAL *)memory};
+}
+
+// Lists rows until there is no room, or one has too many events, and gives their number.
+static int64_t list_rows(const Events *events, const REAL *a, int64_t stride, int64_t rows, int64_t inner) {
+    int64_t r = 0, end = events->ends[0] = 0;
+    for (; r < MIN(rows, LISTED_ROWS) && end < LISTED_EVENTS; a += stride) {
+        int64_t count = list_events(events->positions + end, a, inner);
+        if (count > SPARSE_SHARE * inner) break;
+        for (; count--; end++) events->values[end] = a[events->positions[end]];
+        events->ends[++r] = end;
+    }
+    return r;
 }
 
 INLINE void store_sum(REAL *out, int64_t column, int64_t outer, VEC sum) {
@@ -76,16 +124,20 @@ INLINE void store_sum(REAL *out, int64_t column, int64_t outer, VEC sum) {
     else for (int64_t lane = 0; column + lane < outer; lane++) out[column + lane] = sum[lane];
 }
 
-INLINE void add_events(REAL *out, const REAL *row, const int32_t *events, int64_t count,
+// All rows take these panels before any takes the next, so that they stay in the cache.
+INLINE void add_events(REAL *out, int64_t out_stride, const Events *events, int64_t rows,
                        const Packed *w, int64_t start, int panels) {
-    VEC sums[2 * VECTORS] = {0};
-    for (int64_t e = 0; e < count; e++) {
-        const REAL *line = w->panels + start * w->inner + events[e] * PANEL;
-        VEC value = SPLAT(VEC, row[events[e]]);
-        UNROLLED(v, panels * VECTORS)
-            sums[v] = FMA(value, LOAD(line + v / VECTORS * w->inner * PANEL + v % VECTORS * LANES), sums[v]);
+    const REAL *first = w->panels + start * w->inner;
+    for (int64_t r = 0, inner = w->inner, outer = w->outer; r < rows; r++, out += out_stride) {
+        VEC sums[2 * VECTORS] = {0};
+        for (int64_t e = events->ends[r], end = events->ends[r + 1]; e < end; e++) {
+            const REAL *line = first + events->positions[e] * PANEL;
+            VEC value = SPLAT(VEC, events->values[e]);
+            UNROLLED(v, panels * VECTORS)
+                sums[v] = FMA(value, LOAD(line + v / VECTORS * inner * PANEL + v % VECTORS * LANES), sums[v]);
+        }
+        UNROLLED(v, panels * VECTORS) store_sum(out, start + v * LANES, outer, sums[v]);
     }
-    UNROLLED(v, panels * VECTORS) store_sum(out, start + v * LANES, w->outer, sums[v]);
 }
 
 INLINE void dense_tile(REAL *out, int64_t out_stride, const REAL *a, int64_t stride,
@@ -104,20 +156,28 @@ INLINE void dense_tile(REAL *out, int64_t out_stride, const REAL *a, int64_t str
         store_sum(out + r * out_stride, start + v * LANES, w->outer, sums[r][v]);
 }
 
-// out = a @ w. `events` has room for a row's positions, and one more.
-static void multiply(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t rows,
-                     const Packed *w, int32_t *events) {
-    // Rows go by their events until one has too many.
-    for (; rows && w->finite; rows--, a += stride, out += out_stride) {
-        int64_t count = list_events(events, a, w->inner), start = 0;
-        if (count > SPARSE_SHARE * w->inner) break;
-        for (; start + PANEL < w->outer; start += 2 * PANEL) add_events(out, a, events, count, w, start, 2);
-        if (start < w->outer) add_events(out, a, events, count, w, start, 1);
-    }
-    for (int64_t start = 0; rows && start < w->outer; start += TILE_VECTORS * LANES) {
+static void dense_rows(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t rows,
+                       const Packed *w) {
+    for (int64_t start = 0; start < w->outer; start += TILE_VECTORS * LANES) {
         int64_t r = 0;
         for (; r + TILE_ROWS <= rows; r += TILE_ROWS)
             dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, w, start, TILE_ROWS);
         for (; r < rows; r++) dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, w, start, 1);
+    }
+}
+
+#define DENSE_ROWS 32  // After a row with too many events, so many are not looked at.
+
+// out = a @ w.
+static void multiply(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t rows,
+                     const Packed *w, const Events *events) {
+    for (int64_t done; rows; rows -= done, a += done * stride, out += done * out_stride) {
+        int64_t start = 0;
+        if (!(done = w->finite ? list_rows(events, a, stride, rows, w->inner) : 0)) {
+            dense_rows(out, out_stride, a, stride, done = MIN(rows, DENSE_ROWS), w);
+            continue;
+        }
+        for (; start + PANEL < w->outer; start += 2 * PANEL) add_events(out, out_stride, events, done, w, start, 2);
+        if (start < w->outer) add_events(out, out_stride, events, done, w, start, 1);
     }
 }

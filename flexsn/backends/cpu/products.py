@@ -21,6 +21,7 @@ _BLOCK_BYTES = 32 << 10  # Of the values of a thread's rows, so that they stay i
 _CACHED_WEIGHTS = 512 << 10  # Bytes. Larger weights come from further off, for more rows at a time.
 _SPARSE_SHARE = 0.2
 _SPARSE_WORK = 1 << 22  # Multiplications, below which looking for zeros gains nothing.
+_NARROW = 32  # Each event of a product with fewer columns saves less than finding it costs.
 
 
 def driver_source(dtype: torch.dtype) -> str:
@@ -109,7 +110,7 @@ def multiply(a: Tensor, b: Tensor) -> Tensor:
         driver = _driver(find_compiler(), a.dtype)
     except Unfusable:
         return a @ b
-    if a.is_contiguous() and _is_sparse(a):
+    if a.is_contiguous() and outer >= _NARROW and _is_sparse(a):
         out = a.new_empty(rows, outer)
         pointers = out.data_ptr(), a.data_ptr(), b.data_ptr()
         return (
@@ -118,9 +119,9 @@ def multiply(a: Tensor, b: Tensor) -> Tensor:
             else out
         )
     for spikes, values in ((a.T, b), (b, a.T)) if a.T.is_contiguous() and b.is_contiguous() else ():
-        if _is_sparse(spikes):
+        if values.shape[1] >= _NARROW and _is_sparse(spikes):
             out = a.new_empty(spikes.shape[1], values.shape[1])
             pointers = out.data_ptr(), spikes.data_ptr(), values.data_ptr()
             if not driver.collect(*pointers, inner, *out.shape, num_threads()):
                 return out.T if spikes is b else out
-    return a @ b
+    return (b.T @ a.T).T if outer < _NARROW <= rows and a.T.is_contiguous() else a @ b

@@ -66,7 +66,7 @@ static REAL reduced(const REAL *values, int64_t length, int64_t how) {
 }
 
 static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows, Scan *const *scans,
-                      const Packed *packed, int32_t *events) {
+                      const Packed *packed, const Events *events) {
     if (phase->kind == MAP) {
         scans[phase->map.scan](at, 1, rows * phase->map.width);
         return;
@@ -96,7 +96,7 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
 static void run_block(const Job *job, char *const *tensors, Scan *const *scans, const Packed *packed,
                       char *scratch, int64_t first, int64_t rows) {
     Row at[job->num_slots];
-    int32_t *events = (int32_t *)(scratch + job->scratch_bytes);
+    Events events = events_in(scratch + job->scratch_bytes, job->widest);
     for (int64_t i = 0; i < job->steps; i++) {
         int64_t t = job->reverse ? job->steps - 1 - i : i;
         for (int64_t s = 0; s < job->num_slots; s++) {
@@ -111,7 +111,7 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
                 copy(at[s].data + r * bytes, far + r * slot->row_stride, slot->stride, slot->width, slot->itemsize);
         }
         for (int64_t p = 0; p < job->num_phases; p++)
-            run_phase(job, phases_of(job) + p, at, rows, scans, packed, events);
+            run_phase(job, phases_of(job) + p, at, rows, scans, packed, &events);
         for (int64_t s = 0; s < job->num_slots; s++) {
             const Slot *slot = job->slots + s;
             int due = slot->role == WRITE || (slot->role == STATE && i == job->steps - 1);
@@ -122,6 +122,31 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
 }
 
 INLINE char *aligned(char *block) { return block + (-(uintptr_t)block & 63); }
+
+#define PACKED_ALONE 32768  // A weight with fewer elements is not worth waking threads for.
+
+typedef struct {
+    const Packed *packed;
+    const REAL *weight;
+    int64_t row_stride, stride;
+} Packing;
+
+// The result is not zero if a value is not finite.
+static int pack_share(const void *task, int64_t share, int64_t shares) {
+    const Packing *p = task;
+    int64_t count = panels_of(p->packed->outer), finite = 1;
+    for (int64_t panel = count * share / shares; panel < count * (share + 1) / shares; panel++)
+        finite &= pack(p->packed, panel, p->weight, p->row_stride, p->stride);
+    return !finite;
+}
+
+static Packed packed_into(REAL *panels, const REAL *weight, int64_t inner, int64_t outer,
+                          int64_t row_stride, int64_t stride, int threads) {
+    Packed packed = {panels, inner, outer};
+    threads = inner * outer < PACKED_ALONE ? 1 : threads;
+    packed.finite = !in_parallel(pack_share, &(Packing){&packed, weight, row_stride, stride}, threads);
+    return packed;
+}
 
 typedef struct {
     const Job *job;
@@ -134,9 +159,10 @@ static int run_share(const void *task, int64_t share, int64_t shares) {
     const Launch *launch = task;
     const Job *job = launch->job;
     int64_t blocks = (job->rows + job->block - 1) / job->block;
-    // Zeros keep the lanes past the end of a slot from being slow subnormals.
-    char *scratch = calloc(job->scratch_bytes + (job->widest + 1) * sizeof(int32_t) + 64, 1);
+    char *scratch = malloc(job->scratch_bytes + events_bytes(job->widest) + 64);
     if (!scratch) return 1;
+    // Zeros keep the lanes past the end of a slot from being slow subnormals.
+    memset(aligned(scratch), 0, job->scratch_bytes);
     for (int64_t b = blocks * share / shares; b < blocks * (share + 1) / shares; b++)
         run_block(job, launch->tensors, launch->scans, launch->packed, aligned(scratch), b * job->block,
                   MIN(job->block, job->rows - b * job->block));
@@ -157,7 +183,7 @@ EXPORT int run(const Job *job, char *const *tensors, Scan *const *scans, int thr
     for (const Weight *w = weights; w < weights + job->num_weights; w++)
         for (int64_t b = 0; b < w->blocks; b++, panels += panels_of(w->outer) * PANEL * w->inner) {
             const REAL *block = (const REAL *)tensors[job->num_slots + (w - weights)] + b * w->block_stride;
-            packed[w->first + b] = pack(panels, block, w->inner, w->outer, w->row_stride, w->stride);
+            packed[w->first + b] = packed_into(panels, block, w->inner, w->outer, w->row_stride, w->stride, threads);
         }
     int failed = in_parallel(run_share, &(Launch){job, tensors, scans, packed}, threads);
     free(memory);
@@ -168,16 +194,16 @@ typedef struct {
     REAL *out;
     const REAL *spikes;
     const Packed *packed;
-    int32_t *events;
+    char *lists;  // Room for each share's events.
     int64_t rows;
 } Spread;
 
 static int spread_share(const void *task, int64_t share, int64_t shares) {
     const Spread *s = task;
     int64_t inner = s->packed->inner, outer = s->packed->outer;
-    int32_t *events = s->events + share * (inner + 16);
-    for (int64_t r = s->rows * share / shares, end = s->rows * (share + 1) / shares; r < end; r += 32)
-        multiply(s->out + r * outer, outer, s->spikes + r * inner, inner, MIN(32, end - r), s->packed, events);
+    int64_t first = s->rows * share / shares, rows = s->rows * (share + 1) / shares - first;
+    Events events = events_in(s->lists + share * events_bytes(inner), inner);
+    multiply(s->out + first * outer, outer, s->spikes + first * inner, inner, rows, s->packed, &events);
     return 0;
 }
 
@@ -185,10 +211,10 @@ static int spread_share(const void *task, int64_t share, int64_t shares) {
 EXPORT int spread(REAL *out, const REAL *spikes, const REAL *weight, int64_t rows, int64_t inner,
                   int64_t outer, int64_t row_stride, int64_t stride, int threads) {
     int64_t size = panels_of(outer) * PANEL * inner;
-    char *memory = malloc(size * sizeof(REAL) + threads * (inner + 16) * sizeof(int32_t) + 64);
+    char *memory = malloc(size * sizeof(REAL) + threads * events_bytes(inner) + 64);
     if (!memory) return 1;
-    Packed packed = pack((REAL *)aligned(memory), weight, inner, outer, row_stride, stride);
-    in_parallel(spread_share, &(Spread){out, spikes, &packed, (int32_t *)(packed.panels + size), rows}, threads);
+    Packed packed = packed_into((REAL *)aligned(memory), weight, inner, outer, row_stride, stride, threads);
+    in_parallel(spread_share, &(Spread){out, spikes, &packed, (char *)(packed.panels + size), rows}, threads);
     free(memory);
     return 0;
 }
@@ -229,9 +255,9 @@ static int collect_share(const void *task, int64_t share, int64_t shares) {
     const REAL *spikes = c->spikes, *values = c->values;
     int64_t rows = c->rows, inner = c->inner, outer = c->outer;
     int64_t start = inner * share / shares, width = inner * (share + 1) / shares - start;
-    int32_t *counts = calloc((2 * width + 1) * sizeof(int32_t) + width * CHUNK, 1);
+    int32_t *counts = calloc((2 * width + LANES) * sizeof(int32_t) + width * CHUNK, 1);
     int32_t *events = counts + width;
-    uint8_t *lists = (uint8_t *)(events + width + 1);
+    uint8_t *lists = (uint8_t *)(events + width + LANES);
     int failed = !counts;
     memset(out + start * outer, 0, width * outer * sizeof(REAL));
     for (int64_t first = 0; first < rows && !failed; first += CHUNK) {
