@@ -1,5 +1,6 @@
 """The kernel backends, and which of them a name and a device stand for."""
 
+import contextlib
 import functools
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from flexsn.backends.cpu import emit as c_emit
 from flexsn.backends.cpu import launch as c_launch
+from flexsn.backends.cpu import panels as c_panels
 from flexsn.backends.cpu import products as c_products
 from flexsn.backends.cpu.table import FX_TO_C
 from flexsn.backends.cpu.toolchain import find_compiler
@@ -55,6 +57,8 @@ class Backend(NamedTuple):
     multiply: Callable[[Tensor, Tensor], Tensor] = Tensor.matmul  # For products on no cycle.
     # What the values of a block of steps may take. On a GPU each block costs launches.
     block_bytes: int = 128 << 20
+    # Within this context some tensors do not change, so what is made of them can be used again.
+    unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
 
 BACKENDS = {
@@ -67,6 +71,7 @@ BACKENDS = {
         rows=Rows(lambda plan: True, lambda plan: c_emit.emit(plan.kernel), c_products.Launcher),
         multiply=c_products.multiply,
         block_bytes=24 << 20,  # They should stay in the last level of the cache.
+        unchanging=c_panels.unchanging,
     ),
     "triton": Backend(
         FX_TO_TRITON,

@@ -7,6 +7,7 @@ import torch
 
 from flexsn.ir.layouts import ALONG_DIMENSIONS
 from flexsn.ir.ops import CAST, DIV, MUL, PRODUCT, AtenCall, Item, View, calls
+from flexsn.plan.encoding import is_pooling_of_spikes
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import cycles_of
 
@@ -44,6 +45,8 @@ def _is_dear(scan: Scan, index: int) -> bool:
         return not (0 <= terms <= _FEW_TERMS or any(is_mostly_zero(scan, a) for a in args[-2:]))
     if calls(op, aten.convolution.default):
         return math.prod(scan.nodes[args[1]].shape[1:]) > _FEW_TERMS
+    if is_pooling_of_spikes(scan, index):  # It is light work, but its results take a few bits.
+        return True
     if not isinstance(op, AtenCall) or torch.Tag.pointwise in op.operator.tags:
         return False
     # On a GPU `scatter_add` adds in any order, and so might not give the same bits again.

@@ -79,6 +79,12 @@ def _window(scan: Scan, call: int) -> Window | None:
     return window if is_fixed and set(sizes("dilation", (1,))) == {1} else None
 
 
+def is_pooling_of_spikes(scan: Scan, index: int) -> bool:
+    op, _, args, _ = scan.nodes[index]
+    is_pooling = calls(op, *_POOLED_DIMENSIONS) and _window(scan, index) is not None
+    return is_pooling and _is_binary(scan, args[0])
+
+
 def _of_a_state(scan: Scan, index: int) -> Encoding | None:
     """A state holds spikes if its next value is one, or is another such state of a delay line."""
     carries = {carry.node: carry for carry in scan.carries}

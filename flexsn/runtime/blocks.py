@@ -1,11 +1,13 @@
 """Runs a program over a long sequence, a block of steps at a time. `plan.chunks` has the idea."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from flexsn.backends.registry import BACKENDS
 from flexsn.ir.batch import sized
 from flexsn.ir.program import COMPUTE_TYPE, Program
 from flexsn.plan.chunks import Scans
@@ -16,11 +18,14 @@ from flexsn.runtime.runner import FallBack
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
 from flexsn.runtime.shelves import Shelf, buffer_of
 
+Stocked = tuple[Shelf, Tensor]
+
 
 class Blocks(NamedTuple):
     """What both directions need to run a block."""
 
     program: Program
+    backend: str
     division: Division
     scans: Scans
     forward: Schedule
@@ -40,6 +45,19 @@ class Blocks(NamedTuple):
             count = torch.sym_max(steps - 1, 0) // chunk
             shelves.append(Shelf(kept, operands[kept.operand].shape, count, chunk))
         return shelves
+
+    def stocked(
+        self, operands: Sequence[Tensor], kept: Sequence[Tensor]
+    ) -> tuple[list[Stocked], dict[int, Stocked]]:
+        """The shelves with their tensors: the sequences, and the checkpoints by their operands."""
+        pairs = [*zip(self.shelves(operands), kept, strict=True)]
+        states = {each.kept.operand: (each, y) for each, y in pairs if each.kept.operand is not None}
+        return pairs[: len(self.scans.sequences)], states
+
+    def running(self, operands: Sequence[Tensor]) -> AbstractContextManager[Any]:
+        """The context for all blocks of a call, which share its statics."""
+        statics = operands[self.program.num_inputs + self.program.num_states :]
+        return BACKENDS[self.backend].unchanging(statics)
 
     def of(self, operands: Sequence[Tensor], steps: range) -> list[Tensor]:
         """The operands, with the inputs cut to some steps."""
@@ -70,19 +88,22 @@ class ForwardInBlocks(Pass):
         results = self._blocks.forward.allocations(given)[: self._num_results]
         return results + [shelf.allocation() for shelf in self._blocks.shelves(given)]
 
-    @torch.no_grad()
     def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
-        blocks, program, steps = self._blocks, self._blocks.program, len(given[0])
         made = [each.make(given[0].device) for each in self.allocations(given)]
+        with torch.no_grad(), self._blocks.running(given):
+            self._fill(made, given, fall_back)
+        return made
+
+    def _fill(self, made: list[Tensor], given: Sequence[Tensor], fall_back: FallBack) -> None:
+        blocks, program, steps = self._blocks, self._blocks.program, len(given[0])
         outputs, finals = made[: program.num_outputs], made[program.num_outputs : self._num_results]
-        shelves = [*zip(blocks.shelves(given), made[self._num_results :], strict=True)]
-        sequences = shelves[: len(blocks.scans.sequences)]
+        sequences, checkpoints = blocks.stocked(given, made[self._num_results :])
         operands, first = list(given), program.num_inputs
         for block in _parts(range(steps), blocks.division.block):
-            for shelf, tensor in shelves[len(sequences) :]:
+            for operand, (shelf, tensor) in checkpoints.items():
                 if block.start and block.start % shelf.chunk == 0:
-                    row, state = block.start // shelf.chunk - 1, operands[shelf.kept.operand or 0]
-                    shelf.write(tensor, range(row, row + 1), state[None])
+                    row = block.start // shelf.chunk - 1
+                    shelf.write(tensor, range(row, row + 1), operands[operand][None])
             places = [*(_cut(y, block) for y in outputs), *[None] * len(finals)]
             places += [shelf.place(tensor, block) for shelf, tensor in sequences]
             results = blocks.forward.run(blocks.of(operands, block), fall_back, places)
@@ -93,7 +114,6 @@ class ForwardInBlocks(Pass):
             del results  # The next block can then have the same memory.
         for final, state in zip(finals, operands[first:], strict=False):
             final.copy_(state)
-        return made
 
 
 class BackwardInBlocks(Pass):
@@ -116,9 +136,7 @@ class BackwardInBlocks(Pass):
     ) -> Iterator[tuple[range, list[Tensor]]]:
         """For each block from the last: its steps, and its operands followed by its tape."""
         blocks, (block_steps, chunk_steps, _) = self._blocks, self._blocks.division
-        shelves = [*zip(blocks.shelves(operands), kept, strict=True)]
-        sequences = shelves[: len(blocks.scans.sequences)]
-        states = {shelf.kept.operand or 0: (shelf, t) for shelf, t in shelves[len(sequences) :]}
+        sequences, states = blocks.stocked(operands, kept)
         chunks = _parts(range(len(operands[0])), chunk_steps or block_steps)
         for number in reversed(range(len(chunks))):
             now, tapes = list(operands), []
@@ -144,9 +162,10 @@ class BackwardInBlocks(Pass):
         by_operand = {b.operand: tensor for b, tensor in zip(self.made, made, strict=True)}
         results = (result for result, flag in enumerate(self._arriving) if flag)
         flow = _Flow(self._blocks, dict(zip(results, given[split:], strict=True)), by_operand)
-        for block, tensors in self._tapes(operands, kept, fall_back):
-            flow.through(block, tensors, fall_back)
-            del tensors  # The next chunk's tapes can then have the same memory.
+        with self._blocks.running(operands):
+            for block, tensors in self._tapes(operands, kept, fall_back):
+                flow.through(block, tensors, fall_back)
+                del tensors  # The next chunk's tapes can then have the same memory.
         flow.finish()
         return made
 
@@ -161,7 +180,7 @@ class _Flow:
         self._blocks, self._arrived, self._wanted = blocks, arrived, wanted
         inputs = range(blocks.program.num_inputs)
         self._sequences = {operand: y for operand, y in wanted.items() if operand in inputs}
-        self._of_states: dict[int | None, Tensor] = {}  # Before the latest block, by operand.
+        self._of_states: dict[Any, Tensor] = {}  # Before the latest block, by operand.
         self._sums: dict[int | None, Tensor] = {}  # By operand.
 
     def through(self, block: range, given: list[Tensor], fall_back: FallBack) -> None:
@@ -198,7 +217,7 @@ class _Flow:
         program = self._blocks.program
         self._arrived = {r: g for r, g in self._arrived.items() if r < program.num_outputs}
         for operand, gradient in self._of_states.items():
-            result = program.next_state_of(operand or 0)
+            result = program.next_state_of(operand)
             if result is not None and arriving[result]:
                 self._arrived[result] = gradient
 

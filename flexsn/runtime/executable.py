@@ -165,9 +165,9 @@ class _Chunked:
     def _divided(self, division: Division) -> "InBlocks":
         with self._lock:
             scans, schedules = self.plan.scans(division.keeping), self._schedules(division.keeping)
-        backward, program = self._backwards.__getitem__, self._whole.program
-        blocks = Blocks(program, division, scans, *schedules, backward, self.plan.handed_on)
-        return InBlocks(self._whole, blocks)
+        whole, backward = self._whole, (self._backwards.__getitem__, self.plan.handed_on)
+        blocks = Blocks(whole.program, whole.backend, division, scans, *schedules, *backward)
+        return InBlocks(whole, blocks)
 
 
 class InBlocks:

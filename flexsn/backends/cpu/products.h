@@ -15,7 +15,7 @@
 
 #define VECTORS 4  // Across a panel of the weight.
 #define PANEL (VECTORS * LANES)
-#define TILE_ROWS 4
+#define TILE_ROWS 6
 #if AVX512 || defined(__aarch64__)  // They have 32 registers.
 #define TILE_VECTORS 4
 #else
@@ -27,10 +27,11 @@
 typedef struct {
     REAL *panels;
     int64_t inner, outer;
-    int finite;  // Zero times anything else is not zero, and cannot be skipped.
+    int64_t finite;  // Zero times anything else is not zero, and cannot be skipped.
 } Packed;
 
 INLINE int64_t panels_of(int64_t outer) { return (outer + PANEL - 1) / PANEL; }
+INLINE int64_t packed_elements(int64_t inner, int64_t outer) { return panels_of(outer) * PANEL * inner; }
 
 // Zero, unless one of the values is not finite.
 INLINE REAL times_zero(const REAL *values, int64_t count) {
@@ -156,13 +157,16 @@ INLINE void dense_tile(REAL *out, int64_t out_stride, const REAL *a, int64_t str
         store_sum(out + r * out_stride, start + v * LANES, w->outer, sums[r][v]);
 }
 
+#define TILE(count) dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, w, start, count)
+
 static void dense_rows(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t rows,
                        const Packed *w) {
     for (int64_t start = 0; start < w->outer; start += TILE_VECTORS * LANES) {
         int64_t r = 0;
-        for (; r + TILE_ROWS <= rows; r += TILE_ROWS)
-            dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, w, start, TILE_ROWS);
-        for (; r < rows; r++) dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, w, start, 1);
+        // A tile of few rows waits for its own sums, so two of four are better than six and two.
+        for (; r + TILE_ROWS <= rows && rows - r != 8; r += TILE_ROWS) TILE(TILE_ROWS);
+        for (; r + 4 <= rows; r += 4) TILE(4);
+        for (; r < rows; r++) TILE(1);
     }
 }
 

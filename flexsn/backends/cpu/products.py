@@ -12,6 +12,7 @@ from torch import Tensor
 from flexsn.backends.cpu import cache
 from flexsn.backends.cpu.emit import emit, rows_of
 from flexsn.backends.cpu.launch import THREAD_WORK, load_driver, num_threads, optimisation
+from flexsn.backends.cpu.panels import packed
 from flexsn.backends.cpu.toolchain import HEADERS, Compiler, find_compiler
 from flexsn.errors import Unfusable
 from flexsn.plan.row_plan import Copy, Map, Product, Reduce, Role, RowPlan
@@ -33,7 +34,8 @@ def driver_source(dtype: torch.dtype) -> str:
 @functools.cache
 def _driver(compiler: Compiler, dtype: torch.dtype) -> Any:
     library, _ = load_driver(compiler, driver_source(dtype))
-    library.spread.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64] * 5 + [ctypes.c_int]
+    library.pack_stack.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_int64] * 6 + [ctypes.c_int]
+    library.spread.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64, ctypes.c_int]
     library.collect.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64] * 3 + [ctypes.c_int]
     return library
 
@@ -41,7 +43,7 @@ def _driver(compiler: Compiler, dtype: torch.dtype) -> Any:
 class Launcher:
     def __init__(self, plan: RowPlan) -> None:
         self.plan, compiler = plan, find_compiler()
-        self._run = _driver(compiler, plan.real).run
+        self._driver = _driver(compiler, plan.real)
         self._library = cache.load(compiler, emit(plan.kernel), optimisation(compiler, plan.kernel))
         loops = [ctypes.cast(self._library[s.name], ctypes.c_void_p) for s in plan.kernel.loops]
         self._scans = (ctypes.c_void_p * len(loops))(*loops)
@@ -68,7 +70,7 @@ class Launcher:
 
     def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
         """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
-        plan, described, end, blocks = self.plan, [], 0, 0
+        plan, described, end = self.plan, [], 0
         work = sum(weight.numel() for weight in weights) // 8 + 8 * sum(s.width for s in plan.slots)
         threads = num_threads() if steps * plan.rows * work > 2 * THREAD_WORK else 1
         block = self._block(weights, threads)
@@ -84,15 +86,13 @@ class Launcher:
             described += [slot.role, size, slot.width, *strides, end]
             end += ((block * slot.width + 32) * size + 63) // 64 * 64
         described += self._phases
-        for weight in weights:
-            described += [blocks, *weight.shape, *weight.stride()]
-            blocks += len(weight)
         job = [steps, plan.reverse, plan.rows, block, end, max(slot.width for slot in plan.slots)]
-        job += [len(plan.slots), len(plan.phases), len(weights), *described]
-        ordered = (*(tensors[index] for index in self._order), *weights)
+        job += [len(plan.slots), len(plan.phases), *described]
+        ordered = (tensors[index] for index in self._order)
         pointers = [0 if tensor is None else tensor.data_ptr() for tensor in ordered]
         arguments = struct.pack(f"{len(job)}q", *job), struct.pack(f"{len(pointers)}P", *pointers)
-        if self._run(*arguments, self._scans, threads):
+        panels = [packed(self._driver, weight) for weight in weights]
+        if self._driver.run(*arguments, b"".join(p.struct for p in panels), self._scans, threads):
             raise MemoryError("flexsn could not allocate a kernel's scratch space.")
 
 
@@ -111,13 +111,9 @@ def multiply(a: Tensor, b: Tensor) -> Tensor:
     except Unfusable:
         return a @ b
     if a.is_contiguous() and outer >= _NARROW and _is_sparse(a):
-        out = a.new_empty(rows, outer)
-        pointers = out.data_ptr(), a.data_ptr(), b.data_ptr()
-        return (
-            a @ b
-            if driver.spread(*pointers, rows, inner, outer, *b.stride(), num_threads())
-            else out
-        )
+        out, panels = a.new_empty(rows, outer), packed(driver, b[None])
+        if not driver.spread(out.data_ptr(), a.data_ptr(), panels.struct, rows, num_threads()):
+            return out
     for spikes, values in ((a.T, b), (b, a.T)) if a.T.is_contiguous() and b.is_contiguous() else ():
         if values.shape[1] >= _NARROW and _is_sparse(spikes):
             out = a.new_empty(spikes.shape[1], values.shape[1])

@@ -24,14 +24,9 @@ typedef struct {
     };
 } Phase;
 
-// These count elements. `first` is the position of its first block among all weights'.
 typedef struct {
-    int64_t first, blocks, inner, outer, block_stride, row_stride, stride;
-} Weight;
-
-typedef struct {
-    int64_t steps, reverse, rows, block, scratch_bytes, widest, num_slots, num_phases, num_weights;
-    Slot slots[];  // Then the Phases and the Weights.
+    int64_t steps, reverse, rows, block, scratch_bytes, widest, num_slots, num_phases;
+    Slot slots[];  // Then the Phases.
 } Job;
 
 INLINE const Phase *phases_of(const Job *job) { return (const Phase *)(job->slots + job->num_slots); }
@@ -80,10 +75,10 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
         return;
     }
     if (phase->kind == PRODUCT) {
-        const Weight *weight = (const Weight *)(phases_of(job) + job->num_phases) + phase->product.weight;
-        for (int64_t b = 0; b < weight->blocks; b++)
-            multiply((REAL *)to + b * weight->outer, target->width, (REAL *)from + b * weight->inner,
-                     source->width, rows, packed + weight->first + b, events);
+        Packed w = packed[phase->product.weight];
+        for (int64_t b = 0; b < phase->product.blocks; b++, w.panels += packed_elements(w.inner, w.outer))
+            multiply((REAL *)to + b * w.outer, target->width, (REAL *)from + b * w.inner, source->width,
+                     rows, &w, events);
         return;
     }
     for (int64_t r = 0; r < rows; r++)
@@ -140,12 +135,19 @@ static int pack_share(const void *task, int64_t share, int64_t shares) {
     return !finite;
 }
 
-static Packed packed_into(REAL *panels, const REAL *weight, int64_t inner, int64_t outer,
-                          int64_t row_stride, int64_t stride, int threads) {
-    Packed packed = {panels, inner, outer};
+EXPORT int panel_columns(void) { return PANEL; }
+
+// Packs a stack of matrices, and tells whether all are finite. Strides count elements.
+EXPORT int pack_stack(REAL *panels, const REAL *weight, int64_t blocks, int64_t inner, int64_t outer,
+                      int64_t block_stride, int64_t row_stride, int64_t stride, int threads) {
+    int finite = 1;
     threads = inner * outer < PACKED_ALONE ? 1 : threads;
-    packed.finite = !in_parallel(pack_share, &(Packing){&packed, weight, row_stride, stride}, threads);
-    return packed;
+    for (int64_t b = 0; b < blocks; b++) {
+        Packed packed = {panels + b * packed_elements(inner, outer), inner, outer};
+        Packing task = {&packed, weight + b * block_stride, row_stride, stride};
+        finite &= !in_parallel(pack_share, &task, threads);
+    }
+    return finite;
 }
 
 typedef struct {
@@ -170,24 +172,9 @@ static int run_share(const void *task, int64_t share, int64_t shares) {
     return 0;
 }
 
-// `tensors` has one for each slot, and then the weights. The result is not zero if memory ran out.
-EXPORT int run(const Job *job, char *const *tensors, Scan *const *scans, int threads) {
-    const Weight *weights = (const Weight *)(phases_of(job) + job->num_phases);
-    int64_t count = 0, size = 0;
-    for (const Weight *w = weights; w < weights + job->num_weights; w++)
-        count += w->blocks, size += w->blocks * panels_of(w->outer) * PANEL * w->inner;
-    char *memory = malloc(count * sizeof(Packed) + size * sizeof(REAL) + 64);
-    if (!memory) return 1;
-    Packed *packed = (Packed *)memory;
-    REAL *panels = (REAL *)aligned(memory + count * sizeof(Packed));
-    for (const Weight *w = weights; w < weights + job->num_weights; w++)
-        for (int64_t b = 0; b < w->blocks; b++, panels += panels_of(w->outer) * PANEL * w->inner) {
-            const REAL *block = (const REAL *)tensors[job->num_slots + (w - weights)] + b * w->block_stride;
-            packed[w->first + b] = packed_into(panels, block, w->inner, w->outer, w->row_stride, w->stride, threads);
-        }
-    int failed = in_parallel(run_share, &(Launch){job, tensors, scans, packed}, threads);
-    free(memory);
-    return failed;
+// `tensors` has one for each slot. The result is not zero if memory ran out.
+EXPORT int run(const Job *job, char *const *tensors, const Packed *weights, Scan *const *scans, int threads) {
+    return in_parallel(run_share, &(Launch){job, tensors, scans, weights}, threads);
 }
 
 typedef struct {
@@ -208,13 +195,10 @@ static int spread_share(const void *task, int64_t share, int64_t shares) {
 }
 
 // out = spikes @ weight. The result is not zero if memory ran out.
-EXPORT int spread(REAL *out, const REAL *spikes, const REAL *weight, int64_t rows, int64_t inner,
-                  int64_t outer, int64_t row_stride, int64_t stride, int threads) {
-    int64_t size = panels_of(outer) * PANEL * inner;
-    char *memory = malloc(size * sizeof(REAL) + threads * events_bytes(inner) + 64);
+EXPORT int spread(REAL *out, const REAL *spikes, const Packed *weight, int64_t rows, int threads) {
+    char *memory = malloc(threads * events_bytes(weight->inner) + 64);
     if (!memory) return 1;
-    Packed packed = packed_into((REAL *)aligned(memory), weight, inner, outer, row_stride, stride, threads);
-    in_parallel(spread_share, &(Spread){out, spikes, &packed, (char *)(packed.panels + size), rows}, threads);
+    in_parallel(spread_share, &(Spread){out, spikes, weight, aligned(memory), rows}, threads);
     free(memory);
     return 0;
 }
