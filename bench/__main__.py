@@ -7,13 +7,14 @@ import importlib.metadata
 import json
 import platform
 import re
+import sys
 from pathlib import Path
 from typing import Any
 
 import torch
 from tqdm import tqdm
 
-from bench import overheads, render, steps, studies
+from bench import overheads, peaks, render, steps, studies
 from bench.contestants import CONTESTANTS, RECURRENT_PEERS
 from bench.memory import kept_by_peers, kept_bytes
 from bench.speed import compete
@@ -77,10 +78,13 @@ def main() -> None:
             n: compete(w, RECURRENT_PEERS, few) for n, w in tqdm(RECURRENT.items(), "recurrent")
         },
     }
+    if DEVICE == "cpu" and sys.platform == "linux":
+        results["peaks"] = peaks.measure(rounds=3)
+        render.plot_peaks(results["peaks"], args.out / "memory.png")
     (args.out / "results.json").write_text(json.dumps(results, indent=1))
     (args.out / "results.md").write_text(table := render.tables(results), encoding="utf-8")
     render.plot(results, args.out / "speed.png")
-    print(f"{table}\nThe table, the JSON and the plot are in {args.out}.")
+    print(f"{table}\nThe table, the JSON and the plots are in {args.out}.")
 
 
 if __name__ == "__main__":

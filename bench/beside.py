@@ -25,6 +25,7 @@ _STUDIES = {
     "studies": ("network", "scaling", "types_and_layouts", "subnormals"),
     "steps": ("against_the_loop", "snntorch_network", "recurrent_memory"),
     "overheads": ("tiny_layer", "single_steps", "library_functions"),
+    "long_sequences": ("long_sequences",),
     "conv_net": ("against_spikingjelly",),  # It changes the allocator, and so comes last.
 }
 _FIRST_CALLS = {

@@ -1,7 +1,4 @@
-"""Peak memory and time of whole networks on long sequences: `python -m bench.long_sequences`.
-
-Each figure of memory comes from a process of its own, on the stock allocator.
-"""
+"""Whole networks on long sequences, and the ways of running them that `bench.peaks` compares."""
 
 import functools
 from collections.abc import Callable
@@ -13,11 +10,11 @@ from torch.utils.checkpoint import checkpoint
 
 import flexsn
 from bench import timing
-from bench.memory import peak_bytes
 from flexsn import functional, neuron
 
 Job = Callable[[], object]
 CHECKPOINTED_STEPS = 50
+PLAIN_WAYS = ("loop", "checkpoint", "memopt")  # They compile nothing.
 
 
 class Recurrent(nn.Module):
@@ -91,6 +88,7 @@ def _with_priority(priority: str, net: nn.Module, x: Tensor) -> Tensor:
 WAYS: dict[str, Callable[[], Callable[[nn.Module, Tensor], Tensor]]] = {
     "loop": lambda: _loop,
     "checkpoint": lambda: _checkpointed,
+    "memopt": lambda: nn.Module.__call__,
     "flexsn": lambda: _multi_step,
     "flexsn.compile": lambda: flexsn.compile(_loop, strict=True),
     "torch.compile": lambda: torch.compile(_multi_step),
@@ -99,12 +97,33 @@ WAYS: dict[str, Callable[[], Callable[[nn.Module, Tensor], Tensor]]] = {
 }
 
 
+def _under_memopt(net: nn.Sequential, steps: int) -> tuple[nn.Module, Callable[[], None]]:
+    """SpikingJelly's form of a dense network, and what resets it.
+
+    The search in `memopt` needs CUDA, so each layer is wrapped here: in chunks, with packed spikes.
+    """
+    from spikingjelly.activation_based import functional as their_functional
+    from spikingjelly.activation_based import memopt
+    from spikingjelly.activation_based import neuron as their_neuron
+
+    theirs, chunks = nn.Sequential(), max(steps // CHECKPOINTED_STEPS, 1)
+    for linear in net[::2]:
+        layer = nn.Sequential(linear, their_neuron.LIFNode(step_mode="m"))
+        compressor = memopt.BitSpikeCompressor() if len(theirs) else None
+        theirs.append(memopt.checkpoint_module(layer, compressor=compressor, chunks=chunks))
+    return theirs, functools.partial(their_functional.reset_net, theirs)
+
+
 def job(name: str, way: str, trains: bool, steps: int = 0) -> Job:
     torch.manual_seed(0)
     make, (own_steps, *shape) = NETWORKS[name]
     net, run = make().to(timing.DEVICE).train(trains), WAYS[way]()
     x = torch.randn(steps or own_steps, *shape, device=timing.DEVICE)
-    functional.set_backend(net, "torch" if way in ("loop", "checkpoint") else "auto")
+    functional.set_backend(net, "torch" if way in PLAIN_WAYS else "auto")
+    reset: Callable[[], None] = functools.partial(functional.reset_net, net)
+    if way == "memopt":
+        net, reset = _under_memopt(net, len(x))
+    reset()
 
     def call() -> None:
         net.zero_grad()
@@ -112,29 +131,13 @@ def job(name: str, way: str, trains: bool, steps: int = 0) -> Job:
             loss = run(net, x).mean()
         if trains:
             loss.backward()
-        functional.reset_net(net)
+        reset()
 
     return call
 
 
-def megabytes(name: str, way: str, trains: bool, steps: int = 0) -> float:
-    """The growth during a second call, since the first traces and builds."""
-    call = job(name, way, trains, steps if way not in ("loop", "checkpoint") else 2)
-    call()
-    if way in ("loop", "checkpoint"):
-        call = job(name, way, trains, steps)
-    return peak_bytes(call) / 1e6
-
-
-def measured(name: str, way: str, trains: bool, steps: int = 0) -> float:
-    return timing.in_new_process("bench.long_sequences", f"megabytes{name, way, trains, steps}")
-
-
-def long_sequences(rounds: int) -> dict[str, float]:
-    """The times of flexsn alone, which `bench.beside` compares between commits."""
-    found = {}
+def long_sequences(rounds: int) -> None:
+    """The races of flexsn alone, which `bench.beside` runs for two commits."""
     for name in NETWORKS:
         for label, trains in (("training", True), ("inference", False)):
-            title = f"{name}, {label}"
-            found[title] = timing.race({title: job(name, "flexsn", trains)}, rounds)[title].ms
-    return found
+            timing.race({f"{name}, {label}": job(name, "flexsn", trains)}, rounds)

@@ -15,7 +15,7 @@ from bench.workloads import Workload
 from flexsn.runtime.pool import POOL
 
 
-def _saved_bytes(function: Callable[[], object]) -> int:
+def saved_bytes(function: Callable[[], object]) -> int:
     """The memory behind the tensors that autograd saves."""
     storages = {}
 
@@ -32,7 +32,7 @@ def kept_bytes(work: Workload, backend: str = "cpu") -> float:
     """Per neuron and step."""
     inputs, parameters, _ = work.tensors("cpu")
     layer = flexsn_layer(work, parameters, backend=backend)
-    return _saved_bytes(lambda: layer(*(x.requires_grad_() for x in inputs))) / inputs[0].numel()
+    return saved_bytes(lambda: layer(*(x.requires_grad_() for x in inputs))) / inputs[0].numel()
 
 
 def kept_by_peers(work: Workload) -> dict[str, float]:
@@ -42,7 +42,7 @@ def kept_by_peers(work: Workload) -> dict[str, float]:
         with contextlib.suppress(ImportError):
             train = PEERS[name](work, *work.tensors("cpu")).train
             train()
-            found[name] = _saved_bytes(train) / math.prod(work.shape)
+            found[name] = saved_bytes(train) / math.prod(work.shape)
     return found
 
 

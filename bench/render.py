@@ -41,6 +41,37 @@ def _race_rows(races: dict[str, Any], job: str, names: Iterable[str]) -> Iterato
     yield ["**fastest peer**", *(f"**{_lead(race, job):.2f}**" for race in races.values())]
 
 
+def _figures(corner: str, rows: dict[str, dict[Any, float]], spec: str) -> str:
+    columns = [*dict.fromkeys(column for row in rows.values() for column in row)]
+    lines = (
+        [name, *(format(row[column], spec) if column in row else "" for column in columns)]
+        for name, row in rows.items()
+    )
+    return _table([corner, *map(str, columns)], lines)
+
+
+def peak_tables(peaks: dict[str, Any]) -> str:
+    parts = ["### Long sequences: peak memory in MB", _figures("", peaks["megabytes"], ",.0f")]
+    parts += ["### Long sequences: time over the loop's", _figures("", peaks["time"], ".2f")]
+    parts += ["### The dense network in training: peak memory in MB"]
+    return "\n\n".join([*parts, _figures("Steps", peaks["by length"], ",.0f")])
+
+
+def plot_peaks(peaks: dict[str, Any], path: Path) -> None:
+    figure, ax = pyplot.subplots(figsize=(9, 3.6), layout="constrained")
+    colours: dict[str, str] = {}
+    for label, by_length in peaks["by length"].items():
+        way, _, tuned = label.partition(", ")
+        style = colours.setdefault(way, f"C{len(colours)}") + ("o--" if tuned else "o-")
+        ax.plot([*map(int, by_length)], [*by_length.values()], style, label=label)
+    ax.set(xscale="log", yscale="log", xlabel="steps", ylabel="peak memory in MB")
+    ax.set_title("Training a 16-512-512-512-10 network on a batch of 64", fontsize=10)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_formatter("{x:,.0f}")
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def tables(results: dict[str, Any]) -> str:
     races, parts = results["races"], [", ".join(f"{k} {v}" for k, v in results["machine"].items())]
     for job, title in JOBS.items():
@@ -67,6 +98,7 @@ def tables(results: dict[str, Any]) -> str:
         for title, found in studies.items()
     )
     parts += ["### Other measurements", _table(["Measurement", "Result"], rows)]
+    parts += [peak_tables(results["peaks"])] if "peaks" in results else []
     return "\n\n".join(parts) + "\n"
 
 

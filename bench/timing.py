@@ -55,9 +55,13 @@ def race(functions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str
     return interleave({name: partial(seconds, f) for name, f in functions.items()}, rounds)
 
 
-def in_new_process(module: str, call: str, version: Path = ROOT) -> float:
-    """The number that a call gives there, with empty caches and the flexsn in `version`."""
-    with tempfile.TemporaryDirectory() as folder:
+def in_new_process(module: str, call: str, version: Path = ROOT, cache: str = "") -> float:
+    """The number that a call gives there, with the flexsn in `version`.
+
+    Its kernels are cached in the folder `cache`, or else in an empty one.
+    """
+    with tempfile.TemporaryDirectory() as empty:
+        folder = cache or empty
         environment = {**os.environ, "FLEXSN_CACHE_DIR": folder, "TRITON_CACHE_DIR": folder}
         choose = f"import sys; sys.path.insert(0, {str(version)!r})"
         command = [sys.executable, "-c", f"{choose}; from {module} import *; print({call})"]

@@ -1,6 +1,10 @@
 """Counts the memory that torch allocates."""
 
+from itertools import accumulate
+
 from torch.profiler import ProfilerActivity, profile
+
+from flexsn.runtime.pool import POOL
 
 
 def _changes(function):
@@ -8,12 +12,19 @@ def _changes(function):
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         function()
     events = profiler.profiler.kineto_results.events()
-    return [event.nbytes() for event in events if event.name() == "[memory]"]
+    events = sorted((e for e in events if e.name() == "[memory]"), key=lambda e: e.start_ns())
+    return [event.nbytes() for event in events]
 
 
 def allocations(function):
     """The sizes of the tensors that it makes, but for a few bytes here and there."""
     return sorted(size for size in _changes(function) if size > 256)
+
+
+def peak_bytes(function):
+    """The most that the tensors which it makes take at one time, with those that the pool holds."""
+    POOL.clear()
+    return max(accumulate(_changes(function)))
 
 
 def surviving_bytes(function):

@@ -116,7 +116,7 @@ def cases(draw):
     family = draw(st.sampled_from(["exact", "exact", "exact", "smooth", "smooth", "half"]))
     rows = rows_of(FAMILIES[family])
     floats = st.sampled_from([torch.float32, torch.float32, torch.float64])
-    shape = draw(testing.shapes(min_steps=1, max_steps=4))
+    shape = draw(testing.shapes(min_steps=1, max_steps=7))
     rows = [row for row in rows if shape[1:] or "assigned" not in row]  # torch reads a 0-d mask.
     inputs = draw(st.lists(st.tuples(testing.dtypes(), testing.layouts()), min_size=1, max_size=2))
     wholes = st.sampled_from([torch.bool, torch.int32]) if family == "exact" else floats
@@ -184,7 +184,7 @@ class ShapedCase(NamedTuple):
 @st.composite
 def shaped_cases(draw):
     batch = draw(st.sampled_from([(3,), (2,), (5,), (1,), (), (2, 3)]))
-    shape = (draw(st.sampled_from([3, 4, 1])), *batch, draw(st.sampled_from([5, 3, 17, 1, 16])))
+    shape = (draw(st.sampled_from([3, 7, 1])), *batch, draw(st.sampled_from([5, 3, 17, 1, 16])))
     states = [f"v{i}" for i in range(draw(st.sampled_from([1, 2, 3, 0])))]
     values, lines = ["x", *states], []
     for index in range(draw(st.integers(2, 8))):

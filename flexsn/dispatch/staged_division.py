@@ -33,10 +33,8 @@ def _choose(
     if not executable.trains or not job_bytes:
         return ()
     elements = steps * size_of(False, shapes[:1])
-    least, most = (
-        0,
-        int(elements * SMALL_JOB * BACKENDS[executable.backend].block_bytes / job_bytes),
-    )
+    small_bytes = SMALL_JOB * BACKENDS[executable.backend].block_bytes
+    least, most = 0, int(elements * small_bytes / job_bytes)
     while most < elements:
         least, most = most, max(most, 1) * _RANGE
     return (least, most, *map(int, executable.division(job, chosen) or ()))

@@ -51,7 +51,9 @@ class Blocks(NamedTuple):
     ) -> tuple[list[Stocked], dict[int, Stocked]]:
         """The shelves with their tensors: the sequences, and the checkpoints by their operands."""
         pairs = [*zip(self.shelves(operands), kept, strict=True)]
-        states = {each.kept.operand: (each, y) for each, y in pairs if each.kept.operand is not None}
+        states = {
+            each.kept.operand: (each, y) for each, y in pairs if each.kept.operand is not None
+        }
         return pairs[: len(self.scans.sequences)], states
 
     def running(self, operands: Sequence[Tensor]) -> AbstractContextManager[Any]:

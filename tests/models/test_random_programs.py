@@ -1,4 +1,4 @@
-"""Cores that Hypothesis writes, against the loop.
+"""Cores that Hypothesis writes, in blocks and chunks of the sizes that it draws, against the loop.
 
 `PROGRAMS=2000 pytest tests/models/test_random_programs.py` searches that many new programs of each
 kind on each backend. Without the variable, every run draws the same few.
@@ -9,8 +9,11 @@ import os
 import pytest
 import torch
 from cores import slow
+from dividing import divided, divisions
 from hypothesis import given, settings
 from programs import Case, cases, shaped_cases
+
+from flexsn.specialize.shared import SHARED
 
 PROGRAMS = int(os.environ.get("PROGRAMS", 0))
 KINDS = {"elementwise": cases(), "mixing": shaped_cases()}
@@ -18,9 +21,11 @@ KINDS = {"elementwise": cases(), "mixing": shaped_cases()}
 
 def search(kind, backend, count):
     @settings(max_examples=count, derandomize=not PROGRAMS)
-    @given(case=KINDS[kind])
-    def check(case):
-        case.check(backend)
+    @given(case=KINDS[kind], division=divisions())
+    def check(case, division):
+        SHARED.clear()  # A kernel remembers how it has divided a job.
+        with divided(division):
+            case.check(backend)
 
     check()
 

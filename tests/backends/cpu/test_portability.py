@@ -345,7 +345,7 @@ def test_drivers_and_kernels_build_for(target, kernels, tmp_path, monkeypatch):
     assert kernels[launch] and kernels[products]
     drivers = [
         ((toolchain.HEADERS / "driver.c").read_text(), "run use_openmp"),
-        (products.driver_source(torch.float32), "run spread collect use_openmp"),
+        (products.driver_source(torch.float32), "run pack_stack spread collect use_openmp"),
     ]
     cross_build(target, kernels[launch] + kernels[products], drivers, tmp_path, monkeypatch)
 

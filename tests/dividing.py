@@ -1,0 +1,44 @@
+"""Makes jobs of a test's size run in blocks and chunks, as long sequences do."""
+
+import contextlib
+from unittest import mock
+
+from hypothesis import strategies as st
+
+from flexsn import set_priority
+from flexsn.backends import registry
+from flexsn.plan.chunks import Keeping
+from flexsn.plan.division import Division
+from flexsn.runtime.executable import Executable
+
+
+@contextlib.contextmanager
+def priority(name):
+    before = set_priority(name)
+    try:
+        yield
+    finally:
+        set_priority(before)
+
+
+@contextlib.contextmanager
+def divided(division):
+    """Every job that is first run in here takes this division, or its own for None."""
+
+    def forced(_, job, chosen):
+        return division if job.steps > 1 else None
+
+    with mock.patch.object(Executable, "division", forced if division else Executable.division):
+        yield
+
+
+def set_block_bytes(monkeypatch, size):
+    for name, backend in registry.BACKENDS.items():
+        monkeypatch.setitem(registry.BACKENDS, name, backend._replace(block_bytes=size))
+
+
+@st.composite
+def divisions(draw):
+    keeping, block = draw(st.sampled_from([None, *Keeping])), draw(st.integers(1, 3))
+    chunk = 0 if keeping is Keeping.TAPES else block * draw(st.integers(1, 2))
+    return None if keeping is None else Division(block, chunk, keeping)
