@@ -19,7 +19,7 @@ def require(program):
 
 def forget_compiler():
     """The next call looks for a compiler again, and loads the drivers that this one builds."""
-    for function in (toolchain._find, launch.driver, products._driver):
+    for function in (toolchain._find, launch.driver, products.driver_of):
         function.cache_clear()
 
 

@@ -25,8 +25,10 @@ def priority(name):
 def divided(division):
     """Every job that is first run in here takes this division, or its own for None."""
 
-    def forced(_, job, chosen):
-        return division if job.steps > 1 else None
+    def forced(executable, job, chosen):
+        # A lone kernel that keeps all its tapes has nothing to gain from blocks, and gets none.
+        is_whole = executable.trains and not (executable.program.shaped or division.chunk)
+        return None if is_whole or job.steps <= 1 else division
 
     with mock.patch.object(Executable, "division", forced if division else Executable.division):
         yield

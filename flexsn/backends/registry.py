@@ -9,7 +9,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from flexsn.backends import dense_products
 from flexsn.backends.cpu import emit as c_emit
+from flexsn.backends.cpu import event_products
 from flexsn.backends.cpu import launch as c_launch
 from flexsn.backends.cpu import panels as c_panels
 from flexsn.backends.cpu import products as c_products
@@ -54,7 +56,9 @@ class Backend(NamedTuple):
     check: Callable[[torch.device], object]  # Raises Unfusable if no kernel can run there.
     keep: Keep = Keep.STEPS
     rows: Rows | None = None
-    multiply: Callable[[Tensor, Tensor], Tensor] = Tensor.matmul  # For products on no cycle.
+    multiply: Callable[[Tensor, Tensor], Tensor] = dense_products.multiply
+    sum_products: Callable[[Tensor, Tensor], Tensor] = dense_products.sum_products
+    has_fast_channels_last: bool = False  # Torch's convolutions and pooling are faster so.
     # What the values of a block of steps may take. On a GPU each block costs launches.
     block_bytes: int = 128 << 20
     # Within this context some tensors do not change, so what is made of them can be used again.
@@ -69,7 +73,9 @@ BACKENDS = {
         lambda device: find_compiler(),
         keep=Keep.CHECKPOINTS,
         rows=Rows(lambda plan: True, lambda plan: c_emit.emit(plan.kernel), c_products.Launcher),
-        multiply=c_products.multiply,
+        multiply=event_products.multiply,
+        sum_products=event_products.sum_products,
+        has_fast_channels_last=True,
         block_bytes=24 << 20,  # They should stay in the last level of the cache.
         unchanging=c_panels.unchanging,
     ),

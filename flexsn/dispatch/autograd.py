@@ -34,7 +34,7 @@ class FusedScan(torch.autograd.Function):
         made = call.executable.forward(tensors[:count], call.fall_back)
         results = made[: len(flags)]
         ctx.call, ctx.learnable = call, tensors[count:]
-        ctx.save_for_backward(*tensors[:count], *made[len(flags) :])
+        ctx.save_for_backward(*call.executable.to_save(tensors[:count]), *made[len(flags) :])
         ctx.set_materialize_grads(False)
         if not all(flags):
             ctx.mark_non_differentiable(*(y for y, f in zip(results, flags, strict=True) if not f))

@@ -54,7 +54,8 @@ class _PartOfScan(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         plan = call.executable.plan
         ctx.call, ctx.learnable, ctx.part = call, tensors[len(plan.needs) :], part
-        ctx.save_for_backward(*tensors[: len(plan.needs)], *made[len(plan.differentiable) :])
+        operands = call.executable.to_save(tensors[: len(plan.needs)])
+        ctx.save_for_backward(*operands, *made[len(plan.differentiable) :])
         ctx.set_materialize_grads(False)
         ctx.num_results = len(plan.differentiable)
         return tuple([made[result] for result in part.results])

@@ -69,14 +69,19 @@ def _arranger(operator: Any, strides: Any) -> Callable[[Tensor], Tensor]:
     return (lambda tensor: tensor) if "linalg" in operator.__name__ else Tensor.contiguous
 
 
-def _call(op: AtenCall, _: Node, device: torch.device) -> Function:
-    operator, args, keywords = op.operator, op.args, op.keywords
-    operands = [*_operands_in((args, keywords))]
+def bare_call(op: AtenCall, device: torch.device) -> Function:
+    """It passes its tensors on as they lie."""
 
     def call(*tensors: Tensor) -> Any:
-        named = {key: filled_in(value, tensors, device) for key, value in keywords}
-        return operator(*filled_in(args, tensors, device), **named)
+        named = {key: filled_in(value, tensors, device) for key, value in op.keywords}
+        return op.operator(*filled_in(op.args, tensors, device), **named)
 
+    return call
+
+
+def _call(op: AtenCall, _: Node, device: torch.device) -> Function:
+    operator, args, keywords = op.operator, op.args, op.keywords
+    operands, call = [*_operands_in((args, keywords))], bare_call(op, device)
     if not takes_any_strides(operator):
         arrangers = [_arranger(operator, operand.strides) for operand in operands]
         return lambda *tensors: call(*[f(t) for f, t in zip(arrangers, tensors, strict=False)])

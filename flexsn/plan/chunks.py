@@ -13,7 +13,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from flexsn.ir.program import Program
-from flexsn.plan.dear import dear_nodes, results_of
+from flexsn.plan.dear import dear_nodes, drawn_masks, results_of
 from flexsn.plan.encoding import Encoding, encoding_of
 from flexsn.plan.liveness import arriving_after
 from flexsn.plan.planner import Keep, Plan
@@ -69,7 +69,7 @@ class ChunkPlan:
         plan, bare = self.plan, self.bare
         if keeping is Keeping.TAPES:
             return Scans(plan.forward(), tuple(map(self._kept, plan.kept)))
-        spared = {*bare.drawn, *bare.ordered}
+        spared = {*bare.drawn, *bare.ordered, *drawn_masks(bare)}
         spared |= dear_nodes(bare) if keeping is Keeping.DEAR else set()
         offered = [
             plan.end(node, "given", Kind.SEQUENCE) for node in sorted(results_of(bare, spared))

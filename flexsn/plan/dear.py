@@ -6,8 +6,8 @@ from collections.abc import Collection
 import torch
 
 from flexsn.ir.layouts import ALONG_DIMENSIONS
-from flexsn.ir.ops import CAST, DIV, MUL, PRODUCT, AtenCall, Item, View, calls
-from flexsn.plan.encoding import is_pooling_of_spikes
+from flexsn.ir.ops import CAST, DIV, MUL, PRODUCT, AtenCall, Item, View, calls, is_elementwise
+from flexsn.plan.encoding import encoding_of, is_packed_pooling
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import cycles_of
 
@@ -45,17 +45,25 @@ def _is_dear(scan: Scan, index: int) -> bool:
         return not (0 <= terms <= _FEW_TERMS or any(is_mostly_zero(scan, a) for a in args[-2:]))
     if calls(op, aten.convolution.default):
         return math.prod(scan.nodes[args[1]].shape[1:]) > _FEW_TERMS
-    if is_pooling_of_spikes(scan, index):  # It is light work, but its results take a few bits.
-        return True
+    # This is light work, but its results take a few bits, or less than what it spares keeping.
+    if is_packed_pooling(scan, index):
+        return encoding_of(scan, args[0]) is not None or _is_dear(scan, args[0])
     if not isinstance(op, AtenCall) or torch.Tag.pointwise in op.operator.tags:
         return False
     # On a GPU `scatter_add` adds in any order, and so might not give the same bits again.
-    is_light = op.name in ALONG_DIMENSIONS - {"scatter_add"} or any(w in op.name for w in _LIGHT)
-    return not is_light
+    is_named = op.name in ALONG_DIMENSIONS - {"scatter_add"} | {"index"}
+    return not (is_named or any(word in op.name for word in _LIGHT))
 
 
 def dear_nodes(forward: Scan) -> set[int]:
     return {index for index in forward.live() & forward.varying() if _is_dear(forward, index)}
+
+
+def drawn_masks(forward: Scan) -> set[int]:
+    """The comparisons of noise, as in rate coding. With their bits, a replay needs no noise."""
+    nodes, drawn = forward.nodes, set(forward.drawn)
+    masks = (index for index in forward.live() if nodes[index].dtype is torch.bool)
+    return {i for i in masks if is_elementwise(nodes[i].op) and drawn.intersection(nodes[i].args)}
 
 
 def results_of(forward: Scan, spared: Collection[int]) -> set[int]:

@@ -79,10 +79,9 @@ def _window(scan: Scan, call: int) -> Window | None:
     return window if is_fixed and set(sizes("dilation", (1,))) == {1} else None
 
 
-def is_pooling_of_spikes(scan: Scan, index: int) -> bool:
-    op, _, args, _ = scan.nodes[index]
-    is_pooling = calls(op, *_POOLED_DIMENSIONS) and _window(scan, index) is not None
-    return is_pooling and _is_binary(scan, args[0])
+def is_packed_pooling(scan: Scan, index: int) -> bool:
+    """Whether it is a call of max pooling whose indices can be kept as positions in a window."""
+    return calls(scan.nodes[index].op, *_POOLED_DIMENSIONS) and _window(scan, index) is not None
 
 
 def _of_a_state(scan: Scan, index: int) -> Encoding | None:

@@ -63,8 +63,9 @@ class Product(NamedTuple):
 class Reduce(NamedTuple):
     target: int
     source: int
-    length: int  # Of the runs of columns that each give one.
+    length: int  # The columns that give one result.
     how: int  # Among the reductions.
+    spacing: int  # They lie so far apart, with those of the next results between them.
 
 
 Phase = Map | Copy | Product | Reduce
@@ -170,6 +171,8 @@ class _Planner:
         node, cpu = self.nodes[index], torch.device("cpu")
         args = [torch.from_numpy(np.array(self._addresses_of(arg))) for arg in node.args]
         self._addresses[index] = function_of(node, cpu)(*args).numpy()
+        if index in self.piece.writes:
+            self._copy(self._addresses[index], self._slot(Role.WRITE, index, node.shape))
 
     def _product(self, index: int) -> None:
         node = self.nodes[index]
@@ -202,10 +205,14 @@ class _Planner:
         if not operand.shape:
             raise NotOverRows(f"its {call.name} is that of a single number")
         dims = (call.args[1] if len(call.args) > 1 else None) or range(addresses.ndim)
-        moved = np.moveaxis(addresses, list(dims), range(-len(dims), 0))
-        target = self._place(index)
-        source, length = self._gather(moved, node.args[0]), addresses.size // math.prod(node.shape)
-        self.phases.append(Reduce(target, source, length, REDUCTIONS.index(call.operator)))
+        target, length = self._place(index), addresses.size // math.prod(node.shape)
+        # Neighbouring dimensions after that of the rows are reduced where they lie.
+        first, *_, last = sorted(dim % addresses.ndim for dim in (*dims, *dims))
+        lie_together = first > 0 and last - first < len(dims) and len(addresses) == self.rows
+        spacing = math.prod(addresses.shape[last + 1 :]) if lie_together else 1
+        moved = addresses if lie_together else np.moveaxis(addresses, [*dims], range(-len(dims), 0))
+        source, how = self._gather(moved, node.args[0]), REDUCTIONS.index(call.operator)
+        self.phases.append(Reduce(target, source, length, how, spacing))
 
     def _map(self, phase: Piece) -> None:
         shape = self.nodes[phase.writes[0]].shape

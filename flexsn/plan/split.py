@@ -1,16 +1,27 @@
 """Splits a scan at its feedback cycles. Only what lies on one has to run step by step."""
 
+import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple
 
 import networkx as nx
 
-from flexsn.ir.ops import CAST, FINAL, Item, SumOverSteps, View, is_after_the_scan, is_elementwise
+from flexsn.ir.ops import (
+    CAST,
+    FINAL,
+    Item,
+    Slice,
+    SumOverSteps,
+    View,
+    is_after_the_scan,
+    is_elementwise,
+)
 from flexsn.ir.program import Node, ancestors
 from flexsn.plan.scan import Carry, Scan, descendants
 
 Unit = Sequence[int]  # The nodes of one cycle, or one node that lies on none.
+_TAPS = 8  # A slice is worth a copy of its own if the whole is so many times as large.
 
 
 class How(Enum):
@@ -126,12 +137,23 @@ def _alone(nodes: Sequence[Node], index: int, how: How) -> Piece:
     return Piece(how, (index,), reads, (index,))
 
 
+def _is_a_tap(nodes: Sequence[Node], index: int) -> bool:
+    """Whether it is a small slice of each row, as where a delay line is read."""
+    op, _, args, shape = nodes[index]
+    is_in_a_row = isinstance(op, Slice) and op.dim > 0
+    return is_in_a_row and 0 < math.prod(shape) * _TAPS <= math.prod(nodes[args[0]].shape)
+
+
 def _trimmed(nodes: Sequence[Node], pieces: Sequence[Piece], wanted: set[int]) -> list[Piece]:
-    """With only the writes that are read. Views of a cycle's values are taken after it."""
+    """With only the writes that are read. Views of a cycle's values but taps are taken after it."""
     trimmed = []
     for piece in reversed(pieces):
         for index in sorted(piece.writes, reverse=True) if piece.how is How.CYCLE else ():
-            if index in wanted and isinstance(nodes[index].op, View):
+            if (
+                index in wanted
+                and isinstance(nodes[index].op, View)
+                and not _is_a_tap(nodes, index)
+            ):
                 trimmed.append(_alone(nodes, index, How.BATCHED))
                 wanted = wanted - {index} | {*nodes[index].args}
         trimmed.append(piece._replace(writes=tuple(sorted(wanted.intersection(piece.writes)))))

@@ -4,6 +4,8 @@ The sum moves in through linear operators, until it meets a product or a convolu
 then takes time along, or an element-wise value, which a kernel adds up as it goes.
 """
 
+import functools
+
 import torch
 
 from flexsn.ir.linearity import linear_group
@@ -14,8 +16,10 @@ from flexsn.ir.ops import (
     FINAL,
     PRODUCT,
     WHERE,
+    Cat,
     Constant,
     Item,
+    Permute,
     Pointwise,
     SumOverSteps,
     calls,
@@ -27,6 +31,7 @@ from flexsn.plan.scan import Carry, End, Kind, Scan
 
 CONVOLUTION_BACKWARD = torch.ops.aten.convolution_backward.default
 _INPUT_GRADIENT = Item(0)  # A convolution's other two gradients are sums over the batch.
+_SIDE_BY_SIDE, _TRANSPOSED = Cat(1), Permute((1, 0))
 
 
 class _Totals:
@@ -79,6 +84,32 @@ class _Totals:
             return bool(self._terms(node) or self._sums_already(node))
         return any(self._gains(node.args[position]) for position in self._terms(node))
 
+    def _add(self, node: Node, source: str) -> int:
+        index = self.graph.add(node, source)
+        if not self._varying.isdisjoint(node.args):
+            self._varying.add(index)
+        return index
+
+    def _in_parts(self, product: Node, source: str) -> int | None:
+        """A product with `cat([x, s], 1)` as the join of two, so that no sequence is copied."""
+        nodes, (left, right) = self._nodes, product.args
+        if nodes[right].op == _SIDE_BY_SIDE:
+            dim, pairs = 1, [(left, part) for part in nodes[right].args]
+        elif nodes[left].op == _TRANSPOSED and nodes[nodes[left].args[0]].op == _SIDE_BY_SIDE:
+            turned = (
+                nodes[left]._replace(args=(part,), shape=nodes[part].shape[::-1])
+                for part in nodes[nodes[left].args[0]].args
+            )
+            dim, pairs = 0, [(self._add(part, source), right) for part in turned]
+        else:
+            return None
+        if len(product.shape) != 2 or not all(map(self._varying.issuperset, pairs)):
+            return None
+        shapes = ((nodes[a].shape[0], nodes[b].shape[1]) for a, b in pairs)
+        parts = map(functools.partial(Node, PRODUCT, product.dtype), pairs, shapes)
+        args = tuple(self._add(part, source) for part in parts)
+        return self._add(product._replace(op=Cat(dim), args=args), source)
+
     def _masked(self, index: int, flag: int | None) -> int:
         node = self._nodes[index]
         if flag is None:
@@ -96,6 +127,8 @@ class _Totals:
         graph, node, source = self.graph, self._nodes[index], self.graph.sources[index]
         if not self._gains(index):
             return self._accumulated(self._masked(index, flag))
+        if node.op == PRODUCT and (joined := self._in_parts(node, source)) is not None:
+            return self.of(joined, flag)
         if factors := self._sums_already(node):
             args = tuple(self._masked(factor, flag) for factor in factors)
             if node.op == PRODUCT:

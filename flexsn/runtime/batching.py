@@ -1,5 +1,6 @@
 """Has torch compute a node for all steps at once, with time as one more dimension of the batch."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flexsn.backends.registry import Backend
 from flexsn.host.private_torch import schema
 from flexsn.ir.evaluate import for_other_sizes, function_of
 from flexsn.ir.layouts import ALONG_DIMENSIONS
@@ -23,6 +25,7 @@ from flexsn.ir.ops import (
 )
 from flexsn.ir.program import Node
 from flexsn.plan.totals import CONVOLUTION_BACKWARD
+from flexsn.runtime.images import function_in_layout
 
 Batched = Callable[..., Any]  # Takes the number of steps, and then the operands.
 
@@ -90,15 +93,16 @@ def _product(multiply: Callable[[Tensor, Tensor], Tensor], timed: Sequence[bool]
             return a @ b
         if b.dim() == 3:  # `@` would copy the weight for each step.
             return (a.movedim(0, 1).flatten(1, 2) @ b).unflatten(1, (steps, -1)).movedim(1, 0)
-        return multiply(a.flatten(0, 1), b).view(steps, a.shape[1], b.shape[1])
+        return multiply(a, b)
 
     return run
 
 
-def _summed_product(multiply: Callable[[Tensor, Tensor], Tensor]) -> Batched:
+def _summed_product(sum_products: Callable[[Tensor, Tensor], Tensor]) -> Batched:
     def run(_: int, a: Tensor, b: Tensor) -> Tensor:
-        a, b = a.movedim(0, -2).flatten(-2), b.movedim(0, -3).flatten(-3, -2)
-        return multiply(a, b) if a.dim() == 2 else a @ b
+        if a.dim() == 3:
+            return sum_products(a.mT, b)
+        return a.movedim(0, -2).flatten(-2) @ b.movedim(0, -3).flatten(-3, -2)
 
     return run
 
@@ -139,18 +143,22 @@ def _gives_sums_of_each_step(call: AtenCall) -> bool:
 
 
 def _call(
-    node: Node, ranks: Sequence[int], timed: Sequence[bool], device: torch.device, summed: bool
+    node: Node,
+    ranks: Sequence[int],
+    timed: Sequence[bool],
+    function_for: Callable[[Node], Callable[..., Any]],
+    summed: bool,
 ) -> Batched:
-    op, call = node.op, function_of(node, device)
+    op, call = node.op, function_for(node)
     assert isinstance(op, AtenCall)
     if op.name in ALONG_DIMENSIONS and (moved := _along(op, ranks)):
-        along = function_of(node._replace(op=moved), device)
+        along = function_for(node._replace(op=moved))
         return _as_sequences(lambda _, *args: along(*args), timed, range(len(ranks)))
     if torch.Tag.pointwise in op.operator.tags and len(ranks) == 1:
         return lambda _, x: call(x)
     folds = op.name in _FOLDED and _FOLDED[op.name].applies(ranks, timed)
     if folds and (summed or not _gives_sums_of_each_step(op)):
-        larger = function_of(node._replace(op=for_other_sizes(op)), device)
+        larger = function_for(node._replace(op=for_other_sizes(op)))
         positions = _FOLDED[op.name].batched
         return _as_sequences(_folded(larger, positions, summed), timed, positions)
     return _stepwise(call, timed)
@@ -168,18 +176,22 @@ def batched(
     operands: Sequence[Node],
     timed: Sequence[bool],
     device: torch.device,
-    multiply: Callable[[Tensor, Tensor], Tensor],
+    backend: Backend,
+    channels_last: bool,
 ) -> Batched:
     """`timed` tells which operands are sequences."""
     ranks, rank = [len(operand.shape) for operand in operands], len(node.shape)
     if node.op == SumOverSteps(PRODUCT):
-        return _summed_product(multiply)
-    if isinstance(node.op, SumOverSteps):
-        return _call(node._replace(op=node.op.op), ranks, timed, device, summed=True)
-    if isinstance(node.op, AtenCall):
-        return _call(node, ranks, timed, device, summed=False)
+        return _summed_product(backend.sum_products)
+    if isinstance(node.op, (SumOverSteps, AtenCall)):
+        summed = isinstance(node.op, SumOverSteps)
+        call = node._replace(op=node.op.op) if isinstance(node.op, SumOverSteps) else node
+        function_for = functools.partial(
+            function_in_layout, device=device, channels_last=channels_last
+        )
+        return _call(call, ranks, timed, function_for, summed)
     if node.op == PRODUCT:
-        return _product(multiply, timed)
+        return _product(backend.multiply, timed)
     if node.op == RESHAPE:
         return lambda steps, x: x.reshape(steps, *node.shape)
     if is_elementwise(node.op):

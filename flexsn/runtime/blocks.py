@@ -13,6 +13,7 @@ from flexsn.ir.program import COMPUTE_TYPE, Program
 from flexsn.plan.chunks import Scans
 from flexsn.plan.division import Division
 from flexsn.plan.scan import Kind
+from flexsn.runtime.images import order_for
 from flexsn.runtime.pool import Allocation
 from flexsn.runtime.runner import FallBack
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
@@ -38,12 +39,15 @@ class Blocks(NamedTuple):
         """Those of the sequences, and then those of the checkpoints."""
         steps, batch, chunk = operands[0].shape[0], batch_of(operands[0]), self.division.chunk
         nodes, shelves = self.scans.forward.scans[0].nodes, []
+        channels_last = self.forward.channels_last
         for kept in self.scans.sequences:
-            shelves.append(Shelf(kept, sized(nodes[kept.end.node].shape, batch), steps))
+            shape = sized(nodes[kept.end.node].shape, batch)
+            shelves.append(Shelf(kept, shape, order_for(shape, channels_last), steps))
         for kept in self.scans.checkpoints:
             assert kept.operand is not None
             count = torch.sym_max(steps - 1, 0) // chunk
-            shelves.append(Shelf(kept, operands[kept.operand].shape, count, chunk))
+            shape = operands[kept.operand].shape
+            shelves.append(Shelf(kept, shape, order_for(shape, channels_last), count, chunk))
         return shelves
 
     def stocked(

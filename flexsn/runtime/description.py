@@ -96,16 +96,17 @@ def _on_memory(
     if executable.trains:
         inputs = sizes.of_ends(end for end in plan.operands if end.buffer.kind is Kind.SEQUENCE)
         per_element = (inputs + per_step) / max(sizes.elements(plan.operands[0].node), 1)
+        total = _in_units(per_step * job.steps)
         unit = "input element" if plan.program.shaped else "neuron"
         lines = [f"Kept for backward: {per_element:.4g} bytes per {unit} and step."]
         lines[0] += " It runs the forward pass again first." * replays
-        lines.append(f"Beside the inputs, that is {_in_units(per_step * job.steps)} in this call.")
+        lines.append(f"Beside the inputs, that is {total} for {job.steps:,} steps.")
     if division is None:
         lines.append("Its steps run as one chunk.")
     else:
         chunk, block = division.chunk or division.block, division.block
         lines.append(f"Its {job.steps:,} steps run in chunks of {chunk:,}.")
-        lines[-1] += f" Each piece takes {block:,} of them at a time." * (block != chunk)
+        lines[-1] += f" Each piece above takes {block:,} steps at a time."
         lines += [_RUN_AGAIN[division.keeping]] * executable.trains
     return "\n".join(lines), per_element, round(per_step * job.steps)
 

@@ -37,6 +37,9 @@ class Passes(Protocol):
 
     def backward(self, arriving: tuple[bool, ...]) -> Pass: ...
 
+    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
+        """What backward should get as the operands."""
+
 
 class _Backwards(dict[tuple[bool, ...], Schedule]):
     """A plan's backward schedules, by the gradients that arrive."""
@@ -68,6 +71,9 @@ class Executable:
 
     def backward(self, arriving: tuple[bool, ...]) -> Schedule:
         return self._backwards[arriving]
+
+    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
+        return operands
 
     @functools.cached_property
     def _short(self) -> tuple["Executable", int]:
@@ -180,6 +186,13 @@ class InBlocks:
 
     def backward(self, arriving: tuple[bool, ...]) -> Pass:
         return BackwardInBlocks(self.blocks, self._whole.backward(arriving), arriving)
+
+    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
+        """A replay reads parameters that the loop's backward would not, so they may be edited."""
+        count = self.program.num_inputs + self.program.num_states
+        if self.blocks.replay is None:
+            return operands
+        return [*operands[:count], *(static.clone() for static in operands[count:])]
 
 
 def distribute(

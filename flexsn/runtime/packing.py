@@ -1,6 +1,7 @@
 """Packs masks, spikes and pooling indices into the bits that they need, and unpacks them.
 
-Every function takes the values of several steps, with time first.
+Every function takes the values of several steps, with time first. `order` has their dimensions as
+they lie in memory, the outermost first.
 """
 
 import math
@@ -37,20 +38,27 @@ def _offsets(window: Window, device: torch.device) -> Tensor:
     return _in_the_plane(window, [torch.arange(n, device=device) for n in window.kernel]).flatten()
 
 
-def _positions(indices: Tensor, window: Window) -> Tensor:
-    offsets = _offsets(window, indices.device)
+def _positions(indices: Tensor, window: Window, order: Sequence[int]) -> Tensor:
+    """Of each index in its window, with the dimensions in that order."""
+    offsets, corners = (
+        _offsets(window, indices.device),
+        _corners(window, indices.shape, indices.device),
+    )
     spans = (math.prod(window.plane[dim + 1 :]) for dim in range(len(window.plane)))
     last = sum((size - 1) * span for size, span in zip(window.kernel, spans, strict=True))
     table = indices.new_zeros(last + 1, dtype=torch.uint8)
     table[offsets] = torch.arange(len(offsets), device=indices.device).to(torch.uint8)
     # A GPU may give any index for a window in which nothing exceeds minus infinity.
-    return table.take((indices - _corners(window, indices.shape, indices.device)).clamp_(0, last))
+    return table.take((indices - corners).clamp_(0, last).permute(*order))
 
 
-def pack(values: Tensor, encoding: Encoding) -> Tensor:
+def pack(values: Tensor, encoding: Encoding, order: Sequence[int]) -> Tensor:
     """As `[steps, bytes]`. Halves are laid over each other, so every operator reads dense runs."""
     bits, window = encoding.bits, encoding.window
-    fields = values.to(torch.uint8) if window is None else _positions(values, window)
+    if window is None:
+        fields = values.permute(*order).to(torch.uint8)
+    else:
+        fields = _positions(values, window, order)
     fields = fields.reshape(len(values), math.prod(values.shape[1:]))
     if spare := -fields.shape[1] % (8 // bits):
         fields = torch.nn.functional.pad(fields, (0, spare))
@@ -60,14 +68,20 @@ def pack(values: Tensor, encoding: Encoding) -> Tensor:
     return fields
 
 
-def unpack(packed: Tensor, encoding: Encoding, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """`shape` is that of one step."""
-    fields, bits = packed, 8
+def unpack(
+    packed: Tensor,
+    encoding: Encoding,
+    size: Sequence[int],
+    order: Sequence[int],
+    dtype: torch.dtype,
+) -> Tensor:
+    fields, bits, device = packed, 8, packed.device
     while bits > encoding.bits:
         bits //= 2
         fields = torch.cat([fields & (1 << bits) - 1, fields >> bits], dim=1)
-    fields = fields[:, : math.prod(shape)].reshape(len(packed), *shape)
+    fields = fields[:, : math.prod(size[1:])].reshape([size[dim] for dim in order])
+    back = [order.index(dim) for dim in range(len(size))]
     if (window := encoding.window) is None:
-        return fields.to(dtype)
-    device = packed.device
-    return _offsets(window, device).take(fields.long()).add_(_corners(window, shape, device))
+        return fields.to(dtype).permute(back)
+    offsets = _offsets(window, device).take(fields.long())
+    return offsets.permute(back).add_(_corners(window, size, device))

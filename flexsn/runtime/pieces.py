@@ -8,13 +8,13 @@ from torch import Tensor
 
 from flexsn.backends.registry import BACKENDS, Rows
 from flexsn.errors import Unfusable
-from flexsn.ir.evaluate import function_of
 from flexsn.ir.ops import CAST, EXACT, FINAL
 from flexsn.plan.fusing import piece_kernel
 from flexsn.plan.row_plan import NotOverRows, Role, RowPlan, Slot, plan_rows
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import How, Piece
 from flexsn.runtime.batching import batched, stacked
+from flexsn.runtime.images import function_in_layout, order_for
 from flexsn.runtime.pool import empty
 from flexsn.runtime.runner import FallBack, PieceRunner
 
@@ -33,11 +33,12 @@ class Context(NamedTuple):
     backend: str
     device: torch.device
     rows: Rows | None  # Without it, every cycle that is more than element-wise is stepped.
+    channels_last: bool  # Images should lie so.
 
     def function(self, index: int) -> Callable[..., Any]:
         """For one step, or for what does not vary."""
         node = self.scan.nodes[index]
-        function = function_of(node, self.device)
+        function = function_in_layout(node, self.device, self.channels_last)
         return (lambda x: function(x).expand(node.shape)) if node.op == CAST else function
 
     def is_small(self, piece: Piece) -> bool:
@@ -49,9 +50,9 @@ class Context(NamedTuple):
 
     def runner(self, piece: Piece, varying: Container[int]) -> PieceRunner:
         shape = self.scan.nodes[(*piece.writes, *(each.node for each in piece.carries))[0]].shape
-        return PieceRunner(
-            piece_kernel(self.scan, piece, varying), self.backend, shape, self.device
-        )
+        kernel = piece_kernel(self.scan, piece, varying)
+        order = order_for(shape, self.channels_last)
+        return PieceRunner(kernel, self.backend, shape, order, self.device)
 
 
 def _without_steps(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -92,11 +93,9 @@ class ByTorch(Runnable):
             if node.op == FINAL:
                 self._calls.append((index, (~node.args[0],), lambda _, last: last))
             elif piece.how is How.BATCHED or any(timed):
-                operands, multiply = (
-                    [nodes[a] for a in node.args],
-                    BACKENDS[context.backend].multiply,
-                )
-                function = batched(node, operands, timed, context.device, multiply)
+                operands, backend = [nodes[arg] for arg in node.args], BACKENDS[context.backend]
+                target = context.device, backend, context.channels_last
+                function = batched(node, operands, timed, *target)
                 self._calls.append((index, node.args, function))
             else:
                 self._calls.append((index, node.args, _without_steps(context.function(index))))

@@ -148,6 +148,12 @@ class Allocation(NamedTuple):
             strides[dim - 1] = strides[dim] * torch.sym_max(size[dim], 1)
         return Allocation(size, strides, dtype)
 
+    @staticmethod
+    def ordered(size: Sequence[int], order: Sequence[int], dtype: torch.dtype) -> "Allocation":
+        """`order` has the dimensions as they lie in memory, the outermost first."""
+        strides = Allocation.dense([size[dim] for dim in order], dtype).strides
+        return Allocation(size, [strides[order.index(dim)] for dim in range(len(size))], dtype)
+
     def maker(self, device: torch.device) -> Callable[[], Tensor]:
         size, strides, dtype = self
         if device.type == "cpu" and POOL.takes(size, dtype):

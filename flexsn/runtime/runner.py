@@ -129,10 +129,16 @@ class PieceRunner(Runner):
     """For a piece of a shaped program."""
 
     def __init__(
-        self, kernel: Kernel, backend: str, shape: tuple[int, ...], device: torch.device
+        self,
+        kernel: Kernel,
+        backend: str,
+        shape: tuple[int, ...],
+        order: tuple[int, ...],
+        device: torch.device,
     ) -> None:
+        """`order` has the dimensions of its results as they lie in memory, the outermost first."""
         super().__init__(kernel, backend)
-        self._shape, self._device = shape, device
+        self._shape, self._order, self._device = shape, order, device
 
     def _checked(self, given: Sequence[Tensor], steps: int) -> tuple[Geometry, torch.device]:
         for buffer, tensor in zip(self.given, given, strict=True):
@@ -140,5 +146,4 @@ class PieceRunner(Runner):
             fits = torch.broadcast_shapes(tensor.shape[timed:], self._shape) == self._shape
             if not fits or (timed and len(tensor) != steps) or tensor.device != self._device:
                 raise ValueError(f"This flexsn kernel expects tensors of shape {self._shape}.")
-        order = tuple(reversed(range(len(self._shape))))
-        return Geometry(steps, self._shape, order), self._device
+        return Geometry(steps, self._shape, self._order[::-1]), self._device

@@ -12,6 +12,7 @@ from flexsn.ir.batch import sized
 from flexsn.ir.program import Program
 from flexsn.plan.fusing import whole_kernel
 from flexsn.plan.scan import Buffer, Direction, End, Kind
+from flexsn.runtime.images import after_time, order_for, suits_channels_last
 from flexsn.runtime.pool import Allocation
 from flexsn.runtime.runner import FallBack, Places, ProgramRunner
 from flexsn.runtime.split_scan import SplitScan
@@ -63,6 +64,10 @@ class Schedule(Pass):
         self.whole: ProgramRunner | None = None
         if not program.shaped:
             self.whole = ProgramRunner(whole_kernel(direction), backend, program)
+        is_faster = BACKENDS[backend].has_fast_channels_last
+        self.channels_last = is_faster and suits_channels_last(program)
+        # The caller sees the results and the gradients, and not what is kept after the results.
+        self._num_seen = len(self.made if direction.scans[-1].reverse else program.results)
         self._splits: dict[tuple[int, torch.device], list[SplitScan]] = {}
 
     def splits(self, batch: int, device: torch.device) -> list[SplitScan]:
@@ -70,8 +75,8 @@ class Schedule(Pass):
         if (found := self._splits.get((batch, device))) is None:
             if len(self._splits) >= _MAX_BATCH_SIZES:
                 self._splits.clear()
-            backend, rows = self._backend, BACKENDS[self._backend].rows
-            found = [SplitScan(scan, batch, backend, device, rows) for scan in self.direction.scans]
+            target = self._backend, device, BACKENDS[self._backend].rows, self.channels_last
+            found = [SplitScan(scan, batch, *target) for scan in self.direction.scans]
             self._splits[batch, device] = found
         return found
 
@@ -96,12 +101,14 @@ class Schedule(Pass):
             return self.whole.allocations(given)
         first, nodes = given[0], self.direction.scans[-1].nodes
 
-        def allocation(end: End) -> Allocation:
-            steps = first.shape[:1] if end.buffer.kind is Kind.SEQUENCE else ()
+        def allocation(position: int, end: End) -> Allocation:
             shape = sized(nodes[end.node].shape, batch_of(first))
-            return Allocation.dense((*steps, *shape), end.buffer.dtype)
+            if end.buffer.kind is not Kind.SEQUENCE:
+                return Allocation.dense(shape, end.buffer.dtype)
+            order = order_for(shape, self.channels_last and position >= self._num_seen)
+            return Allocation.ordered((first.shape[0], *shape), after_time(order), end.buffer.dtype)
 
-        return [allocation(end) for end in self.direction.made]
+        return [allocation(*each) for each in enumerate(self.direction.made)]
 
     def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
         if self.whole is not None:
@@ -109,7 +116,7 @@ class Schedule(Pass):
         with torch.no_grad():
             if len(given[0]) == 0:
                 return self._no_steps(given)
-            return _owned(self._in_pieces(given, fall_back, ()), given)
+            return _owned(self._in_pieces(given, fall_back, ()), self.allocations(given), given)
 
     def run(self, given: Sequence[Tensor], fall_back: FallBack, into: Places = ()) -> list[Tensor]:
         """For a block of steps. A result that has no place in `into` may be a view of anything."""
@@ -152,16 +159,24 @@ class Schedule(Pass):
         return made
 
 
-def _owned(made: Sequence[Tensor], given: Sequence[Tensor]) -> list[Tensor]:
-    """Dense tensors that share no memory, as an operator's results must be."""
+def _lies_as(tensor: Tensor, allocation: Allocation) -> bool:
+    """Whether it fills its storage, in that order. The stride of a size of one means nothing."""
+    dims = zip(tensor.shape, tensor.stride(), allocation.strides, strict=True)
+    fills = tensor.untyped_storage().nbytes() == tensor.nbytes and tensor.dim() > 0
+    return fills and all(size == 1 or stride == wanted for size, stride, wanted in dims)
+
+
+def _owned(
+    made: Sequence[Tensor], allocations: Sequence[Allocation], given: Sequence[Tensor]
+) -> list[Tensor]:
+    """Tensors that lie as they should and share no memory, as an operator's results must."""
     taken, owned = {tensor.untyped_storage().data_ptr() for tensor in given}, []
-    for tensor in made:
-        storage = tensor.untyped_storage()
-        whole = tensor.is_contiguous() and storage.nbytes() == tensor.nbytes and tensor.dim() > 0
-        alone = whole and storage.data_ptr() not in taken
+    for tensor, allocation in zip(made, allocations, strict=True):
+        storage, (size, strides, _) = tensor.untyped_storage(), allocation
+        if storage.data_ptr() not in taken and _lies_as(tensor, allocation):
+            # Not a view, or autograd would forbid editing it in place.
+            owned.append(tensor.new_empty(0).set_(storage, 0, size, strides))
+        else:
+            owned.append(tensor.new_empty_strided(size, strides).copy_(tensor))
         taken.add(storage.data_ptr())
-        # Not a view, or autograd would forbid editing it in place.
-        strides = Allocation.dense(tensor.shape, tensor.dtype).strides
-        fresh = tensor.new_empty(0).set_(storage, 0, tensor.shape, strides) if alone else None
-        owned.append(tensor.new_empty(tensor.shape).copy_(tensor) if fresh is None else fresh)
     return owned

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from flexsn.backends.geometry import CHECKPOINT_PADDING
 from flexsn.plan.chunks import Kept
-from flexsn.plan.scan import Buffer, Kind
+from flexsn.plan.scan import Buffer
+from flexsn.runtime.images import after_time
 from flexsn.runtime.packing import pack, packed_size, unpack
 from flexsn.runtime.pool import Allocation
 from flexsn.runtime.schedule import is_aligned
@@ -26,22 +27,27 @@ def buffer_of(kept: Kept) -> Buffer:
 class Shelf(NamedTuple):
     kept: Kept
     shape: Sequence[int]  # Of the value at one step.
+    order: Sequence[int]  # Its dimensions as they lie in memory, the outermost first.
     count: int  # type: ignore[assignment]
     chunk: int = 0  # For checkpoints: row i has the state before the step (i + 1) * chunk.
 
-    def _row_shape(self) -> Sequence[int]:
-        encoding = self.kept.encoding
-        return [packed_size(math.prod(self.shape), encoding.bits)] if encoding else self.shape
+    def _all_rows(self) -> Allocation:
+        encoding, dtype = self.kept.encoding, buffer_of(self.kept).dtype
+        if encoding is None:
+            return Allocation.ordered([self.count, *self.shape], after_time(self.order), dtype)
+        row = packed_size(math.prod(self.shape), encoding.bits)
+        return Allocation.dense([self.count, row], dtype)
 
     def allocation(self) -> Allocation:
-        size, buffer = [self.count, *self._row_shape()], buffer_of(self.kept)
-        if buffer.kind is Kind.CHECKPOINTS:
-            size = [math.prod(size) + CHECKPOINT_PADDING]
-        return Allocation.dense(size, buffer.dtype)
+        rows = self._all_rows()
+        if not self.chunk:
+            return rows
+        return Allocation.dense([math.prod(rows.size) + CHECKPOINT_PADDING], rows.dtype)
 
     def _rows(self, tensor: Tensor, rows: range) -> Tensor:
-        if self.chunk:
-            tensor = tensor[:-CHECKPOINT_PADDING].reshape(self.count, *self._row_shape())
+        if self.chunk:  # A hook on saved tensors may have given it other strides.
+            size, strides, _ = self._all_rows()
+            tensor = tensor.contiguous().as_strided(size, strides)
         return tensor[rows.start : rows.stop]
 
     def place(self, tensor: Tensor, rows: range) -> Tensor | None:
@@ -49,14 +55,15 @@ class Shelf(NamedTuple):
         return None if self.kept.encoding else self._rows(tensor, rows)
 
     def write(self, tensor: Tensor, rows: range, values: Tensor) -> None:
-        encoding = self.kept.encoding
-        self._rows(tensor, rows).copy_(pack(values, encoding) if encoding else values)
+        encoding, order = self.kept.encoding, after_time(self.order)
+        self._rows(tensor, rows).copy_(pack(values, encoding, order) if encoding else values)
 
     def read(self, tensor: Tensor, rows: range, operands: Sequence[Tensor]) -> Tensor:
         stored, encoding = self._rows(tensor, rows), self.kept.encoding
         if encoding is None:
             return stored if is_aligned(stored) else stored.clone()
-        values = unpack(stored, encoding, self.shape, self.kept.end.buffer.dtype)
+        dtype, order = self.kept.end.buffer.dtype, after_time(self.order)
+        values = unpack(stored, encoding, (len(stored), *self.shape), order, dtype)
         first_step = (rows.start + 1) * self.chunk if self.chunk else rows.start
         for row, origin in zip(values, encoding.origins[first_step:], strict=False):
             row.copy_(operands[origin])

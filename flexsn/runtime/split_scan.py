@@ -17,11 +17,18 @@ from flexsn.runtime.runner import FallBack, Places
 
 class SplitScan:
     def __init__(
-        self, scan: Scan, batch: int, backend: str, device: torch.device, rows: Rows | None
+        self,
+        scan: Scan,
+        batch: int,
+        backend: str,
+        device: torch.device,
+        rows: Rows | None,
+        channels_last: bool = False,
     ) -> None:
         self.scan = scan = ready_to_split(scan, batch, functools.partial(runs_over_rows, rows))
         self._varying, self._device = scan.varying(), device
-        context, pieces = Context(scan, self._varying, backend, device, rows), split(scan)
+        context = Context(scan, self._varying, backend, device, rows, channels_last)
+        pieces = split(scan)
         self.pieces = [runnable(context, piece) for piece in pieces]
         # Per piece: the sequences that nothing reads after it.
         last_reader = {index: turn for turn, piece in enumerate(pieces) for index in piece.reads}

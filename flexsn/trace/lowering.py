@@ -40,6 +40,12 @@ _PRODUCTS = ("mm", "bmm", "mv", "addmm", "baddbmm")
 _SPLITS = (aten.split, aten.unsafe_split, aten.split_with_sizes, aten.unsafe_split_with_sizes)
 _SCATTERS = {aten.diagonal: aten.diagonal_scatter, aten.as_strided: aten.as_strided_scatter}
 _SCATTERS[aten.slice] = aten.slice_scatter
+# These take the forward pass's input after the gradient, and look only at its shape.
+_IGNORE_THEIR_INPUT = (
+    aten.max_pool2d_with_indices_backward.default,
+    aten.avg_pool2d_backward.default,
+    aten._adaptive_avg_pool2d_backward.default,
+)
 
 # An operator with several results has a list. A refusal counts only if something reads it.
 Lowered = Alias | Sequence[Alias | None] | Unfusable
@@ -304,7 +310,12 @@ class Lowering:
     def _by_torch(self, node: fx.Node) -> Lowered:
         op, example, call = node.target, node.meta["val"], self.calls.call
         given = (node.args, node.kwargs)
-        args, keywords = fx.node.map_arg(given, lambda arg: self._operand(arg, node))
+        mapped: Any = fx.node.map_arg(given, lambda arg: self._operand(arg, node))
+        args, keywords = mapped
+        if op in _IGNORE_THEIR_INPUT:  # So that it need not be kept.
+            gradient, source, *rest = args
+            blank = Traced(views.zeros(source.term, source.term.shape), source.strides)
+            args = gradient, blank, *rest
         if isinstance(example, Tensor):
             return fresh(call(op, args, keywords, example.dtype, example.shape))
         # The node of a call with several results is no tensor, so its type and shape mean nothing.

@@ -16,7 +16,7 @@ from torch.testing import assert_close
 
 from flexsn import FlexSN, FlexSNKernel, FusionError, neuron
 from flexsn.backends import registry
-from flexsn.backends.cpu import launch, products
+from flexsn.backends.cpu import event_products, launch, products
 from flexsn.backends.triton import launch as triton_launch
 from flexsn.runtime.pool import POOL
 from flexsn.testing import assert_matches_reference, laid_out
@@ -215,7 +215,7 @@ def test_silent_neurons_still_meet_a_weight_that_is_not_finite(value, backend):
 @pytest.fixture
 def driven(monkeypatch):
     """How often each function of rows.c is called."""
-    counts, load = Counter(), products._driver
+    counts, load = Counter(), products.driver_of
 
     class Spy:
         def __init__(self, *args):
@@ -225,7 +225,7 @@ def driven(monkeypatch):
             counts[name] += 1
             return getattr(self.library, name)
 
-    monkeypatch.setattr(products, "_driver", Spy)
+    monkeypatch.setattr(products, "driver_of", Spy)
     return counts
 
 
@@ -237,7 +237,7 @@ def test_large_products_of_spikes_go_by_events(where, value, rate, driven):
     x, w = (torch.rand(21, 33, 131) < rate).float(), on_grid(131, 67)
     arriving = on_grid(21, 33, 67).detach()
     (w.data if where == "weight" else arriving[-1])[-1, -1] = value
-    assert x.numel() * 67 > products._SPARSE_WORK
+    assert x.numel() * 67 > event_products._SPARSE_WORK
 
     def core(x, v):
         return (x @ w + v.detach() * 0.5,) * 2
@@ -518,9 +518,8 @@ def test_the_reference_check_catches_a_wrong_product(kind, direction, monkeypatc
 
 def test_the_reference_check_catches_a_wrong_gradient_of_the_weight_alone(monkeypatch):
     w, backends = weight(37, 37), registry.BACKENDS
-    monkeypatch.setitem(
-        backends, "cpu", backends["cpu"]._replace(multiply=lambda a, b: a @ b * 1.01)
-    )
+    wrong = backends["cpu"]._replace(sum_products=lambda a, b: (a.mT @ b).sum(0) * 1.01)
+    monkeypatch.setitem(backends, "cpu", wrong)
     with pytest.raises(AssertionError, match=r"gradient of `.*w`"):
         assert_matches_reference(recurrent_lif(w))
 

@@ -249,6 +249,32 @@ def test_spikes_masks_and_pooling_indices_are_kept_in_their_own_bits(monkeypatch
     assert kept == report.kept_total == x.numel() // 4 * 4 // 8
 
 
+def test_rate_coding_keeps_its_spikes_and_not_its_noise(monkeypatch):
+    w, x, runs = torch.randn(16, 4, requires_grad=True), torch.rand(12, 3, 16), []
+
+    def core(x, v):
+        return lif((torch.rand_like(x) < x).float() @ w, v)
+
+    for name in ("torch", "cpu"):
+        torch.manual_seed(1)
+        with divided(Division(3, 12, Keeping.NOISE)):
+            layer = FlexSN(core, backend=name, strict=True)
+            runs.append((y := layer(x), gradients(y, w)))
+            report = layer.explain()
+    assert_close(*runs)
+    assert report.kept_total == x.numel() // 8
+
+
+def test_a_replay_does_not_see_a_bias_that_was_edited_after_forward(monkeypatch):
+    net, x, runs = dense().double(), torch.randn(12, 4, 6, dtype=torch.float64), []
+    for run, each in ((fused, copy.deepcopy(net)), (looped, net)):
+        with divided(DIVISIONS["dear"]):
+            y = run(each, x)
+        each[0].bias.data.add_(0.5)
+        runs.append(gradients(y, *each.parameters()))
+    assert_close(*runs)
+
+
 def test_explain_gives_the_chunk_and_the_bytes_that_are_kept(monkeypatch):
     set_block_bytes(monkeypatch, 20_000)
     net, x, totals = dense(64), torch.randn(200, 4, 6), {}

@@ -1,9 +1,9 @@
-// Runs a cycle with products over rows, and multiplies whole sequences of spikes. It is built once
-// for each floating-point type. products.py fills in these structures, and plan/row_plan.py
-// explains them.
+// Runs a cycle with products over rows. It is built once for each floating-point type.
+// products.py fills in these structures, and plan/row_plan.py explains them.
 #include <stdlib.h>
 #include "products.h"
 #include "threads.h"
+#include "sequences.h"
 
 enum { READ, WRITE, STATE, SCRATCH };
 enum { MAP, COPY, PRODUCT, REDUCE };
@@ -18,9 +18,9 @@ typedef struct {
     int64_t kind;
     union {
         struct { int64_t scan, width; } map;
-        struct { int64_t target, source, to, start, length, stride; } copy;
+        struct { int64_t target, source, to, start, length, stride, repeats, to_distance, start_distance; } copy;
         struct { int64_t target, source, blocks, inner, outer, weight; } product;
-        struct { int64_t target, source, length, how; } reduce;
+        struct { int64_t target, source, length, how, spacing; } reduce;
     };
 } Phase;
 
@@ -47,6 +47,22 @@ INLINE VEC combined(VEC a, VEC b, int64_t how) {
     return how == SUM ? a + b : how == MAXIMUM ? FOR_TYPE(maximum_, VEC)(a, b) : FOR_TYPE(minimum_, VEC)(a, b);
 }
 
+// The element need not be a REAL, so no arithmetic may touch it.
+INLINE VEC splat_bits(const char *element) { return EACH_LANE(VEC, *(const REAL *)element); }
+
+// A Copy phase, for one row. A call for each of many short runs would take longer than the copy.
+static void copy_runs(char *to, const char *from, const Phase *phase, int64_t size) {
+    int64_t length = phase->copy.length, stride = phase->copy.stride;
+    int is_splat = !stride && size == sizeof(REAL) && length % LANES == 0;
+    for (int64_t i = 0; i < phase->copy.repeats; i++) {
+        if (!is_splat) copy(to, from, stride * size, length, size);
+        else for (int64_t j = 0; j < length; j += LANES) STORE((REAL *)to + j, splat_bits(from));
+        to += phase->copy.to_distance * size, from += phase->copy.start_distance * size;
+    }
+}
+
+#define SHORT_SUM 16
+
 static REAL reduced(const REAL *values, int64_t length, int64_t how) {
     int64_t whole = length / LANES * LANES;
     VEC lanes = whole ? LOAD(values) : SPLAT(VEC, 0.0f);
@@ -60,6 +76,35 @@ static REAL reduced(const REAL *values, int64_t length, int64_t how) {
     return result;
 }
 
+// `spacing` results, whose terms lie so far apart.
+static void reduce_columns(REAL *out, const REAL *values, int64_t length, int64_t spacing, int64_t how) {
+    for (int64_t j = 0; j < spacing; j += LANES) {
+        int64_t lanes = MIN(LANES, spacing - j);
+        VEC result = {0}, term = {0};
+        for (int64_t k = 0; k < length; k++) {
+            if (lanes == LANES) term = LOAD(values + k * spacing + j);
+            else memcpy(&term, values + k * spacing + j, lanes * sizeof(REAL));
+            result = k ? combined(result, term, how) : term;
+        }
+        store_sum(out, j, spacing, result);
+    }
+}
+
+static void reduce(REAL *out, const REAL *values, int64_t results, const Phase *phase) {
+    int64_t length = phase->reduce.length, spacing = phase->reduce.spacing, how = phase->reduce.how;
+    for (int64_t i = 0; i < results; i += spacing, values += length * spacing) {
+        if (spacing > 1) {
+            reduce_columns(out + i, values, length, spacing, how);
+        } else if (how == SUM && length <= SHORT_SUM) {
+            REAL sum = values[0];
+            for (int64_t k = 1; k < length; k++) sum += values[k];
+            out[i] = sum;
+        } else {
+            out[i] = reduced(values, length, how);
+        }
+    }
+}
+
 static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows, Scan *const *scans,
                       const Packed *packed, const Events *events) {
     if (phase->kind == MAP) {
@@ -70,8 +115,7 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
     char *to = at[phase->copy.target].data, *from = at[phase->copy.source].data;
     int64_t size = target->itemsize;
     if (phase->kind == REDUCE) {
-        for (int64_t i = 0; i < rows * target->width; i++)
-            ((REAL *)to)[i] = reduced((REAL *)from + i * phase->reduce.length, phase->reduce.length, phase->reduce.how);
+        reduce((REAL *)to, (REAL *)from, rows * target->width, phase);
         return;
     }
     if (phase->kind == PRODUCT) {
@@ -82,9 +126,8 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
         return;
     }
     for (int64_t r = 0; r < rows; r++)
-        copy(to + (r * target->width + phase->copy.to) * size,
-             from + (r * source->width + phase->copy.start) * size, phase->copy.stride * size,
-             phase->copy.length, size);
+        copy_runs(to + (r * target->width + phase->copy.to) * size,
+                  from + (r * source->width + phase->copy.start) * size, phase, size);
 }
 
 // A slot that is dense over whole vectors is used where it lies, and any other through scratch.
@@ -115,8 +158,6 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
         }
     }
 }
-
-INLINE char *aligned(char *block) { return block + (-(uintptr_t)block & 63); }
 
 #define PACKED_ALONE 32768  // A weight with fewer elements is not worth waking threads for.
 
@@ -175,94 +216,4 @@ static int run_share(const void *task, int64_t share, int64_t shares) {
 // `tensors` has one for each slot. The result is not zero if memory ran out.
 EXPORT int run(const Job *job, char *const *tensors, const Packed *weights, Scan *const *scans, int threads) {
     return in_parallel(run_share, &(Launch){job, tensors, scans, weights}, threads);
-}
-
-typedef struct {
-    REAL *out;
-    const REAL *spikes;
-    const Packed *packed;
-    char *lists;  // Room for each share's events.
-    int64_t rows;
-} Spread;
-
-static int spread_share(const void *task, int64_t share, int64_t shares) {
-    const Spread *s = task;
-    int64_t inner = s->packed->inner, outer = s->packed->outer;
-    int64_t first = s->rows * share / shares, rows = s->rows * (share + 1) / shares - first;
-    Events events = events_in(s->lists + share * events_bytes(inner), inner);
-    multiply(s->out + first * outer, outer, s->spikes + first * inner, inner, rows, s->packed, &events);
-    return 0;
-}
-
-// out = spikes @ weight. The result is not zero if memory ran out.
-EXPORT int spread(REAL *out, const REAL *spikes, const Packed *weight, int64_t rows, int threads) {
-    char *memory = malloc(threads * events_bytes(weight->inner) + 64);
-    if (!memory) return 1;
-    in_parallel(spread_share, &(Spread){out, spikes, weight, aligned(memory), rows}, threads);
-    free(memory);
-    return 0;
-}
-
-// Adds the rows of `values` for which a spike's column is not zero, to that column's sums.
-static void add_rows(REAL *sums, const REAL *spikes, int64_t inner, const REAL *values, int64_t outer,
-                     const uint8_t *rows, int count) {
-    int64_t j = 0;
-    for (; j + 8 * LANES <= outer; j += 8 * LANES) {
-        VEC parts[8];
-        UNROLLED(v, 8) parts[v] = LOAD(sums + j + v * LANES);
-        for (int e = 0; e < count; e++) {
-            VEC spike = SPLAT(VEC, spikes[rows[e] * inner]);
-            UNROLLED(v, 8) parts[v] = FMA(spike, LOAD(values + rows[e] * outer + j + v * LANES), parts[v]);
-        }
-        UNROLLED(v, 8) STORE(sums + j + v * LANES, parts[v]);
-    }
-    for (int e = 0; e < count && j < outer; e++) {
-        REAL spike = spikes[rows[e] * inner];
-        const REAL *row = values + rows[e] * outer;
-        int64_t i = j;
-        for (; i + LANES <= outer; i += LANES) STORE(sums + i, LOAD(sums + i) + spike * LOAD(row + i));
-        for (; i < outer; i++) sums[i] += spike * row[i];
-    }
-}
-
-#define CHUNK 128  // Rows, whose values stay in the L2 cache.
-
-typedef struct {
-    REAL *out;
-    const REAL *spikes, *values;
-    int64_t rows, inner, outer;
-} Collect;
-
-static int collect_share(const void *task, int64_t share, int64_t shares) {
-    const Collect *c = task;
-    REAL *out = c->out;
-    const REAL *spikes = c->spikes, *values = c->values;
-    int64_t rows = c->rows, inner = c->inner, outer = c->outer;
-    int64_t start = inner * share / shares, width = inner * (share + 1) / shares - start;
-    int32_t *counts = calloc((2 * width + LANES) * sizeof(int32_t) + width * CHUNK, 1);
-    int32_t *events = counts + width;
-    uint8_t *lists = (uint8_t *)(events + width + LANES);
-    int failed = !counts;
-    memset(out + start * outer, 0, width * outer * sizeof(REAL));
-    for (int64_t first = 0; first < rows && !failed; first += CHUNK) {
-        int64_t size = MIN(CHUNK, rows - first);
-        const REAL *own = spikes + first * inner + start, *chunk = values + first * outer;
-        failed |= times_zero(chunk, size * outer) != 0;  // This also brings them into the cache.
-        for (int64_t r = 0; r < size; r++) {
-            for (int64_t k = 0; k < width; k += 16) __builtin_prefetch(own + (r + 8) * inner + k);
-            for (int64_t e = 0, n = list_events(events, own + r * inner, width); e < n; e++)
-                lists[events[e] * CHUNK + counts[events[e]]++] = r;
-        }
-        for (int64_t k = 0; k < width; counts[k++] = 0)
-            add_rows(out + (start + k) * outer, own + k, inner, chunk, outer, lists + k * CHUNK, counts[k]);
-    }
-    free(counts);
-    return failed;
-}
-
-// out = spikes.T @ values, for a weight's gradient. Each thread has some rows of `out`, and adds
-// in order. The result is not zero if memory ran out, or a value is not finite.
-EXPORT int collect(REAL *out, const REAL *spikes, const REAL *values, int64_t rows, int64_t inner,
-                   int64_t outer, int threads) {
-    return in_parallel(collect_share, &(Collect){out, spikes, values, rows, inner, outer}, threads);
 }

@@ -64,7 +64,8 @@ def _product(plan: RowPlan, phase: Product, height: int) -> Iterator[str]:
 def _reduce(plan: RowPlan, phase: Reduce, height: int) -> Iterator[str]:
     how, width = REDUCTIONS[phase.how].overloadpacket.__name__, plan.slots[phase.target].width
     runs, terms = reduction_tile(height * width, phase.length)
-    yield _call("reduce_runs", plan, phase, repr(how), width, phase.length, runs, terms)
+    sizes = width, phase.length, phase.spacing, runs, terms
+    yield _call("reduce_runs", plan, phase, repr(how), *sizes)
 
 
 _PHASES: dict[type, Callable[..., Iterator[str]]] = {

@@ -60,20 +60,26 @@ def reduce_runs(
     how: tl.constexpr,
     width: tl.constexpr,
     length: tl.constexpr,
+    spacing: tl.constexpr,
     runs: tl.constexpr,
     span: tl.constexpr,
 ) -> None:
-    """A "sum", an "amax" or an "amin" of each run of `length` columns, `runs` of them at a time."""
+    """A "sum", an "amax" or an "amin" of `length` columns that are `spacing` apart.
+
+    It makes `runs` results at a time.
+    """
     sign: tl.constexpr = -1.0 if how == "amin" else 1.0
     for done in range(0, height * width, runs):
         row, column, inside = cells(done, first, rows, width, height, runs)
-        starts = source + row * source_layout[1] + column * length * source_layout[2]
+        nearest = column // spacing * (length * spacing) + column % spacing
+        starts = source + row * source_layout[1] + nearest * source_layout[2]
         sums = tl.zeros((runs, span), tl.float32)
         largest = tl.full((runs, span), float("-inf"), tl.float32)
         for start in range(0, length, span):
             term = start + tl.arange(0, span)[None, :]
             wanted = inside[:, None] & (term < length)
-            values = tl.load(starts[:, None] + term * source_layout[2], wanted, 0.0) * sign
+            places = starts[:, None] + term * spacing * source_layout[2]
+            values = tl.load(places, wanted, 0.0) * sign
             largest = tl.where(wanted & (values > largest), values, largest)
             if how != "sum":  # Triton's maximum drops a NaN, so the sum carries that alone.
                 values = tl.where(values != values, values, 0.0)

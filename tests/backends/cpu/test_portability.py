@@ -19,7 +19,7 @@ from rows import ROWS, operands, together
 
 from flexsn import FlexSN, FlexSNKernel, FusionError
 from flexsn.backends import store
-from flexsn.backends.cpu import cache, launch, openmp, products, toolchain, zig
+from flexsn.backends.cpu import cache, event_products, launch, openmp, products, toolchain, zig
 from flexsn.backends.cpu.emit import emit
 from flexsn.runtime import pool
 
@@ -270,7 +270,9 @@ def test_products_of_spikes_on_several_threads(runtime, compiler, tmp_path, monk
     want = spikes @ weight, spikes.T @ values
     torch.set_num_threads(3)
     with mock.patch.object(torch.Tensor, "__matmul__", side_effect=AssertionError):
-        got = products.multiply(spikes, weight), products.multiply(spikes.T, values)
+        steps = spikes.view(7, 100, 131)
+        got = [event_products.multiply(steps, weight).flatten(0, 1)]
+        got.append(event_products.sum_products(steps, values.view(7, 100, 67)))
     torch.testing.assert_close(got, want, rtol=0, atol=0)
 
 

@@ -1,0 +1,81 @@
+"""Runs a step's convolutions and pooling with the channels last in memory, where that is faster.
+
+An image is a value of one step with four dimensions. The layout is only a preference, since every
+piece reads tensors of any strides. Results and gradients are contiguous all the same.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flexsn.ir.evaluate import bare_call, function_of
+from flexsn.ir.layouts import laid_out, takes_any_strides
+from flexsn.ir.ops import AtenCall, Noise, calls
+from flexsn.ir.program import Node, Program
+from flexsn.plan.totals import CONVOLUTION_BACKWARD
+from flexsn.runtime.pool import Allocation
+
+CHANNELS_LAST = (0, 2, 3, 1)  # The dimensions, the outermost first.
+_WEIGHTS = {torch.ops.aten.convolution.default: 1, CONVOLUTION_BACKWARD: 2}  # Among the operands.
+_POOLING = {"max_pool2d_with_indices", "avg_pool2d", "_adaptive_avg_pool2d"}
+_POOLING |= {f"{name}_backward" for name in _POOLING}
+_BIAS_ALONE = (False, False, True)
+
+
+def suits_channels_last(program: Program) -> bool:
+    """Whether it convolves images, and does nothing else to them that needs another layout.
+
+    Batch norm would take either, but on a CPU it is slower and less exact with channels last.
+    """
+    convolves = False
+    for op, dtype, args, shape in program.nodes:
+        images = [program.nodes[arg] for arg in args if len(program.nodes[arg].shape) == 4]
+        if isinstance(op, Noise) and len(shape) == 4 and shape[2:] != (1, 1):
+            return False
+        if isinstance(op, AtenCall) and images:
+            if op.name not in _POOLING and not takes_any_strides(op.operator):
+                return False
+            convolves |= op.operator in _WEIGHTS and dtype is torch.float32
+    return convolves
+
+
+def order_for(shape: Sequence[int], channels_last: bool) -> tuple[int, ...]:
+    """The dimensions of one step as they should lie in memory, the outermost first."""
+    return CHANNELS_LAST if channels_last and len(shape) == 4 else tuple(range(len(shape)))
+
+
+def after_time(order: Sequence[int]) -> tuple[int, ...]:
+    return (0, *(dim + 1 for dim in order))
+
+
+def _with_channels_last(image: Tensor) -> Tensor:
+    """A single channel too gets these very strides, since torch chooses its kernel by them."""
+    if image.dim() != 4:
+        return image.contiguous()
+    strides = Allocation.ordered(image.shape, CHANNELS_LAST, image.dtype).strides
+    if image.is_contiguous(memory_format=torch.channels_last):
+        return image.as_strided(image.shape, strides)
+    return laid_out(image, strides)
+
+
+def _bias_gradient(gradient: Tensor, *_: Tensor) -> tuple[None, None, Tensor]:
+    """Torch's own operator would compute the weight's gradient too."""
+    return None, None, gradient.sum([0, *range(2, gradient.dim())])
+
+
+def function_in_layout(node: Node, device: torch.device, channels_last: bool) -> Callable[..., Any]:
+    """As `function_of`. With `channels_last`, the images that it makes lie so."""
+    op = node.op
+    if isinstance(op, AtenCall) and calls(op, CONVOLUTION_BACKWARD) and op.args[-1] == _BIAS_ALONE:
+        return _bias_gradient
+    if not (channels_last and isinstance(op, AtenCall)):
+        return function_of(node, device)
+    if op.operator not in _WEIGHTS and op.name not in _POOLING:
+        return function_of(node, device)
+    # A convolution follows its weight, and arranges its other operands itself.
+    call, arranged = bare_call(op, device), _WEIGHTS.get(op.operator)
+    return lambda *tensors: call(
+        *(_with_channels_last(t) if arranged in (i, None) else t for i, t in enumerate(tensors))
+    )
