@@ -1,6 +1,5 @@
 """Runs every benchmark, and writes a table, JSON and a plot."""
 
-import argparse
 import contextlib
 import functools
 import importlib.metadata
@@ -14,11 +13,11 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from bench import overheads, peaks, render, steps, studies
+from bench import against_jax, overheads, peaks, render, steps, studies, whole_models
 from bench.contestants import CONTESTANTS, RECURRENT_PEERS
 from bench.memory import kept_by_peers, kept_bytes
 from bench.speed import compete
-from bench.timing import DEVICE, in_new_process
+from bench.timing import DEVICE, in_new_process, options
 from bench.workloads import RECURRENT, WORKLOADS, wide
 
 
@@ -41,13 +40,10 @@ def sweep(rounds: int) -> dict[str, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("bench/results"))
-    parser.add_argument("--rounds", type=int, default=7)
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
+    args = options(__doc__, rounds=7)
     few = max(args.rounds - 2, 3)
     jobs = {
+        "Whole networks, JAX over flexsn": lambda: against_jax.networks(args.rounds),
         "Eager over flexsn, wide": lambda: sweep(few),
         "Digit network": lambda: studies.network(args.rounds),
         "Convolutional network": lambda: {
@@ -70,6 +66,7 @@ def main() -> None:
     }
     results = {
         "machine": machine(),
+        "models": whole_models.measure(few),
         "studies": {title: job() for title, job in tqdm(jobs.items(), "studies")},
         "races": {
             n: compete(w, CONTESTANTS, args.rounds) for n, w in tqdm(WORKLOADS.items(), "races")

@@ -136,6 +136,23 @@ def torch_gru(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tenso
     return _entry(lambda x: layer(x)[0], inputs, [*layer.parameters()], grads)._replace(checked=2)
 
 
+def jax_lib() -> Lib:
+    import jax
+    from jax import numpy as jnp
+
+    def spike(slope: Callable[[Any], Any]) -> Any:
+        step = jax.custom_vjp(lambda u: (u >= 0).astype(u.dtype))
+        step.defvjp(lambda u: (step(u), u), lambda u, grad: (grad * slope(u),))
+        return step
+
+    return Lib(
+        fire=spike(lambda u: 4.0 * (y := jax.nn.sigmoid(4.0 * u)) * (1.0 - y)),
+        fire_atan=spike(lambda u: 1.0 / (1.0 + (math.pi * u) ** 2)),
+        sigmoid=jax.nn.sigmoid,
+        tanh=jnp.tanh,
+    )
+
+
 def jax_scan(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
     import jax
     from jax import numpy as jnp
@@ -143,17 +160,7 @@ def jax_scan(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensor
     if inputs[0].is_cuda != (jax.default_backend() == "gpu"):
         raise NotApplicable("JAX runs on another device")
 
-    def spike(slope: Callable[[Any], Any]) -> Any:
-        step = jax.custom_vjp(lambda u: (u >= 0).astype(u.dtype))
-        step.defvjp(lambda u: (step(u), u), lambda u, grad: (grad * slope(u),))
-        return step
-
-    lib = Lib(
-        fire=spike(lambda u: 4.0 * (y := jax.nn.sigmoid(4.0 * u)) * (1.0 - y)),
-        fire_atan=spike(lambda u: 1.0 / (1.0 + (math.pi * u) ** 2)),
-        sigmoid=jax.nn.sigmoid,
-        tanh=jnp.tanh,
-    )
+    lib = jax_lib()
 
     def forward(xs: Any, statics: Any) -> Any:
         def step(states: Any, x: Any) -> Any:

@@ -80,7 +80,7 @@ class FiresFirst(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.input = nn.Parameter(torch.randn(700, 200) * 0.016)
+        self.input = nn.Parameter(torch.randn(700, 200) * 0.018)
         self.recurrent = nn.Parameter(torch.randn(200, 200) * 0.01)
         self.readout = nn.Parameter(torch.randn(200, 20) * 0.02)
 

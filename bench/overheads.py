@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from bench.timing import DEVICE, in_new_process, race
-from flexsn import FlexSN, functional, neuron
+from flexsn import FlexSN, functional, neuron, surrogate
 
 
 def tiny_layer(rounds: int) -> dict[str, float]:
@@ -44,6 +44,42 @@ def single_steps(rounds: int) -> dict[str, float]:
         times = race(jobs, 3 * rounds)
         found[str(shape)] = times["torch"].ms / times["auto"].ms
     return found
+
+
+class _Stream(nn.Module):
+    """A 64-128-10 recurrent network, which gets its steps one by one."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.input, self.recurrent = nn.Linear(64, 128), nn.Linear(128, 128)
+        self.readout, self.fire = nn.Linear(128, 10), surrogate.ATan()
+
+    def forward(self, x: Tensor, v: Tensor, s: Tensor, out: Tensor) -> tuple[Tensor, ...]:
+        v = 0.9 * v * (1 - s) + self.input(x) + self.recurrent(s)
+        s = self.fire(v - 1)
+        out = 0.9 * out + self.readout(s)
+        return out, v, s, out
+
+
+def stream_jobs() -> dict[str, Callable[[], object]]:
+    cell, x = _Stream().to(DEVICE), torch.randn(1, 1, 64, device=DEVICE)
+    layer, step = FlexSN(cell, strict=True), x[0]
+    states = [x.new_zeros(1, width) for width in (128, 128, 10)]
+    layer.states = [*states]
+
+    def plain() -> Tensor:
+        out, *states[:] = cell(step, *states)
+        return out
+
+    return {"auto": lambda: layer(x)[0], "torch": plain}
+
+
+@torch.no_grad()
+def streaming(rounds: int) -> dict[str, float]:
+    jobs = stream_jobs()
+    torch.testing.assert_close(*(run() for run in jobs.values()))
+    times = race(jobs, 3 * rounds)
+    return {"inference": times["torch"].ms / times["auto"].ms}
 
 
 def first_call_of(layers: int) -> float:
@@ -94,6 +130,7 @@ def library_functions(rounds: int) -> dict[str, float]:
 STUDIES = {
     "A stock LIF on tiny over `x * 2`": tiny_layer,
     'Single steps in inference, `"torch"` over `"auto"`': single_steps,
+    "Streaming one step a call, the plain step over flexsn": streaming,
     "First training call of equal layers, seconds": equal_layers,
     "The loop over flexsn, by function": library_functions,
 }

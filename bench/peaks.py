@@ -3,11 +3,9 @@
 Each figure comes from a process of its own, by default on the stock allocator. It needs Linux.
 """
 
-import argparse
 import ctypes
 import itertools
 import tempfile
-from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
@@ -63,11 +61,7 @@ def measure(rounds: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("bench/results"))
-    parser.add_argument("--rounds", type=int, default=3)
-    args = parser.parse_args()
-    args.out.mkdir(parents=True, exist_ok=True)
+    args = timing.options(__doc__, rounds=3)
     print(render.peak_tables(peaks := measure(args.rounds)))
     render.plot_peaks(peaks, args.out / "memory.png")
 

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib import pyplot
 
 from bench.contestants import CONTESTANTS, PEERS, RECURRENT_PEERS
+from bench.models import MODELS
 from bench.workloads import HEADLINE
 
 JOBS = {"train": "Forward + backward", "infer": "Inference"}
@@ -50,6 +51,27 @@ def _figures(corner: str, rows: dict[str, dict[Any, float]], spec: str) -> str:
     return _table([corner, *map(str, columns)], lines)
 
 
+def model_table(models: dict[str, Any]) -> str:
+    def gain(name: str, job: str) -> float:
+        return models[name][job]["loop"][0] / models[name][job]["flexsn"][0]
+
+    def cells(name: str, job: str) -> list[str]:
+        ms, spread = models[name][job]["flexsn"]
+        return [f"**{gain(name, job):.2f}**", f"{ms:,.0f} ms ±{spread:.0%}"]
+
+    rows = [
+        [name, *cells(name, "train"), *cells(name, "infer")]
+        + [f"{found['first_call']:.1f} s", f"{found['new_batch_size']:.1f}"]
+        for name, found in models.items()
+    ]
+    if counted := [name for name in MODELS if name in models]:
+        means = (statistics.geometric_mean(gain(name, job) for name in counted) for job in JOBS)
+        train, infer = (f"**{mean:.2f}**" for mean in means)
+        rows.append([f"Geometric mean of the first {len(counted)}", train, "", infer, "", "", ""])
+    header = ["Model", "Gain in training", "Compiled", "Gain in inference", "Compiled"]
+    return _table([*header, "First call", "New batch size"], rows)
+
+
 def peak_tables(peaks: dict[str, Any]) -> str:
     parts = ["### Long sequences: peak memory in MB", _figures("", peaks["megabytes"], ",.0f")]
     parts += ["### Long sequences: time over the loop's", _figures("", peaks["time"], ".2f")]
@@ -74,6 +96,7 @@ def plot_peaks(peaks: dict[str, Any], path: Path) -> None:
 
 def tables(results: dict[str, Any]) -> str:
     races, parts = results["races"], [", ".join(f"{k} {v}" for k, v in results["machine"].items())]
+    parts += ["### Whole models under `flexsn.compile`", model_table(results["models"])]
     for job, title in JOBS.items():
         mean = statistics.geometric_mean(_lead(races[name], job) for name in HEADLINE)
         parts += [
@@ -93,11 +116,9 @@ def tables(results: dict[str, Any]) -> str:
         if "torch.compile" in r["train"]
     }
     studies = {**results["studies"], "First call of torch.compile, seconds": builds}
-    rows = (
-        [title, "; ".join(f"{k}: {v:.3g}" for k, v in found.items())]
-        for title, found in studies.items()
-    )
-    parts += ["### Other measurements", _table(["Measurement", "Result"], rows)]
+    for title, found in studies.items():
+        rows = ([case, f"{figure:.3g}"] for case, figure in found.items())
+        parts += [f"### {title}", _table(["Case", "Result"], rows)]
     parts += [peak_tables(results["peaks"])] if "peaks" in results else []
     return "\n\n".join(parts) + "\n"
 

@@ -26,7 +26,7 @@ _HAS_MALLOPT = DEVICE == "cpu" and platform.libc_ver()[0] == "glibc"
 _entries: list[Entry] = []  # In a contestant's process, its own.
 
 
-def _excerpt(result: Any) -> np.ndarray:
+def excerpt(result: Any) -> np.ndarray:
     values = np.asarray(result.detach().cpu() if isinstance(result, torch.Tensor) else result)
     return values.reshape(-1)[:: values.size // _CHECKED | 1].copy()
 
@@ -48,14 +48,14 @@ def _enter(name: str, warm: bool, work: Workload) -> tuple[float, list[np.ndarra
     if work.drive is not None:  # With feedback, one flipped spike soon changes all the others.
         short = work._replace(shape=(12, *work.shape[1:]))
         entry = EVERYONE[name](short, *short.tensors(DEVICE))
-    return first_call, [_excerpt(result) for result in entry.train()[: entry.checked]]
+    return first_call, [excerpt(result) for result in entry.train()[: entry.checked]]
 
 
 def _sample(job: str, calls: int) -> float:
     return seconds(getattr(_entries[0], job), calls)
 
 
-def _agrees(got: np.ndarray, want: np.ndarray) -> bool:
+def agrees(got: np.ndarray, want: np.ndarray) -> bool:
     """Peers round differently, so a spike in a few thousand may flip, and move a sum."""
     close = np.isclose(got, want, rtol=1e-2, atol=1e-2 * np.abs(want).mean())
     return close.mean() >= (0.999 if want.size > 4096 else 0.9)
@@ -79,7 +79,7 @@ def compete(
                 pools[name, warm] = pool
                 first_call.setdefault(name, first)
         for (name, _), excerpts in results.items():
-            if not all(map(_agrees, excerpts, results["eager", False])):
+            if not all(map(agrees, excerpts, results["eager", False])):
                 raise SystemExit(f"{name} disagrees with the eager loop on the shape {work.shape}.")
 
         def sampler(pool: ProcessPoolExecutor, job: str) -> Sampler:

@@ -1,5 +1,6 @@
 """Times functions side by side."""
 
+import argparse
 import os
 import statistics
 import subprocess
@@ -22,6 +23,16 @@ Sampler = Callable[[int], float]  # From a number of calls to the seconds that e
 class Timing(NamedTuple):
     ms: float  # The median.
     spread: float  # The interquartile range over the median.
+
+
+def options(description: str | None, rounds: int) -> argparse.Namespace:
+    """The command line of a benchmark that writes files. It makes their folder."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("bench/results"))
+    parser.add_argument("--rounds", type=int, default=rounds)
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    return args
 
 
 def seconds(function: Callable[[], object], calls: int = 1) -> float:

@@ -59,8 +59,9 @@ class Backend(NamedTuple):
     multiply: Callable[[Tensor, Tensor], Tensor] = dense_products.multiply
     sum_products: Callable[[Tensor, Tensor], Tensor] = dense_products.sum_products
     has_fast_channels_last: bool = False  # Torch's convolutions and pooling are faster so.
+    builds_side_by_side: bool = False  # Each build is a process of its own.
     # What the values of a block of steps may take. On a GPU each block costs launches.
-    block_bytes: int = 128 << 20
+    block_bytes: int = 256 << 20
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
@@ -76,7 +77,8 @@ BACKENDS = {
         multiply=event_products.multiply,
         sum_products=event_products.sum_products,
         has_fast_channels_last=True,
-        block_bytes=24 << 20,  # They should stay in the last level of the cache.
+        builds_side_by_side=True,
+        block_bytes=48 << 20,  # With half of this, whole models train up to a fifth more slowly.
         unchanging=c_panels.unchanging,
     ),
     "triton": Backend(

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from flexsn.backends.registry import BACKENDS
 from flexsn.host.private_torch import is_unbounded, size_hint
-from flexsn.plan.division import SMALL_JOB, Job, size_of
+from flexsn.plan.division import Job, size_of
 from flexsn.runtime import ops, priority
 
 _RANGE = 16  # One graph serves long jobs until they have grown by this factor.
@@ -33,8 +33,7 @@ def _choose(
     if not executable.trains or not job_bytes:
         return ()
     elements = steps * size_of(False, shapes[:1])
-    small_bytes = SMALL_JOB * BACKENDS[executable.backend].block_bytes
-    least, most = 0, int(elements * small_bytes / job_bytes)
+    least, most = 0, int(elements * BACKENDS[executable.backend].block_bytes / job_bytes)
     while most < elements:
         least, most = most, max(most, 1) * _RANGE
     return (least, most, *map(int, executable.division(job, chosen) or ()))

@@ -1,9 +1,11 @@
 """Plain threads. An executor would refuse work once the main thread has ended."""
 
+import contextlib
 import contextvars
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from queue import SimpleQueue
@@ -62,6 +64,33 @@ def _settle(context: contextvars.Context, function: Callable[[], Any], future: F
         future.set_result(context.run(function))
     except BaseException as error:
         future.set_exception(error)
+
+
+def side_by_side(functions: Iterable[Callable[[], Any]], count: int) -> None:
+    """Call them on so many threads, the caller's among them. Their results and errors are dropped.
+
+    It is for work that a later call would repeat if it had failed.
+    """
+    pending, ended = deque(functions), threading.Semaphore(0)
+
+    def work() -> None:
+        while pending:
+            with contextlib.suppress(Exception):
+                pending.popleft()()
+
+    def help_out() -> None:
+        try:
+            work()
+        finally:
+            ended.release()
+
+    helpers = sum(start(help_out) for _ in range(min(count, len(pending)) - 1))
+    try:
+        work()
+    finally:
+        pending.clear()  # After an interrupt, the others stop too.
+    for _ in range(helpers):
+        ended.acquire()
 
 
 def is_alone() -> bool:

@@ -64,6 +64,8 @@ def reference_in(node: ast.AST, changing: Container[str]) -> Reference | None:
             step = "length", None
         case ast.Call(ast.Attribute(holder, "size"), [dim], []):
             step = "size", _constant(dim)
+        case ast.Call(ast.Attribute(holder, "dim"), [], []):
+            step = "rank", None
         case _:
             return None
     start = None if step[1] is MISSING else reference_in(holder, changing)
@@ -96,7 +98,11 @@ def _size(holder: Any, dim: Any) -> Any:
     return _item(holder.shape, dim) if isinstance(holder, Tensor) else MISSING
 
 
-_STEPS = {"attribute": _attribute, "item": _item, "length": _length, "size": _size}
+def _rank(holder: Any, _: None) -> Any:
+    return holder.dim() if isinstance(holder, Tensor) else MISSING
+
+
+_STEPS = {"attribute": _attribute, "item": _item, "length": _length, "size": _size, "rank": _rank}
 
 
 class Names(NamedTuple):

@@ -12,7 +12,6 @@ from flexsn.plan.chunks import ChunkPlan, Keeping, Kept
 from flexsn.plan.scan import CHUNK, End, Kind, Scan
 
 PRIORITIES = ("balanced", "memory", "time")
-SMALL_JOB = 2  # Blocks.
 _WORTH_A_REPLAY = 0.75  # It must bring the memory below this share.
 _STEPS_SHARE = {Kind.SEQUENCE: 1, Kind.CHECKPOINTS: 1 / CHUNK, Kind.STEP: 0}
 
@@ -74,7 +73,7 @@ def working_nodes(forward: Scan) -> set[int]:
 
 def is_small(steps: int, step_bytes: float, block_bytes: int) -> bool:
     """Such a job runs as a whole."""
-    return steps <= 1 or steps * step_bytes <= SMALL_JOB * block_bytes
+    return steps <= 1 or steps * step_bytes <= block_bytes
 
 
 def steps_in_a_block(step_bytes: float, block_bytes: int) -> int:

@@ -15,6 +15,7 @@ from flexsn.ir.ops import (
     CAST,
     FINAL,
     PRODUCT,
+    RESHAPE,
     WHERE,
     Cat,
     Constant,
@@ -90,12 +91,20 @@ class _Totals:
             self._varying.add(index)
         return index
 
+    def _is_transposed(self, index: int) -> bool:
+        """For a batch of one, the trace has a reshape in the place of a transposition."""
+        op, _, args, shape = self._nodes[index]
+        is_column = (
+            op == RESHAPE and shape[1:] == (1,) and self._nodes[args[0]].shape == shape[::-1]
+        )
+        return op == _TRANSPOSED or is_column
+
     def _in_parts(self, product: Node, source: str) -> int | None:
         """A product with `cat([x, s], 1)` as the join of two, so that no sequence is copied."""
         nodes, (left, right) = self._nodes, product.args
         if nodes[right].op == _SIDE_BY_SIDE:
             dim, pairs = 1, [(left, part) for part in nodes[right].args]
-        elif nodes[left].op == _TRANSPOSED and nodes[nodes[left].args[0]].op == _SIDE_BY_SIDE:
+        elif self._is_transposed(left) and nodes[nodes[left].args[0]].op == _SIDE_BY_SIDE:
             turned = (
                 nodes[left]._replace(args=(part,), shape=nodes[part].shape[::-1])
                 for part in nodes[nodes[left].args[0]].args

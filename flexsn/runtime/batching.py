@@ -65,9 +65,14 @@ def _each(function: Callable[[Tensor], Tensor], result: Any) -> Any:
     return [None if y is None else function(y) for y in result]
 
 
+def _as_a_batch(sequence: Tensor) -> Tensor:
+    """One step keeps its own strides. Some kernels use that of a batch of one."""
+    return sequence[0] if len(sequence) == 1 else sequence.flatten(0, 1)
+
+
 def _folded(call: Callable[..., Any], positions: Sequence[int], summed: bool) -> Batched:
     def run(steps: int, *args: Tensor) -> Any:
-        result = call(*(a.flatten(0, 1) if i in positions else a for i, a in enumerate(args)))
+        result = call(*(_as_a_batch(a) if i in positions else a for i, a in enumerate(args)))
         return result if summed else _each(lambda y: y.unflatten(0, (steps, -1)), result)
 
     return run

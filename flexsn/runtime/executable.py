@@ -12,6 +12,7 @@ from torch import Tensor
 from flexsn.backends.gpu.tiling import SHORT, steps_in_registers
 from flexsn.backends.registry import BACKENDS
 from flexsn.errors import Unfusable
+from flexsn.host.memo import remembered
 from flexsn.ir.program import Program
 from flexsn.plan import division as dividing
 from flexsn.plan.chunks import ChunkPlan, Keeping
@@ -142,11 +143,9 @@ class Executable:
         """As `chosen_for`, with the forward kernels built. Raises Unfusable."""
         key = (priority.current, *map(_SHAPE, operands[: self._num_arguments]))
         if (found := self._by_call.get(key)) is None:
-            if len(self._by_call) >= _MAX_CALLS:
-                self._by_call.clear()
             found = self.chosen_for(operands)
             self.build(found, batch_of(operands[0]), operands[0].device)
-            self._by_call[key] = found
+            remembered(self._by_call, key, found)
         return found
 
 

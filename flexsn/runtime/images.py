@@ -18,26 +18,42 @@ from flexsn.plan.totals import CONVOLUTION_BACKWARD
 from flexsn.runtime.pool import Allocation
 
 CHANNELS_LAST = (0, 2, 3, 1)  # The dimensions, the outermost first.
-_WEIGHTS = {torch.ops.aten.convolution.default: 1, CONVOLUTION_BACKWARD: 2}  # Among the operands.
+_CONVOLUTION = torch.ops.aten.convolution.default
 _POOLING = {"max_pool2d_with_indices", "avg_pool2d", "_adaptive_avg_pool2d"}
 _POOLING |= {f"{name}_backward" for name in _POOLING}
 _BIAS_ALONE = (False, False, True)
 
 
+def _is_for_images(call: AtenCall) -> bool:
+    return call.operator in (_CONVOLUTION, CONVOLUTION_BACKWARD) or call.name in _POOLING
+
+
+def _is_ordinary(convolution: AtenCall, source: Node, weight: Node) -> bool:
+    """With channels last, torch's kernels have crashed on rarer ones, such as a padded 1 x 1."""
+    stride, padding, dilation, is_transposed, _, groups = convolution.args[3:]
+    kernel, plane = weight.shape[2:], source.shape[2:]
+    fits = max(stride) <= min(kernel) and max(padding) < min(kernel) and max(kernel) <= min(plane)
+    return fits and set(dilation) == {1} and not is_transposed and groups == 1
+
+
 def suits_channels_last(program: Program) -> bool:
-    """Whether it convolves images, and does nothing else to them that needs another layout.
+    """Whether it convolves float32 images, and does nothing to them that needs another layout.
 
     Batch norm would take either, but on a CPU it is slower and less exact with channels last.
     """
     convolves = False
-    for op, dtype, args, shape in program.nodes:
+    for op, _, args, shape in program.nodes:
         images = [program.nodes[arg] for arg in args if len(program.nodes[arg].shape) == 4]
         if isinstance(op, Noise) and len(shape) == 4 and shape[2:] != (1, 1):
             return False
         if isinstance(op, AtenCall) and images:
             if op.name not in _POOLING and not takes_any_strides(op.operator):
                 return False
-            convolves |= op.operator in _WEIGHTS and dtype is torch.float32
+            if _is_for_images(op) and images[0].dtype is not torch.float32:
+                return False
+            if op.operator is _CONVOLUTION and not _is_ordinary(op, *images):
+                return False
+            convolves |= op.operator is _CONVOLUTION
     return convolves
 
 
@@ -51,7 +67,7 @@ def after_time(order: Sequence[int]) -> tuple[int, ...]:
 
 
 def _with_channels_last(image: Tensor) -> Tensor:
-    """A single channel too gets these very strides, since torch chooses its kernel by them."""
+    """Sizes of one get these very strides too. Torch chooses its kernel by them, and uses them."""
     if image.dim() != 4:
         return image.contiguous()
     strides = Allocation.ordered(image.shape, CHANNELS_LAST, image.dtype).strides
@@ -70,12 +86,7 @@ def function_in_layout(node: Node, device: torch.device, channels_last: bool) ->
     op = node.op
     if isinstance(op, AtenCall) and calls(op, CONVOLUTION_BACKWARD) and op.args[-1] == _BIAS_ALONE:
         return _bias_gradient
-    if not (channels_last and isinstance(op, AtenCall)):
+    if not (channels_last and isinstance(op, AtenCall) and _is_for_images(op)):
         return function_of(node, device)
-    if op.operator not in _WEIGHTS and op.name not in _POOLING:
-        return function_of(node, device)
-    # A convolution follows its weight, and arranges its other operands itself.
-    call, arranged = bare_call(op, device), _WEIGHTS.get(op.operator)
-    return lambda *tensors: call(
-        *(_with_channels_last(t) if arranged in (i, None) else t for i, t in enumerate(tensors))
-    )
+    call = bare_call(op, device)
+    return lambda *tensors: call(*map(_with_channels_last, tensors))

@@ -1,5 +1,6 @@
 """Runs the pieces of a split scan. Each reads and writes a table of tensors, by node."""
 
+import math
 from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,15 +11,16 @@ from flexsn.backends.registry import BACKENDS, Rows
 from flexsn.errors import Unfusable
 from flexsn.ir.ops import CAST, EXACT, FINAL
 from flexsn.plan.fusing import piece_kernel
-from flexsn.plan.row_plan import NotOverRows, Role, RowPlan, Slot, plan_rows
+from flexsn.plan.row_plan import NotOverRows, RowPlan, plan_rows
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import How, Piece
 from flexsn.runtime.batching import batched, stacked
 from flexsn.runtime.images import function_in_layout, order_for
-from flexsn.runtime.pool import empty
 from flexsn.runtime.runner import FallBack, PieceRunner
+from flexsn.runtime.slots import SlotTensors
 
 _FEW = 2  # So many operators cost torch no more than a kernel's launch.
+_MANY_ELEMENTS = 1 << 14  # In one step. From here on, a second pass over them costs more.
 
 
 class Values(dict[int, Any]):
@@ -45,7 +47,8 @@ class Context(NamedTuple):
         """A kernel and torch round some functions differently, and a replay must not see that."""
         nodes = [self.scan.nodes[index] for index in piece.body]
         work = [node.op.name for node in nodes if not node.is_constant]
-        is_quick = len(work) <= _FEW and EXACT.issuperset(work) and not piece.carries
+        few = _FEW if math.prod(nodes[-1].shape if nodes else ()) < _MANY_ELEMENTS else 1
+        is_quick = len(work) <= few and EXACT.issuperset(work) and not piece.carries
         return piece.how is not How.FUSED or is_quick
 
     def runner(self, piece: Piece, varying: Container[int]) -> PieceRunner:
@@ -195,7 +198,8 @@ class OverRows(Runnable):
     def __init__(self, context: Context, piece: Piece, plan: RowPlan, rows: Rows) -> None:
         super().__init__(piece)
         self._context, self.plan, self.rows = context, plan, rows
-        self._firsts = {state.node: state.first for state in piece.carries}
+        scan, varying, device = context.scan, context.varying, context.device
+        self._slots = SlotTensors(plan, piece, scan.nodes, varying, device)
         self._launch: Any = None
         self._instead: tuple[Stepped, Unfusable] | None = None  # If the kernel cannot be built.
         if not plan.weights:
@@ -207,51 +211,10 @@ class OverRows(Runnable):
     def sources(self) -> list[str]:
         return [self.rows.emit(self.plan)]
 
-    def _value(self, values: Values, index: int) -> Tensor:
-        """A kernel trusts its pointers, and a program may have been altered."""
-        node = self._context.scan.nodes[index]
-        if index not in self.piece.reads:  # A literal.
-            return self._context.function(index)(*(self._value(values, arg) for arg in node.args))
-        own = values[index].shape[index in self._context.varying :]
-        if values[index].dtype is not node.dtype or own != node.shape:
-            raise ValueError(f"This flexsn kernel expects {node.dtype} of shape {node.shape}.")
-        return values[index]
-
-    def _tensor(
-        self, values: Values, slot: Slot, steps: int, made: dict[int, Tensor]
-    ) -> Tensor | None:
-        size, device = (self.plan.rows, slot.width), self._context.device
-        if slot.role is Role.READ:
-            value = self._value(values, slot.node)
-            value = value if slot.node in self._context.varying else value[None]
-            value = value[(slice(None), *[None] * (len(slot.shape) + 1 - value.dim()))].expand(
-                -1, *slot.shape
-            )
-            return value.reshape(-1, *size).expand(steps, *size)
-        if slot.role is Role.STATE:
-            last = made[~slot.node] = empty(slot.shape, slot.buffer.dtype, device)
-            last.copy_(self._value(values, self._firsts[slot.node]))
-            return last.as_strided((steps, *size), (0, slot.width, 1))
-        if slot.role is not Role.WRITE:
-            return None
-        place = values.places.get(slot.node)
-        if place is not None and slot.blocks == 1 and not slot.turned:
-            made[slot.node] = place
-            return place.view(steps, *size)
-        tensor = empty((steps, *size), slot.buffer.dtype, device)
-        blocks = tensor.view(steps, self.plan.rows, slot.blocks, -1).transpose(1, 2)
-        made[slot.node] = (blocks.mT if slot.turned else blocks).view(steps, *slot.shape)
-        return tensor
-
     def _run(self, values: Values, steps: int) -> None:
         self.build()
-        made: dict[int, Tensor] = {}
-        tensors = [self._tensor(values, slot, steps, made) for slot in self.plan.slots]
-        weights = [
-            self._value(values, node).mT if left else self._value(values, node)
-            for node, left, _ in self.plan.weights
-        ]
-        self._launch(steps, tensors, [w if w.dim() == 3 else w[None] for w in weights])
+        tensors, weights, made = self._slots.filled(values, values.places, steps)
+        self._launch(steps, tensors, weights)
         values.update(made)
 
     def __call__(self, values: Values, steps: int, fall_back: FallBack) -> None:

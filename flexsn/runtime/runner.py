@@ -10,6 +10,7 @@ from flexsn.backends import interpreter
 from flexsn.backends.geometry import Geometry
 from flexsn.backends.registry import BACKENDS, Launch, Launcher
 from flexsn.errors import Unfusable
+from flexsn.host.memo import remembered
 from flexsn.ir.program import Program
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.scan import Kind
@@ -18,7 +19,6 @@ from flexsn.runtime.pool import Allocation
 FallBack = Callable[[Unfusable], None]
 Maker = Callable[[], Tensor]
 Places = Sequence[Tensor | None]  # For the first results: a tensor that it may be written into.
-_MAX_BINDINGS = 256
 
 
 class _Binding(NamedTuple):
@@ -80,9 +80,7 @@ class Runner:
         key = (steps, *[(t.shape, t.stride(), t.dtype, t.device) for t in given])
         try:
             if (binding := self._bindings.get(key)) is None:
-                if len(self._bindings) >= _MAX_BINDINGS:
-                    self._bindings.clear()
-                binding = self._bindings[key] = self._bind(given, steps)
+                binding = remembered(self._bindings, key, self._bind(given, steps))
             makers, _, launch = binding
             made = binding.results(into) if into else [make() for make in makers]
             launch([*given, *made])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from flexsn.backends.registry import BACKENDS
+from flexsn.host.memo import remembered
 from flexsn.host.private_torch import under_any_autocast
 from flexsn.ir.batch import sized
 from flexsn.ir.program import Program
@@ -18,6 +19,7 @@ from flexsn.runtime.runner import FallBack, Places, ProgramRunner
 from flexsn.runtime.split_scan import SplitScan
 
 _MAX_BATCH_SIZES = 32
+_AS_IT_IS = contextlib.nullcontext()
 
 
 def batch_of(sequence: Tensor) -> int:
@@ -69,15 +71,14 @@ class Schedule(Pass):
         # The caller sees the results and the gradients, and not what is kept after the results.
         self._num_seen = len(self.made if direction.scans[-1].reverse else program.results)
         self._splits: dict[tuple[int, torch.device], list[SplitScan]] = {}
+        self._allocations: dict[torch.Size, list[Allocation]] = {}  # By the steps and the batch.
 
     def splits(self, batch: int, device: torch.device) -> list[SplitScan]:
         """One for each scan of a shaped program."""
         if (found := self._splits.get((batch, device))) is None:
-            if len(self._splits) >= _MAX_BATCH_SIZES:
-                self._splits.clear()
             target = self._backend, device, BACKENDS[self._backend].rows, self.channels_last
             found = [SplitScan(scan, batch, *target) for scan in self.direction.scans]
-            self._splits[batch, device] = found
+            remembered(self._splits, (batch, device), found, _MAX_BATCH_SIZES)
         return found
 
     def build(self, batch: int, device: torch.device) -> None:
@@ -85,6 +86,7 @@ class Schedule(Pass):
             self.whole.build()
             return
         for split in self.splits(batch, device):
+            split.build_ahead()
             for piece in split.pieces:
                 piece.build()
 
@@ -116,7 +118,9 @@ class Schedule(Pass):
         with torch.no_grad():
             if len(given[0]) == 0:
                 return self._no_steps(given)
-            return _owned(self._in_pieces(given, fall_back, ()), self.allocations(given), given)
+            if (allocations := self._allocations.get(sizes := given[0].shape[:2])) is None:
+                allocations = remembered(self._allocations, sizes, self.allocations(given))
+            return _owned(self._in_pieces(given, fall_back, ()), allocations, given)
 
     def run(self, given: Sequence[Tensor], fall_back: FallBack, into: Places = ()) -> list[Tensor]:
         """For a block of steps. A result that has no place in `into` may be a view of anything."""
@@ -133,18 +137,16 @@ class Schedule(Pass):
     def _in_pieces(
         self, given: Sequence[Tensor], fall_back: FallBack, into: Places
     ) -> list[Tensor]:
-        first = given[0]
+        device, splits = given[0].device, self.splits(batch_of(given[0]), given[0].device)
         tensors = {buffer.name: tensor for buffer, tensor in zip(self.given, given, strict=True)}
-        with contextlib.ExitStack() as stack:
-            if under_any_autocast():  # The program has the casts that autocast made.
-                stack.enter_context(torch.autocast(first.device.type, enabled=False))
-            splits = self.splits(batch_of(first), first.device)
+        # The program has the casts that autocast made.
+        with torch.autocast(device.type, enabled=False) if under_any_autocast() else _AS_IT_IS:
             for split in splits:
                 read = [tensors[end.buffer.name] for end in split.scan.given]
                 made = split(read, fall_back, into if split is splits[-1] else ())
-                tensors |= {
-                    end.buffer.name: y for end, y in zip(split.scan.made, made, strict=True)
-                }
+                if split is not splits[-1]:
+                    names = (end.buffer.name for end in split.scan.made)
+                    tensors.update(zip(names, made, strict=True))
         return made
 
     def _no_steps(self, given: Sequence[Tensor]) -> list[Tensor]:
@@ -161,9 +163,11 @@ class Schedule(Pass):
 
 def _lies_as(tensor: Tensor, allocation: Allocation) -> bool:
     """Whether it fills its storage, in that order. The stride of a size of one means nothing."""
-    dims = zip(tensor.shape, tensor.stride(), allocation.strides, strict=True)
-    fills = tensor.untyped_storage().nbytes() == tensor.nbytes and tensor.dim() > 0
-    return fills and all(size == 1 or stride == wanted for size, stride, wanted in dims)
+    if tensor.untyped_storage().nbytes() != tensor.nbytes or tensor.dim() == 0:
+        return False
+    strides = [*tensor.stride()]
+    dims = zip(allocation.size, strides, allocation.strides, strict=True)
+    return strides == allocation.strides or all(n == 1 or a == b for n, a, b in dims)
 
 
 def _owned(

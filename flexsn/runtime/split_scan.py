@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from flexsn.backends.registry import Rows
+from flexsn.backends.registry import BACKENDS, Rows
+from flexsn.host import threads
 from flexsn.plan.passes import ready_to_split
 from flexsn.plan.scan import Kind, Scan
 from flexsn.plan.split import split
@@ -27,9 +28,14 @@ class SplitScan:
     ) -> None:
         self.scan = scan = ready_to_split(scan, batch, functools.partial(runs_over_rows, rows))
         self._varying, self._device = scan.varying(), device
+        self._backend, self._has_built = backend, False
         context = Context(scan, self._varying, backend, device, rows, channels_last)
         pieces = split(scan)
         self.pieces = [runnable(context, piece) for piece in pieces]
+        self._given = [
+            (index, buffer.kind is Kind.SEQUENCE, scan.nodes[index].shape, buffer.dtype)
+            for index, buffer in scan.given
+        ]
         # Per piece: the sequences that nothing reads after it.
         last_reader = {index: turn for turn, piece in enumerate(pieces) for index in piece.reads}
         dropped = self._varying.intersection(last_reader).difference(end.node for end in scan.made)
@@ -37,16 +43,25 @@ class SplitScan:
             [i for i in dropped if last_reader[i] == turn] for turn in range(len(pieces))
         ]
 
+    def build_ahead(self) -> None:
+        """Build the distinct kernels side by side. A failure shows when its piece runs."""
+        if not self._has_built and BACKENDS[self._backend].builds_side_by_side:
+            distinct = {(*piece.sources(),): piece.build for piece in self.pieces}
+            builds = [build for sources, build in distinct.items() if sources]
+            threads.side_by_side(builds if builds[1:] else (), torch.get_num_threads())
+        self._has_built = True
+
     def _values(self, given: Sequence[Tensor], steps: int) -> Values:
         values, scan = Values(), self.scan
-        for (index, buffer), tensor in zip(scan.given, given, strict=True):
-            shape = (steps,) * (buffer.kind is Kind.SEQUENCE) + scan.nodes[index].shape
-            if tensor.shape != shape or tensor.dtype is not buffer.dtype:
+        for (index, is_sequence, own, dtype), tensor in zip(self._given, given, strict=True):
+            shape = (steps, *own) if is_sequence else own
+            if tensor.shape != shape or tensor.dtype is not dtype:
                 raise ValueError(
-                    f"This flexsn program expects a tensor of {buffer.dtype} and shape {shape}, "
+                    f"This flexsn program expects a tensor of {dtype} and shape {shape}, "
                     f"but got one of {tensor.dtype} and shape {tuple(tensor.shape)}."
                 )
-            values[index] = tensor.detach().to(self._device)
+            tensor = tensor.detach() if tensor.requires_grad else tensor
+            values[index] = tensor if tensor.device == self._device else tensor.to(self._device)
         if scan.drawn:
             drawn = noise.draw([scan.nodes[index] for index in scan.drawn], steps, self._device)
             values.update(zip(scan.drawn, drawn, strict=True))
@@ -55,9 +70,11 @@ class SplitScan:
     def __call__(
         self, given: Sequence[Tensor], fall_back: FallBack, into: Places = ()
     ) -> list[Tensor]:
+        self.build_ahead()
         steps, made = len(given[0]), []
         values = self._values(given, steps)
-        values.places = {end.node: place for end, place in zip(self.scan.made, into, strict=False)}
+        if into:
+            values.places = {end.node: y for end, y in zip(self.scan.made, into, strict=False)}
         for piece, spent in zip(self.pieces, self._spent, strict=True):
             piece(values, steps, fall_back)
             for index in spent:

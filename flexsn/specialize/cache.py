@@ -10,6 +10,7 @@ from flexsn.backends.registry import BACKENDS, check
 from flexsn.capture.blind_spots import count_objects
 from flexsn.capture.guard import Guard
 from flexsn.errors import FusionError, Unfusable
+from flexsn.host.memo import remembered
 from flexsn.ir.program import Program
 from flexsn.specialize.entry import Entry, Executables, Hit, Key, variant_of
 from flexsn.specialize.shared import SHARED, CodeTraces
@@ -33,12 +34,6 @@ def report_fallback(
     if strict:
         raise FusionError(f"{name} cannot be fused, and strict=True: {refusal}") from None
     warn(f"{name} runs as a Python loop: {refusal}")
-
-
-def _remember(memo: dict[Any, Any], key: Any, value: Any) -> Any:
-    if len(memo) >= _MAX_ENTRIES and key not in memo:
-        memo.clear()
-    return memo.setdefault(key, value)
 
 
 class _Backoff:
@@ -117,7 +112,7 @@ class Cache:
         return None
 
     def _enter(self, key: Key, entry: Entry) -> None:
-        earlier = _remember(self._entries, key, [])
+        earlier = remembered(self._entries, key, [], _MAX_ENTRIES)
         self._entries[key] = [entry, *earlier[: self._per_key - 1]]
 
     def forget(self, step: Step) -> None:
@@ -170,7 +165,7 @@ class Cache:
                 specialization = specialization._replace(refusal=refusal.anew())
             else:  # Traces that give one program share its kernels.
                 built_for = trace.program, key.backend
-                executables = _remember(self._executables, built_for, executables)
+                executables = remembered(self._executables, built_for, executables, _MAX_ENTRIES)
         num_objects = count_objects(guarded.values)
         return Entry(specialization, guarded.guard, num_objects, key.backend, executables)
 

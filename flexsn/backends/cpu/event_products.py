@@ -13,14 +13,14 @@ from flexsn.errors import Unfusable
 
 _SPARSE_SHARE = 0.2
 _SPARSE_WORK = 1 << 22  # Multiplications, below which looking for zeros gains nothing.
-_NARROW = 32  # Each event of a product with fewer columns saves less than finding it costs.
+_NARROW = 32  # BLAS takes about as long for fewer columns as for these.
 _SAMPLED = 8  # Steps, and rows of each.
 
 
 def _driver_for(spikes: Tensor, other: Tensor) -> Any:
     """None unless a product of these should go by the events in the first."""
     (steps, rows, _), columns = spikes.shape, other.shape[-1]
-    is_large = columns >= _NARROW and spikes.numel() * columns >= _SPARSE_WORK
+    is_large = columns > 0 and spikes.numel() * max(columns, _NARROW) >= _SPARSE_WORK
     is_real = spikes.dtype in products.TYPES and spikes.dtype is other.dtype
     if not (is_large and is_real and spikes.stride(-1) == 1):
         return None
@@ -54,11 +54,11 @@ def multiply(rows: Tensor, weight: Tensor) -> Tensor:
 
 def sum_products(left: Tensor, right: Tensor) -> Tensor:
     for spikes, values in ((left, right), (right, left)):
-        if driver := _driver_for(spikes, values):
+        if values.shape[2] >= _NARROW and (driver := _driver_for(spikes, values)):
             dense, out = values.contiguous(), values.new_empty(spikes.shape[2], values.shape[2])
             arguments = out.data_ptr(), _described(spikes), dense.data_ptr(), out.shape[1]
             if not driver.collect(*arguments, products.num_threads()):
                 return out if spikes is left else out.T
-    if right.shape[2] < _NARROW <= left.shape[2]:  # BLAS is slow on a result with few columns.
+    if right.shape[2] < _NARROW <= left.shape[2]:  # Few rows are faster than few columns.
         return dense_products.sum_products(right, left).T
     return dense_products.sum_products(left, right)

@@ -69,6 +69,15 @@ def optimisation(compiler: Compiler, kernel: Kernel) -> list[str]:
     return ["-O1", *([] if clang else passes.split())]
 
 
+def built_beside(
+    compiler: Compiler, kernel: Kernel, a_driver: Callable[[], Any]
+) -> tuple[Any, Any]:
+    """The kernel's library, and its driver. One thread builds all drivers, each only once."""
+    building = _builder.submit(a_driver)
+    library = cache.load(compiler, emit(kernel), optimisation(compiler, kernel))
+    return library, building.result() if building else a_driver()
+
+
 def _views(kernel: Kernel) -> Iterator[tuple[Action, Buffer | int, Buffer | None]]:
     """What the driver does, with which row and which tensor."""
     writes = {Kind.TAPE: Action.TAPE, Kind.SUM: Action.SUM}
@@ -95,10 +104,7 @@ class Launcher:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
         compiler = find_compiler()
-        flags = optimisation(compiler, kernel)
-        building = _builder.submit(lambda: driver(compiler))
-        self._library = cache.load(compiler, emit(kernel), flags)
-        self._run, _ = building.result() if building else driver(compiler)
+        self._library, (self._run, _) = built_beside(compiler, kernel, lambda: driver(compiler))
         loops = (ctypes.cast(self._library[loop.name], ctypes.c_void_p) for loop in kernel.loops)
         self._scans = (ctypes.c_void_p * (len(kernel.loops) + 1))(*loops)
 

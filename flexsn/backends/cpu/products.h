@@ -125,19 +125,19 @@ INLINE void store_sum(REAL *out, int64_t column, int64_t outer, VEC sum) {
     else for (int64_t lane = 0; column + lane < outer; lane++) out[column + lane] = sum[lane];
 }
 
-// All rows take these panels before any takes the next, so that they stay in the cache.
+// All rows take these vectors of columns before any takes the next, so that they stay in the cache.
 INLINE void add_events(REAL *out, int64_t out_stride, const Events *events, int64_t rows,
-                       const Packed *w, int64_t start, int panels) {
+                       const Packed *w, int64_t start, int vectors) {
     const REAL *first = w->panels + start * w->inner;
     for (int64_t r = 0, inner = w->inner, outer = w->outer; r < rows; r++, out += out_stride) {
         VEC sums[2 * VECTORS] = {0};
         for (int64_t e = events->ends[r], end = events->ends[r + 1]; e < end; e++) {
             const REAL *line = first + events->positions[e] * PANEL;
             VEC value = SPLAT(VEC, events->values[e]);
-            UNROLLED(v, panels * VECTORS)
+            UNROLLED(v, vectors)
                 sums[v] = FMA(value, LOAD(line + v / VECTORS * inner * PANEL + v % VECTORS * LANES), sums[v]);
         }
-        UNROLLED(v, panels * VECTORS) store_sum(out, start + v * LANES, outer, sums[v]);
+        UNROLLED(v, vectors) store_sum(out, start + v * LANES, outer, sums[v]);
     }
 }
 
@@ -172,6 +172,8 @@ static void dense_rows(REAL *out, int64_t out_stride, const REAL *a, int64_t str
 
 #define DENSE_ROWS 32  // After a row with too many events, so many are not looked at.
 
+#define ADD_EVENTS(vectors) add_events(out, out_stride, events, done, w, start, vectors)
+
 // out = a @ w.
 static void multiply(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t rows,
                      const Packed *w, const Events *events) {
@@ -181,7 +183,8 @@ static void multiply(REAL *out, int64_t out_stride, const REAL *a, int64_t strid
             dense_rows(out, out_stride, a, stride, done = MIN(rows, DENSE_ROWS), w);
             continue;
         }
-        for (; start + PANEL < w->outer; start += 2 * PANEL) add_events(out, out_stride, events, done, w, start, 2);
-        if (start < w->outer) add_events(out, out_stride, events, done, w, start, 1);
+        for (; start + PANEL < w->outer; start += 2 * PANEL) ADD_EVENTS(2 * VECTORS);
+        if (start + 2 * LANES < w->outer) ADD_EVENTS(VECTORS);
+        else if (start < w->outer) ADD_EVENTS(2);
     }
 }

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn.backends.cpu import cache
-from flexsn.backends.cpu.emit import emit, rows_of
-from flexsn.backends.cpu.launch import THREAD_WORK, load_driver, num_threads, optimisation
+from flexsn.backends.cpu.emit import rows_of
+from flexsn.backends.cpu.launch import THREAD_WORK, built_beside, load_driver, num_threads
 from flexsn.backends.cpu.panels import packed
 from flexsn.backends.cpu.toolchain import HEADERS, Compiler, find_compiler
+from flexsn.host.memo import remembered
 from flexsn.plan.row_plan import Copy, Map, Phase, Product, Reduce, Role, RowPlan
 
 TYPES = {torch.float32: ("float", "f32"), torch.float64: ("double", "f64")}
@@ -79,14 +79,16 @@ def _with_repeated_copies(phases: Sequence[Phase]) -> list[Any]:
 class Launcher:
     def __init__(self, plan: RowPlan) -> None:
         self.plan, compiler = plan, find_compiler()
-        self._driver = driver_of(compiler, plan.real)
-        self._library = cache.load(compiler, emit(plan.kernel), optimisation(compiler, plan.kernel))
+        driver = functools.partial(driver_of, compiler, plan.real)
+        self._library, self._driver = built_beside(compiler, plan.kernel, driver)
         loops = [ctypes.cast(self._library[s.name], ctypes.c_void_p) for s in plan.kernel.loops]
         self._scans = (ctypes.c_void_p * len(loops))(*loops)
         rows = rows_of(plan.kernel)  # The generated code finds its slots at these positions.
         self._order = sorted(
             range(len(plan.slots)), key=lambda i: rows.get(plan.slots[i].buffer, len(rows))
         )
+        self._jobs: dict[Any, tuple[bytes, int]] = {}  # By the steps, threads and strides.
+        self._pack = struct.Struct(f"{len(plan.slots)}P").pack
         self._phases: list[int] = []
         self._num_phases = len(phases := _with_repeated_copies(plan.phases))
         for phase in phases:
@@ -103,29 +105,34 @@ class Launcher:
         wanted = 4 if not far and 8 * row > _SECOND_LEVEL_BYTES else wanted
         return min(wanted, -(-self.plan.rows // threads))
 
-    def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
-        """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
+    def _job(
+        self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor], available: int
+    ) -> tuple[bytes, int]:
+        """The driver's `Job`, and how many of the available threads it is worth."""
         plan, described, end = self.plan, [], 0
         work = sum(weight.numel() for weight in weights) // 8 + 8 * sum(s.width for s in plan.slots)
-        threads = num_threads() if steps * plan.rows * work > 2 * THREAD_WORK else 1
+        threads = available if steps * plan.rows * work > 2 * THREAD_WORK else 1
         block = self._block(weights, threads)
         for index in self._order:
             slot, size = plan.slots[index], plan.slots[index].buffer.dtype.itemsize
-            strides = (
-                [0] * 3
-                if slot.role is Role.SCRATCH
-                else [s * size for s in tensors[index].stride()]
-            )
+            is_scratch = slot.role is Role.SCRATCH
+            strides = [0] * 3 if is_scratch else [each * size for each in tensors[index].stride()]
             if slot.role in (Role.WRITE, Role.STATE):
                 strides[1:] = slot.width * size, size
             described += [slot.role, size, slot.width, *strides, end]
             end += ((block * slot.width + 32) * size + 63) // 64 * 64
-        described += self._phases
         job = [steps, plan.reverse, plan.rows, block, end, max(slot.width for slot in plan.slots)]
-        job += [len(plan.slots), self._num_phases, *described]
-        ordered = (tensors[index] for index in self._order)
-        pointers = [0 if tensor is None else tensor.data_ptr() for tensor in ordered]
-        arguments = struct.pack(f"{len(job)}q", *job), struct.pack(f"{len(pointers)}P", *pointers)
+        job += [len(plan.slots), self._num_phases, *described, *self._phases]
+        return struct.pack(f"{len(job)}q", *job), threads
+
+    def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
+        """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
+        key = (steps, available := num_threads(), *[t.stride() for t in tensors if t is not None])
+        if (bound := self._jobs.get(key)) is None:
+            bound = remembered(self._jobs, key, self._job(steps, tensors, weights, available))
+        job, threads = bound
+        pointers = [0 if tensors[i] is None else tensors[i].data_ptr() for i in self._order]
         panels = [packed(self._driver, weight) for weight in weights]
-        if self._driver.run(*arguments, b"".join(p.struct for p in panels), self._scans, threads):
+        described = b"".join([each.struct for each in panels])
+        if self._driver.run(job, self._pack(*pointers), described, self._scans, threads):
             raise MemoryError("flexsn could not allocate a kernel's scratch space.")

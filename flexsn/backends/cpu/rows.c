@@ -131,8 +131,9 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
 }
 
 // A slot that is dense over whole vectors is used where it lies, and any other through scratch.
+// What all rows and steps share is still there, if this thread has run a block before.
 static void run_block(const Job *job, char *const *tensors, Scan *const *scans, const Packed *packed,
-                      char *scratch, int64_t first, int64_t rows) {
+                      char *scratch, int64_t first, int64_t rows, int has_run) {
     Row at[job->num_slots];
     Events events = events_in(scratch + job->scratch_bytes, job->widest);
     for (int64_t i = 0; i < job->steps; i++) {
@@ -145,7 +146,8 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
             int dense = slot->stride == slot->itemsize && slot->row_stride == bytes;
             int in_place = slot->role != SCRATCH && dense && rows * slot->width % GRAIN == 0;
             at[s] = (Row){in_place ? far : scratch + slot->scratch, 0};
-            for (int64_t r = 0; r < rows && !in_place && (slot->role == READ || slot->role == STATE); r++)
+            int is_there = has_run && slot->role == READ && !slot->time_stride && !slot->row_stride && !dense;
+            for (int64_t r = 0; r < rows && !in_place && !is_there && (slot->role == READ || slot->role == STATE); r++)
                 copy(at[s].data + r * bytes, far + r * slot->row_stride, slot->stride, slot->width, slot->itemsize);
         }
         for (int64_t p = 0; p < job->num_phases; p++)
@@ -206,9 +208,9 @@ static int run_share(const void *task, int64_t share, int64_t shares) {
     if (!scratch) return 1;
     // Zeros keep the lanes past the end of a slot from being slow subnormals.
     memset(aligned(scratch), 0, job->scratch_bytes);
-    for (int64_t b = blocks * share / shares; b < blocks * (share + 1) / shares; b++)
+    for (int64_t start = blocks * share / shares, b = start; b < blocks * (share + 1) / shares; b++)
         run_block(job, launch->tensors, launch->scans, launch->packed, aligned(scratch), b * job->block,
-                  MIN(job->block, job->rows - b * job->block));
+                  MIN(job->block, job->rows - b * job->block), b > start);
     free(scratch);
     return 0;
 }
