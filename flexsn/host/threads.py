@@ -43,10 +43,11 @@ class Worker:
 
     def _restart(self) -> None:
         self._jobs: SimpleQueue[Any] = SimpleQueue()
-        self._running = False
+        self._running, self._starting = False, threading.Lock()
 
     def submit(self, function: Callable[[], Any]) -> Future[Any] | None:
-        self._running = self._running or start(self._work)
+        with self._starting:
+            self._running = self._running or start(self._work)
         if not self._running:
             return None
         context, future = contextvars.copy_context(), Future[Any]()

@@ -40,10 +40,8 @@ def _offsets(window: Window, device: torch.device) -> Tensor:
 
 def _positions(indices: Tensor, window: Window, order: Sequence[int]) -> Tensor:
     """Of each index in its window, with the dimensions in that order."""
-    offsets, corners = (
-        _offsets(window, indices.device),
-        _corners(window, indices.shape, indices.device),
-    )
+    offsets = _offsets(window, indices.device)
+    corners = _corners(window, indices.shape, indices.device)
     spans = (math.prod(window.plane[dim + 1 :]) for dim in range(len(window.plane)))
     last = sum((size - 1) * span for size, span in zip(window.kernel, spans, strict=True))
     table = indices.new_zeros(last + 1, dtype=torch.uint8)
