@@ -462,8 +462,7 @@ def test_a_failed_build(failing, monkeypatch, warnings_logged):
     def train(strict):
         with monkeypatch.context() as patch:
             y = FlexSN(core, strict=strict)(x) if failing == "backward" else None
-            for module in (launch, products):
-                patch.setattr(module, "emit", lambda kernel: "#error no\n")
+            patch.setattr(launch, "emit", lambda kernel: "#error no\n")
             y = FlexSN(core, strict=strict)(x) if y is None else y
             return y, gradients(y, x, w)
 
