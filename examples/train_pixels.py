@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 import flexsn
 
-BATCH, WIDTH = 50, 256
+BATCH, WIDTH = 100, 256
 fire = flexsn.surrogate.ATan()
 
 
@@ -63,7 +63,7 @@ def peak_megabytes(net: Net, pixels: Tensor, labels: Tensor) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    digits.add_arguments(parser, epochs=3)
+    digits.add_arguments(parser, epochs=4)
     args = parser.parse_args()
     (pixels, labels), (test_pixels, test_labels) = (
         ((images * 255).round().byte().flatten(1), classes)

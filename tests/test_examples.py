@@ -180,7 +180,7 @@ def test_the_planner_refuses(sizes, message):
 @slow
 def test_real_digits_are_learnt_pixel_by_pixel_in_a_fraction_of_the_loops_memory(run):
     POOL.clear()
-    printed = run("train_pixels", "--epochs=2", "--limit=1000")
+    printed = run("train_pixels", "--epochs=4", "--limit=1000")
     ours, loops = re.search(r"peaks at (\d+) MB, and the plain loop's at (\d+)", printed).groups()
     assert 0 < int(ours) < int(loops) / 5 and accuracy(printed) > 50
 

@@ -323,7 +323,12 @@ def kernels(monkeypatch):
     """Those that are built during the test, by the module that launches them."""
     made = {launch: [], products: []}
     for module, found in made.items():
-        monkeypatch.setattr(module, "emit", lambda k, found=found: found.append(k) or emit(k))
+
+        def spy(compiler, kernel, driver, found=found, build=module.built_beside):
+            found.append(kernel)
+            return build(compiler, kernel, driver)
+
+        monkeypatch.setattr(module, "built_beside", spy)
     return made
 
 
