@@ -316,6 +316,7 @@ TARGETS = {
     "Windows without AVX": "x86_64-windows-gnu",
     "Windows with AVX512": "x86_64-windows-gnu -mcpu=x86_64_v4",
 }
+ROWS_EXPORTS = "run panel_columns pack_stack spread collect use_openmp"
 
 
 @pytest.fixture
@@ -352,7 +353,7 @@ def test_drivers_and_kernels_build_for(target, kernels, tmp_path, monkeypatch):
     assert kernels[launch] and kernels[products]
     drivers = [
         ((toolchain.HEADERS / "driver.c").read_text(), "run use_openmp"),
-        (products.driver_source(torch.float32), "run pack_stack spread collect use_openmp"),
+        (products.driver_source(torch.float32), ROWS_EXPORTS),
     ]
     cross_build(target, kernels[launch] + kernels[products], drivers, tmp_path, monkeypatch)
 
@@ -369,7 +370,7 @@ def test_every_function_of_the_c_library_is_there(dtype, kernels, tmp_path, monk
     )
     for target in list(TARGETS.values())[:3]:
         (folder := tmp_path / target).mkdir()
-        drivers = [(products.driver_source(dtype), "run spread collect use_openmp")]
+        drivers = [(products.driver_source(dtype), ROWS_EXPORTS)]
         cross_build(target, kernels[launch], drivers, folder, monkeypatch)
 
 
