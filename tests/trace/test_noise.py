@@ -120,6 +120,18 @@ def test_on_a_parameter_it_is_drawn_at_every_step(name, backend):
     assert BEFOREHAND in check(core, currents(4, 3, 7), w, backend=backend)
 
 
+def two_dropouts(v):
+    return F.dropout(v, 0.2) + F.dropout(v[:1], 0.7)
+
+
+@pytest.mark.parametrize("compares", [True, False], ids=["as probed", "torch's own"])
+def test_masks_that_are_drawn_for_many_steps_at_once(compares, monkeypatch):
+    monkeypatch.setattr(drawing, "_AT_A_TIME", 60)  # That is two steps.
+    if not compares:
+        monkeypatch.setattr(drawing, "_bernoulli_compares_uniforms", lambda dtype: False)
+    assert BEFOREHAND in check(noisy_lif(two_dropouts), currents(5, 3, 7))
+
+
 def test_with_a_product_inside_the_kernel():
     w = nn.Parameter(torch.randint(-8, 9, (7, 7)) / 64)
     core = noisy_lif(lambda v: fire(v - torch.rand_like(v)) @ w)
