@@ -38,6 +38,11 @@ def _offsets(window: Window, device: torch.device) -> Tensor:
     return _in_the_plane(window, [torch.arange(n, device=device) for n in window.kernel]).flatten()
 
 
+def _looked_up(table: Tensor, indices: Tensor) -> Tensor:
+    """As `table.take(indices)`, in half its time on a CPU."""
+    return table.expand(*indices.shape[:-1], -1).gather(-1, indices)
+
+
 def _positions(indices: Tensor, window: Window, order: Sequence[int]) -> Tensor:
     """Of each index in its window, with the dimensions in that order."""
     offsets = _offsets(window, indices.device)
@@ -47,7 +52,7 @@ def _positions(indices: Tensor, window: Window, order: Sequence[int]) -> Tensor:
     table = indices.new_zeros(last + 1, dtype=torch.uint8)
     table[offsets] = torch.arange(len(offsets), device=indices.device).to(torch.uint8)
     # A GPU may give any index for a window in which nothing exceeds minus infinity.
-    return table.take((indices - corners).clamp_(0, last).permute(*order))
+    return _looked_up(table, (indices - corners).clamp_(0, last).permute(*order))
 
 
 def pack(values: Tensor, encoding: Encoding, order: Sequence[int]) -> Tensor:
@@ -81,5 +86,5 @@ def unpack(
     back = [order.index(dim) for dim in range(len(size))]
     if (window := encoding.window) is None:
         return fields.to(dtype).permute(back)
-    offsets = _offsets(window, device).take(fields.long())
+    offsets = _looked_up(_offsets(window, device), fields.long())
     return offsets.permute(back).add_(_corners(window, size, device))
