@@ -2,6 +2,7 @@
 
 import gc
 import logging
+from collections import Counter
 from unittest import mock
 
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import HealthCheck, settings
 from torch._inductor import config as inductor_config
 
 from flexsn.backends import registry
+from flexsn.backends.cpu import products
 from flexsn.backends.gpu import row_cost, tiling
 from flexsn.runtime import executable
 from flexsn.specialize import shared
@@ -149,3 +151,20 @@ def traces(monkeypatch):
     made, specialize = [], Specializer.specialize
     monkeypatch.setattr(Specializer, "specialize", lambda *a: made.append(0) or specialize(*a))
     return made
+
+
+@pytest.fixture
+def driven(monkeypatch):
+    """How often each function of rows.c is called."""
+    counts, load = Counter(), products.driver_of
+
+    class Spy:
+        def __init__(self, *args):
+            self.library = load(*args)
+
+        def __getattr__(self, name):
+            counts[name] += 1
+            return getattr(self.library, name)
+
+    monkeypatch.setattr(products, "driver_of", Spy)
+    return counts

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flexsn.backends.cpu.event_convolutions import by_events
 from flexsn.ir.evaluate import bare_call, function_of
 from flexsn.ir.layouts import laid_out, takes_any_strides
 from flexsn.ir.ops import AtenCall, Noise, calls
@@ -89,4 +90,10 @@ def function_in_layout(node: Node, device: torch.device, channels_last: bool) ->
     if not (channels_last and isinstance(op, AtenCall) and _is_for_images(op)):
         return function_of(node, device)
     call = bare_call(op, device)
-    return lambda *tensors: call(*map(_with_channels_last, tensors))
+
+    def run(*tensors: Tensor) -> Any:
+        images = [*map(_with_channels_last, tensors)]
+        found = by_events(op, images)
+        return call(*images) if found is None else found
+
+    return run

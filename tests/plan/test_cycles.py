@@ -1,7 +1,6 @@
 """Steps that mix neurons: how each cycle runs, and that it gives what the loop gives."""
 
 import re
-from collections import Counter
 from unittest import mock
 
 import pytest
@@ -210,23 +209,6 @@ def test_silent_neurons_still_meet_a_weight_that_is_not_finite(value, backend):
     got = FlexSNKernel(recurrent_lif(w), backend=backend, strict=True)(x, *torch.zeros(2, 3, 70))
     assert_close(list(got), plain_loop(recurrent_lif(w), x, states=2), **EXACTLY)
     assert got[1][0, :, 68].isnan().all()
-
-
-@pytest.fixture
-def driven(monkeypatch):
-    """How often each function of rows.c is called."""
-    counts, load = Counter(), products.driver_of
-
-    class Spy:
-        def __init__(self, *args):
-            self.library = load(*args)
-
-        def __getattr__(self, name):
-            counts[name] += 1
-            return getattr(self.library, name)
-
-    monkeypatch.setattr(products, "driver_of", Spy)
-    return counts
 
 
 @slow(unless=["weight-1.0-0", "weight-nan-0.05"])

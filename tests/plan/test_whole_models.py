@@ -2,7 +2,6 @@
 
 import copy
 import threading
-from collections import Counter
 
 import pytest
 import torch
@@ -10,7 +9,7 @@ import torch.nn.functional as F
 from allocations import allocations
 from cores import currents, fire, gradients, lif, plain_loop, slow
 from dividing import divided
-from torch.profiler import profile
+from spared import on_grid, operators_in, spikes, training
 from torch.testing import assert_close
 
 import flexsn
@@ -23,33 +22,6 @@ from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
 from flexsn.runtime import images
 from flexsn.runtime.pool import POOL
-
-
-def on_grid(*shape):
-    """Sums of these are exact, in any order."""
-    return (torch.randint(-8, 9, shape) / 16).requires_grad_()
-
-
-def spikes(*shape):
-    return (torch.rand(shape) < 0.05).float()
-
-
-def operators_in(function):
-    with profile() as profiler:
-        function()
-    return Counter(event.name.removeprefix("aten::") for event in profiler.events())
-
-
-def training(core, x, *weights, backend="cpu"):
-    """A function that trains the core. It has been compared with the loop."""
-    layers = [FlexSN(core, backend=name, strict=True) for name in (backend, "torch")]
-
-    def train(layer=layers[0]):
-        layer.reset()
-        return (y := layer(x)), gradients(y, *weights)
-
-    assert_close(train(), train(layers[1]), rtol=1e-4, atol=1e-4)
-    return train, layers[0]
 
 
 @slow(unless=["delays"])

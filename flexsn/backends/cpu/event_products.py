@@ -17,6 +17,16 @@ _NARROW = 32  # BLAS takes about as long for fewer columns as for these.
 _SAMPLED = 8  # Steps, and rows of each.
 
 
+def driver_if_sparse(sample: Tensor, share: float) -> Any:
+    """None unless less than this share of the values are events, and the driver can be built."""
+    if sample.count_nonzero() >= share * sample.numel():
+        return None
+    try:
+        return products.driver_of(find_compiler(), sample.dtype)
+    except Unfusable:
+        return None
+
+
 def _driver_for(spikes: Tensor, other: Tensor) -> Any:
     """None unless a product of these should go by the events in the first."""
     (steps, rows, _), columns = spikes.shape, other.shape[-1]
@@ -25,12 +35,7 @@ def _driver_for(spikes: Tensor, other: Tensor) -> Any:
     if not (is_large and is_real and spikes.stride(-1) == 1):
         return None
     sample = spikes[:: steps // _SAMPLED + 1, :: rows // _SAMPLED + 1]
-    if sample.count_nonzero() >= _SPARSE_SHARE * sample.numel():
-        return None
-    try:
-        return products.driver_of(find_compiler(), spikes.dtype)
-    except Unfusable:
-        return None
+    return driver_if_sparse(sample, _SPARSE_SHARE)
 
 
 def _described(spikes: Tensor) -> bytes:
@@ -40,14 +45,15 @@ def _described(spikes: Tensor) -> bytes:
         row_stride = time_stride
     if time_stride == rows * row_stride:
         steps, rows = 1, steps * rows
-    return struct.pack("P5q", spikes.data_ptr(), steps, rows, width, time_stride, row_stride)
+    # The fields for images stay zero.
+    return struct.pack("P5q88x", spikes.data_ptr(), steps, rows, width, time_stride, row_stride)
 
 
 def multiply(rows: Tensor, weight: Tensor) -> Tensor:
     if driver := _driver_for(rows, weight):
         out, panels = rows.new_empty(*rows.shape[:2], weight.shape[1]), packed(driver, weight[None])
         threads = products.num_threads()
-        if not driver.spread(out.data_ptr(), _described(rows), panels.struct, threads):
+        if not driver.spread(out.data_ptr(), _described(rows), panels.struct, None, threads):
             return out
     return dense_products.multiply(rows, weight)
 

@@ -14,6 +14,7 @@ from flexsn.backends.cpu.launch import num_threads
 class Panels(NamedTuple):
     memory: Tensor
     struct: bytes  # The C code's `Packed`, which points into that memory.
+    is_finite: bool
 
 
 # For each unchanging storage, by its address: the panels of its views.
@@ -39,5 +40,6 @@ def packed(driver: Any, weight: Tensor) -> Panels:
         memory = weight.new_empty(blocks, -(-outer // columns), inner, columns)
         pointers = memory.data_ptr(), weight.data_ptr()
         finite = driver.pack_stack(*pointers, *weight.shape, *weight.stride(), num_threads())
-        views[view] = Panels(memory, struct.pack("P3q", pointers[0], inner, outer, finite))
+        described = struct.pack("P3q", pointers[0], inner, outer, finite)
+        views[view] = Panels(memory, described, bool(finite))
     return views[view]

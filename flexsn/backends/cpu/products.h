@@ -12,6 +12,7 @@
 #define STORE(pointer, value) FOR_TYPE(store_, VEC)((char *)(pointer), 0, value)
 #define UNROLLED(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
+#define MAX(a, b) ((a) > (b) ? (a) : (b))
 
 #define VECTORS 4  // Across a panel of the weight.
 #define PANEL (VECTORS * LANES)

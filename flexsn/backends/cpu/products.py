@@ -4,7 +4,7 @@ import ctypes
 import functools
 import struct
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +12,10 @@ from torch import Tensor
 from flexsn.backends.cpu.emit import rows_of
 from flexsn.backends.cpu.launch import THREAD_WORK, built_beside, load_driver, num_threads
 from flexsn.backends.cpu.panels import packed
+from flexsn.backends.cpu.phases import KINDS, phases_of
 from flexsn.backends.cpu.toolchain import HEADERS, Compiler, find_compiler
 from flexsn.host.memo import remembered
-from flexsn.plan.row_plan import Copy, Map, Phase, Product, Reduce, Role, RowPlan
+from flexsn.plan.row_plan import Role, RowPlan
 
 TYPES = {torch.float32: ("float", "f32"), torch.float64: ("double", "f64")}
 _BLOCK_BYTES = 32 << 10  # Of the values of a thread's rows, so that they stay in the L1 cache.
@@ -33,47 +34,9 @@ def driver_source(dtype: torch.dtype) -> str:
 def driver_of(compiler: Compiler, dtype: torch.dtype) -> Any:
     library, _ = load_driver(compiler, driver_source(dtype))
     library.pack_stack.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_int64] * 6 + [ctypes.c_int]
-    library.spread.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int]
+    library.spread.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int]
     library.collect.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64, ctypes.c_int]
     return library
-
-
-class _Copies(NamedTuple):
-    """A `Copy` that is repeated at even distances, as when a value is broadcast."""
-
-    target: int
-    source: int
-    to: int
-    start: int
-    length: int
-    stride: int
-    repeats: int = 1
-    to_distance: int = 0
-    start_distance: int = 0
-
-    def followed_by(self, copy: Copy) -> "_Copies | None":
-        """With one more repeat, if that is this copy."""
-        distances = copy.to - self.to, copy.start - self.start
-        if self.repeats > 1:
-            distances = self.to_distance, self.start_distance
-        to, start = self.to + self.repeats * distances[0], self.start + self.repeats * distances[1]
-        if copy != Copy(self.target, self.source, to, start, self.length, self.stride):
-            return None
-        return self._replace(
-            repeats=self.repeats + 1, to_distance=distances[0], start_distance=distances[1]
-        )
-
-
-def _with_repeated_copies(phases: Sequence[Phase]) -> list[Any]:
-    merged: list[Any] = []
-    for phase in phases:
-        if not isinstance(phase, Copy):
-            merged.append(phase)
-        elif merged and isinstance(merged[-1], _Copies) and (more := merged[-1].followed_by(phase)):
-            merged[-1] = more
-        else:
-            merged.append(_Copies(*phase))
-    return merged
 
 
 class Launcher:
@@ -90,12 +53,14 @@ class Launcher:
         self._jobs: dict[Any, tuple[bytes, int]] = {}  # By the steps, threads and strides.
         self._pack = struct.Struct(f"{len(plan.slots)}P").pack
         self._phases: list[int] = []
-        self._num_phases = len(phases := _with_repeated_copies(plan.phases))
+        self._num_phases = len(phases := phases_of(plan))
         for phase in phases:
-            slots = () if isinstance(phase, Map) else map(self._order.index, phase[:2])
-            fields = [*slots, *phase[0 if isinstance(phase, Map) else 2 :]]
-            kind = (Map, _Copies, Product, Reduce).index(type(phase))
-            self._phases += [kind, *fields, *[0] * (_PHASE_FIELDS - len(fields))]
+            fields = [
+                self._order.index(value) if name in ("target", "source") else value
+                for name, value in phase._asdict().items()
+            ]
+            self._phases += [KINDS.index(type(phase)), *fields]
+            self._phases += [0] * (_PHASE_FIELDS - len(fields))
 
     def _block(self, weights: Sequence[Tensor], threads: int) -> int:
         """The number of rows that a thread takes at a time, which changes no result."""

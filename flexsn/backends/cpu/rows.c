@@ -1,12 +1,12 @@
 // Runs a cycle with products over rows. It is built once for each floating-point type.
-// products.py fills in these structures, and plan/row_plan.py explains them.
+// products.py fills in these structures, and plan/row_plan.py and phases.py explain them.
 #include <stdlib.h>
 #include "products.h"
 #include "threads.h"
 #include "sequences.h"
 
 enum { READ, WRITE, STATE, SCRATCH };
-enum { MAP, COPY, PRODUCT, REDUCE };
+enum { MAP, COPY, PRODUCT, REDUCE, SWAP, PART, AIM };
 enum { SUM, MAXIMUM, MINIMUM };
 
 // Strides count bytes.
@@ -21,6 +21,9 @@ typedef struct {
         struct { int64_t target, source, to, start, length, stride, repeats, to_distance, start_distance; } copy;
         struct { int64_t target, source, blocks, inner, outer, weight; } product;
         struct { int64_t target, source, length, how, spacing; } reduce;
+        struct { int64_t target, source; } swap;
+        struct { int64_t scan, length, num_aims; } part;
+        struct { int64_t target, source, start; } aim;
     };
 } Phase;
 
@@ -105,15 +108,35 @@ static void reduce(REAL *out, const REAL *values, int64_t results, const Phase *
     }
 }
 
+static void run_part(const Job *job, const Phase *phase, const Row *at, int64_t rows, Scan *scan) {
+    Row aimed[job->num_slots];
+    for (int64_t r = 0; r < rows; r++) {
+        for (const Phase *each = phase + 1; each <= phase + phase->part.num_aims; each++) {
+            const Slot *source = job->slots + each->aim.source;
+            int64_t offset = (r * source->width + each->aim.start) * source->itemsize;
+            aimed[each->aim.target].data = at[each->aim.source].data + offset;
+        }
+        scan(aimed, 1, phase->part.length);
+    }
+}
+
 static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows, Scan *const *scans,
                       const Packed *packed, const Events *events) {
     if (phase->kind == MAP) {
         scans[phase->map.scan](at, 1, rows * phase->map.width);
         return;
     }
+    if (phase->kind == PART) {
+        run_part(job, phase, at, rows, scans[phase->part.scan]);
+        return;
+    }
     const Slot *target = job->slots + phase->copy.target, *source = job->slots + phase->copy.source;
     char *to = at[phase->copy.target].data, *from = at[phase->copy.source].data;
     int64_t size = target->itemsize;
+    if (phase->kind == SWAP) {
+        at[phase->swap.target].data = from, at[phase->swap.source].data = to;
+        return;
+    }
     if (phase->kind == REDUCE) {
         reduce((REAL *)to, (REAL *)from, rows * target->width, phase);
         return;
@@ -130,7 +153,8 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
                   from + (r * source->width + phase->copy.start) * size, phase, size);
 }
 
-// A slot that is dense over whole vectors is used where it lies, and any other through scratch.
+// A sequence that is dense over whole vectors is used where it lies, and any other slot through
+// scratch, where a carry can swap its memory.
 // What all rows and steps share is still there, if this thread has run a block before.
 static void run_block(const Job *job, char *const *tensors, Scan *const *scans, const Packed *packed,
                       char *scratch, int64_t first, int64_t rows, int has_run) {
@@ -144,19 +168,20 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
             int64_t bytes = slot->width * slot->itemsize;
             char *far = tensors[s] + t * slot->time_stride + first * slot->row_stride;
             int dense = slot->stride == slot->itemsize && slot->row_stride == bytes;
-            int in_place = slot->role != SCRATCH && dense && rows * slot->width % GRAIN == 0;
+            int in_place = (slot->role == READ || slot->role == WRITE) && dense && rows * slot->width % GRAIN == 0;
             at[s] = (Row){in_place ? far : scratch + slot->scratch, 0};
             int is_there = has_run && slot->role == READ && !slot->time_stride && !slot->row_stride && !dense;
             for (int64_t r = 0; r < rows && !in_place && !is_there && (slot->role == READ || slot->role == STATE); r++)
                 copy(at[s].data + r * bytes, far + r * slot->row_stride, slot->stride, slot->width, slot->itemsize);
         }
-        for (int64_t p = 0; p < job->num_phases; p++)
-            run_phase(job, phases_of(job) + p, at, rows, scans, packed, &events);
+        const Phase *phase = phases_of(job), *end = phase + job->num_phases;
+        for (; phase < end; phase += 1 + (phase->kind == PART ? phase->part.num_aims : 0))
+            run_phase(job, phase, at, rows, scans, packed, &events);
         for (int64_t s = 0; s < job->num_slots; s++) {
             const Slot *slot = job->slots + s;
             int due = slot->role == WRITE || (slot->role == STATE && i == job->steps - 1);
-            if (due && at[s].data == scratch + slot->scratch)
-                memcpy(tensors[s] + t * slot->time_stride + first * slot->row_stride, at[s].data, rows * slot->row_stride);
+            char *far = due ? tensors[s] + t * slot->time_stride + first * slot->row_stride : at[s].data;
+            if (far != at[s].data) memcpy(far, at[s].data, rows * slot->row_stride);
         }
     }
 }
