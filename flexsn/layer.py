@@ -15,7 +15,7 @@ from flexsn.modules.checkpointing import replayable
 from flexsn.modules.core_module import Core, CoreModule
 from flexsn.modules.live_state import LiveState
 from flexsn.modules.states import STEP_MODE, advance, uniform_state
-from flexsn.specialize.state_shapes import infer
+from flexsn.specialize.state_shapes import infer, of_a_larger_batch
 from flexsn.stepping.loop import Results
 from flexsn.stepping.step import check_inputs, check_tensors, state_type
 from flexsn.trace.setting import Setting, Shapes
@@ -121,7 +121,9 @@ class FlexSN(CoreModule):
         """None at all if they are the first input's. A size of -1 is that input's first."""
         known, key = self._cache.state_shapes, (shapes, dtypes)
         if key not in known and not is_tracing():
-            found = infer(self._step(), shapes, Setting(len(shapes), dtypes, device, False)) or ()
+            setting = Setting(len(shapes), dtypes, device, False)
+            found = of_a_larger_batch(self._cache, shapes, dtypes)
+            found = found or infer(self._step(), shapes, setting) or ()
             known[key] = tuple((-1, *s[1:]) if s and s[:1] == shapes[0][:1] else s for s in found)
         return known.get(key) or ()
 

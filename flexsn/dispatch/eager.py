@@ -15,6 +15,7 @@ from flexsn.dispatch.refusal import refused
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import is_plain, times_written
 from flexsn.runtime.constants import on_device
+from flexsn.runtime.executable import still_among
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.loop import Results
@@ -47,8 +48,9 @@ def launcher(
     if not operands[0].is_cpu:
         operands = on_device(operands, device)
     needs = tuple([t.requires_grad for t in operands]) if grad else (False,) * len(operands)
-    executable = hit.entry.executable(needs).for_call(operands)
-    compiled.cache.last_steps = x.shape[0]
+    still = still_among(inputs) if program.shaped else ()
+    executable = hit.entry.executable(needs, still).for_call(operands)
+    compiled.cache.last_steps, compiled.cache.last_still = x.shape[0], still
 
     def launch() -> Results:
         if executable.trains:

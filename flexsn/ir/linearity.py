@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import torch
 
-from flexsn.ir.ops import AtenCall, Pointwise, View
+from flexsn.ir.ops import PRODUCT, AtenCall, Pointwise, View
 from flexsn.ir.program import Node
 
 aten = torch.ops.aten
@@ -19,6 +19,7 @@ _LINEAR: dict[object, tuple[tuple[int, ...], ...]] = {
     "div": ((0,),),
     "addcmul": ((0, 1), (0, 2)),
     "where": ((1, 2),),
+    PRODUCT: ((0,), (1,)),
     aten.sum.dim_IntList: ((0,),),
     aten.mean.dim: ((0,),),
     aten.as_strided.default: ((0,),),
@@ -36,5 +37,5 @@ def linear_group(node: Node, moving: Collection[int]) -> tuple[int, ...]:
     op = node.op
     if isinstance(op, View):
         return tuple(range(len(node.args)))
-    key = op.row if isinstance(op, Pointwise) else op.operator if isinstance(op, AtenCall) else None
+    key = op.row if isinstance(op, Pointwise) else op.operator if isinstance(op, AtenCall) else op
     return next((group for group in _LINEAR.get(key, ()) if {*group}.issuperset(moving)), ())

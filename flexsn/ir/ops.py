@@ -151,6 +151,7 @@ class SumOverSteps(Op):
     """The sum of an operator's results over all steps, which its own sum takes along."""
 
     op: Op
+    skipped: int = 0  # It leaves out so many steps at the end of the sequence.
 
     @property
     def name(self) -> str:

@@ -56,12 +56,15 @@ def steady_entry(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> tu
     return entry, shapes
 
 
-def description_of(entry: Entry, steps: int, shapes: Shapes, device: torch.device) -> Description:
+def description_of(
+    entry: Entry, steps: int, still: tuple[int, ...], shapes: Shapes, device: torch.device
+) -> Description:
     """It shows the kernels that train all but the first states. Raises Unfusable."""
     program = entry.trace.program
     states = range(program.num_inputs, program.num_inputs + program.num_states)
     needs = tuple(link and i not in states for i, link in enumerate(program.linked))
-    executable, job = entry.executable(needs), Job(steps, size_of(program.shaped, shapes))
+    executable = entry.executable(needs, still if program.shaped else ())
+    job = Job(steps, size_of(program.shaped, shapes))
     passes = executable.divided(executable.division(job, priority.current), steps)
     executable.build(passes, job.size, device)
     return describe(executable, job, device)
@@ -78,7 +81,8 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     latest, setting = compiled.cache.last_call, setting._replace(grad=True, any_batch=False)
     try:
         entry, shapes = steady_entry(compiled, shapes, setting)
-        description = description_of(entry, compiled.cache.last_steps, shapes, setting.device)
+        steps, still = compiled.cache.last_steps, compiled.cache.last_still
+        description = description_of(entry, steps, still, shapes, setting.device)
     except Unfusable as refusal:
         return _fallen_back(name, str(refusal))
     finally:

@@ -8,11 +8,9 @@ tapes, or keeps the states before each chunk of blocks, from which backward make
 
 import functools
 import operator
-from collections.abc import Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
-from flexsn.ir.program import Program
 from flexsn.plan.dear import dear_nodes, drawn_masks, results_of
 from flexsn.plan.encoding import Encoding, encoding_of
 from flexsn.plan.liveness import arriving_after
@@ -45,14 +43,16 @@ class Scans(NamedTuple):
 
 
 class ChunkPlan:
-    def __init__(self, program: Program, needs: Sequence[bool], keep: Keep) -> None:
+    def __init__(self, whole: Plan, keep: Keep) -> None:
         """`keep` is how the backend makes the tape of an element-wise program."""
+        program, needs = whole.program, list(whole.needs)
         tracked = program.differentiable(needs)
         results = map(program.next_state_of, range(len(needs)))
         # Each block hands the gradients of its first states to the block before it.
         handed_on = [result is not None and tracked[result] for result in results]
         needs = [own or handed for own, handed in zip(needs, handed_on, strict=True)]
-        self.plan = Plan(program, needs, Keep.STEPS if program.shaped else keep, packs=True)
+        keep = Keep.STEPS if program.shaped else keep
+        self.plan = Plan(program, needs, keep, whole.still, packs=True)
         self.bare = self.plan.forward(kept=()).scans[0]
         self.scans = functools.cache(self._scans)
         self.handed_on = functools.lru_cache(maxsize=64)(self._handed_on)

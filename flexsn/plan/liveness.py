@@ -5,17 +5,23 @@ zero times an infinite derivative is NaN. So what is never reached is removed. W
 at some steps only, as a state is when its final value is unused, is masked by a flag.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
-from operator import or_
+from operator import and_, not_, or_
 from typing import Any
 
 import torch
 
 from flexsn.ir.ops import ADD, ARGUMENT, CAST, WHERE, Pointwise
-from flexsn.ir.program import Node, Program
+from flexsn.ir.program import Node, Program, ancestors
 from flexsn.plan.graph import GraphBuilder
 from flexsn.plan.scan import Carry
+
+_LOGIC: dict[str, Callable[..., bool]] = {
+    "bitwise_and": and_,
+    "bitwise_or": or_,
+    "bitwise_not": not_,
+}
 
 
 def _bits(flags: Sequence[bool]) -> int:
@@ -53,6 +59,29 @@ def arriving_after(program: Program, arriving: Sequence[bool], steps: int) -> tu
         if live == later:
             break
     return tuple(bool(live >> result & 1) for result in range(len(arriving)))
+
+
+def steps_before(nodes: Sequence[Node], flags: Sequence[Carry], condition: int) -> int:
+    """For how many steps a condition on the flags is false, before it holds for good.
+
+    The result is 0 for any other condition.
+    """
+    carried = {flag.node: False for flag in flags}
+    ends = [condition, *(flag.next for flag in flags)]
+    body = sorted({*ancestors(nodes, ends, carried)} - carried.keys())
+    if not all(nodes[index].is_constant or nodes[index].op.name in _LOGIC for index in body):
+        return 0
+    seen, holds = [], []
+    while carried not in seen:
+        seen.append(carried)
+        values = dict(carried)
+        for index in body:
+            node, args = nodes[index], [values[arg] for arg in nodes[index].args]
+            values[index] = bool(node.value) if node.is_constant else _LOGIC[node.op.name](*args)
+        holds.append(values[condition])
+        carried = {flag.node: values[flag.next] for flag in flags}
+    idle = holds.count(False)
+    return idle if all(holds[idle:]) and idle <= seen.index(carried) else 0
 
 
 class Liveness:

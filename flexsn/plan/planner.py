@@ -26,13 +26,19 @@ class Keep(Enum):
 
 class Plan:
     def __init__(
-        self, program: Program, needs: Sequence[bool], keep: Keep, packs: bool = False
+        self,
+        program: Program,
+        needs: Sequence[bool],
+        keep: Keep,
+        still: Sequence[int] = (),
+        packs: bool = False,
     ) -> None:
         """A shaped program has no checkpoints. It keeps nothing if that is cheap, or else steps.
 
+        The inputs at the positions in `still` have one value at all steps.
         With `packs`, a value counts with the bits that it needs, and not with those of its type.
         """
-        self.program, self.needs = program, tuple(needs)
+        self.program, self.needs, self.still = program, tuple(needs), tuple(still)
         self._packs = packs and program.shaped
         self.differentiable = program.differentiable(needs)
         self._graph, self._namer = GraphBuilder(), Namer()
@@ -114,7 +120,9 @@ class Plan:
         self, name: str, given: Iterable[End], carries: Iterable[Carry], made: Iterable[End]
     ) -> Scan:
         nodes, sources = tuple(self._graph.nodes), tuple(self._graph.sources)
-        return Scan(name, nodes, sources, self._names, tuple(given), tuple(carries), tuple(made))
+        ends = tuple(given), tuple(carries), tuple(made)
+        still = tuple(self.operands[position].node for position in self.still)
+        return Scan(name, nodes, sources, self._names, *ends, still=still)
 
     def _forward(self, kept: Sequence[End]) -> Scan:
         scan = self._scan("forward", self.operands, self._carries, (*self._results, *kept))

@@ -57,6 +57,7 @@ class Scan(NamedTuple):
     made: tuple[End, ...]
     drawn: tuple[int, ...] = ()  # Noise that is drawn beforehand, for all steps.
     ordered: tuple[int, ...] = ()  # Or else the draws, which take their turns within each step.
+    still: tuple[int, ...] = ()  # The given sequences that have one value at all steps.
 
     @property
     def reverse(self) -> bool:
@@ -82,6 +83,7 @@ class Scan(NamedTuple):
     def varying(self) -> set[int]:
         """The nodes that vary with time."""
         timed = (end.node for end in self.given if end.buffer.kind is Kind.SEQUENCE)
+        timed = (node for node in timed if node not in self.still)
         carried = (carry.node for carry in self.carries)
         return descendants(self.nodes, [*timed, *carried, *self.drawn, *self.ordered])
 

@@ -28,6 +28,7 @@ from flexsn.ir.ops import (
 )
 from flexsn.ir.program import COMPUTE_TYPE, Node
 from flexsn.plan.graph import GraphBuilder
+from flexsn.plan.liveness import steps_before
 from flexsn.plan.scan import Carry, End, Kind, Scan
 
 CONVOLUTION_BACKWARD = torch.ops.aten.convolution_backward.default
@@ -41,6 +42,7 @@ class _Totals:
         self.carries: list[Carry] = []
         self._nodes, self._varying = self.graph.nodes, scan.varying()
         self._given = {end.node for end in scan.given}
+        self._flags = [carry for carry in scan.carries if carry.uniform]
         self._known: dict[tuple[int, int | None], int] = {}
 
     def _terms(self, node: Node) -> tuple[int, ...]:
@@ -139,12 +141,7 @@ class _Totals:
         if node.op == PRODUCT and (joined := self._in_parts(node, source)) is not None:
             return self.of(joined, flag)
         if factors := self._sums_already(node):
-            args = tuple(self._masked(factor, flag) for factor in factors)
-            if node.op == PRODUCT:
-                return graph.add(node._replace(op=SumOverSteps(PRODUCT), args=args), source)
-            call = self._nodes[node.args[0]]
-            call = call._replace(op=SumOverSteps(call.op), args=args + call.args[2:])
-            return graph.add(node._replace(args=(graph.add(call, source),)), source)
+            return self._along(node, factors, flag, source)
         if (inner := self._flag(node)) is not None:
             flags = (inner, inner if flag is None else flag)
             total = self.of(
@@ -154,6 +151,20 @@ class _Totals:
         terms = self._terms(node)
         args = tuple(self.of(a, flag) if i in terms else a for i, a in enumerate(node.args))
         return graph.add(node._replace(args=args), source)
+
+    def _along(self, node: Node, factors: tuple[int, ...], flag: int | None, source: str) -> int:
+        """The total of a product, or of an item of a convolution's gradients."""
+        graph, inner = self.graph, node if node.op == PRODUCT else self._nodes[node.args[0]]
+        if factors[1] not in self._varying:  # The convolution gets the same image at each step.
+            op = inner.op
+            args: tuple[int, ...] = (self.of(factors[0], flag), factors[1])
+        else:
+            # A mask would cost a pass over each factor, and one of them may be the input.
+            skipped = 0 if flag is None else steps_before(self._nodes, self._flags, flag)
+            op = SumOverSteps(inner.op, skipped)
+            args = tuple(self._masked(factor, None if skipped else flag) for factor in factors)
+        total = graph.add(inner._replace(op=op, args=args + inner.args[2:]), source)
+        return total if inner is node else graph.add(node._replace(args=(total,)), source)
 
     def _accumulated(self, index: int) -> int:
         graph, node = self.graph, self._nodes[index]

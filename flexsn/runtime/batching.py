@@ -112,6 +112,18 @@ def _summed_product(sum_products: Callable[[Tensor, Tensor], Tensor]) -> Batched
     return run
 
 
+def _without_last_steps(total: Batched, timed: Sequence[bool], skipped: int) -> Batched:
+    def run(steps: int, *args: Tensor) -> Any:
+        def taken(sequence: Tensor) -> Tensor:
+            """If no step is left, one of zeros gives the sum its shape."""
+            return sequence[:-skipped] if steps > skipped else torch.zeros_like(sequence[:1])
+
+        cut = (taken(a) if flag else a for a, flag in zip(args, timed, strict=True))
+        return total(max(steps - skipped, 1), *cut)
+
+    return run
+
+
 def stacked(rows: Sequence[Tensor]) -> Tensor:
     """Large steps come one to a block, and are then not copied."""
     return rows[0][None] if len(rows) == 1 else torch.stack(list(rows))
@@ -186,6 +198,10 @@ def batched(
 ) -> Batched:
     """`timed` tells which operands are sequences."""
     ranks, rank = [len(operand.shape) for operand in operands], len(node.shape)
+    if isinstance(node.op, SumOverSteps) and node.op.skipped:
+        over_all = node._replace(op=SumOverSteps(node.op.op))
+        function = batched(over_all, operands, timed, device, backend, channels_last)
+        return _without_last_steps(function, timed, node.op.skipped)
     if node.op == SumOverSteps(PRODUCT):
         return _summed_product(backend.sum_products)
     if isinstance(node.op, (SumOverSteps, AtenCall)):

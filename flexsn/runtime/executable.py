@@ -58,10 +58,15 @@ class Executable:
     """It runs all steps at once. `for_call` gives what should run a call in its place."""
 
     def __init__(
-        self, program: Program, backend: str, needs: Sequence[bool], keep: Keep | None = None
+        self,
+        program: Program,
+        backend: str,
+        needs: Sequence[bool],
+        keep: Keep | None = None,
+        still: Sequence[int] = (),
     ) -> None:
         self.program, self.backend = program, backend
-        self.plan = Plan(program, needs, keep or BACKENDS[backend].keep)
+        self.plan = Plan(program, needs, keep or BACKENDS[backend].keep, still)
         self.forward = Schedule(self.plan.forward(), program, backend)
         self.trains = any(self.plan.differentiable)
         self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
@@ -154,7 +159,7 @@ class _Chunked:
 
     def __init__(self, whole: Executable, lock: Any) -> None:
         self._whole, self._lock = whole, lock
-        self.plan = ChunkPlan(whole.program, whole.plan.needs, BACKENDS[whole.backend].keep)
+        self.plan = ChunkPlan(whole.plan, BACKENDS[whole.backend].keep)
         self._backwards = _Backwards(self.plan.plan, whole.backend, lock)
         self._schedules = functools.cache(self._make_schedules)
         self.divided = functools.lru_cache(maxsize=_MAX_CALLS)(self._divided)
@@ -192,6 +197,11 @@ class InBlocks:
         if self.blocks.replay is None:
             return operands
         return [*operands[:count], *(static.clone() for static in operands[count:])]
+
+
+def still_among(inputs: Sequence[Tensor]) -> tuple[int, ...]:
+    """The positions of the sequences that repeat one step, as `expand` makes them."""
+    return tuple([position for position, x in enumerate(inputs) if x.stride(0) == 0])
 
 
 def distribute(

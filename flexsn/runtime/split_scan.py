@@ -60,6 +60,7 @@ class SplitScan:
                     f"This flexsn program expects a tensor of {dtype} and shape {shape}, "
                     f"but got one of {tensor.dtype} and shape {tuple(tensor.shape)}."
                 )
+            tensor = tensor[0] if index in scan.still else tensor
             tensor = tensor.detach() if tensor.requires_grad else tensor
             values[index] = tensor if tensor.device == self._device else tensor.to(self._device)
         if scan.drawn:

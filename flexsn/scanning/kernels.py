@@ -20,6 +20,7 @@ from flexsn.errors import Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description
+from flexsn.runtime.executable import still_among
 from flexsn.scanning.core import Aliased, TreeStep, Unsettled, as_step
 from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
@@ -138,7 +139,8 @@ class ReadyScan:
         if entry is None:
             return None
         shapes = shapes_of(self._inputs, self.states)
-        return functools.partial(description_of, entry, len(x), shapes, x.device)
+        still = still_among(self._inputs)
+        return functools.partial(description_of, entry, len(x), still, shapes, x.device)
 
 
 def _never_staged(*_: Any) -> str:

@@ -74,6 +74,7 @@ class Cache:
         # These are for `explain()`.
         self.last_call: tuple[Shapes, Setting] | None = None
         self.last_steps = 1
+        self.last_still: tuple[int, ...] = ()  # The inputs that had one value at all steps.
         self.last_fallback_reason: str | None = None
         self.plain_step_reason: str | None = "it has not been called"  # None if it took a kernel.
 
@@ -110,6 +111,14 @@ class Cache:
                     self._enter(key, entry)
                     return Hit(entry, entry.guard, values)
         return None
+
+    def has_freed_the_batch_for(self, shapes: Shapes) -> bool:
+        """Whether a trace for a larger batch holds for these shapes too."""
+        found = (entry.specialization for entry in itertools.chain(*self._entries.copy().values()))
+        return any(
+            each.largest_batch and len(each.sizes) == len(shapes) and each.fits(shapes)
+            for each in found
+        )
 
     def _enter(self, key: Key, entry: Entry) -> None:
         earlier = remembered(self._entries, key, [], _MAX_ENTRIES)

@@ -11,7 +11,8 @@ from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, Shapes
 
-Executables = dict[tuple[bool, ...], Executable]  # By the operands that need gradients.
+# By the operands that need gradients, and the inputs that have one value at all steps.
+Executables = dict[tuple[tuple[bool, ...], tuple[int, ...]], Executable]
 
 
 def variant_of(step: Step) -> Any:
@@ -60,13 +61,14 @@ class Entry:
         assert self.specialization.trace is not None
         return self.specialization.trace
 
-    def executable(self, needs: tuple[bool, ...]) -> Executable:
+    def executable(self, needs: tuple[bool, ...], still: tuple[int, ...] = ()) -> Executable:
         """Raises Unfusable."""
-        if (found := self._executables.get(needs)) is None:
+        if (found := self._executables.get((needs, still))) is None:
             trace = self.trace
             if trace.backward_refusal and any(trace.program.differentiable(needs)):
                 raise trace.backward_refusal.anew()
-            found = self._executables[needs] = Executable(trace.program, self.backend, needs)
+            found = Executable(trace.program, self.backend, needs, still=still)
+            self._executables[needs, still] = found
         return found
 
     @property

@@ -11,6 +11,8 @@ from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.sharing import Sharing
 
+SMALLEST_BATCH = 2  # A batch of one broadcasts, and `squeeze` drops it, so it gets its own trace.
+
 
 class Specialization(NamedTuple):
     sizes: tuple[tuple[int | None, ...], ...]  # The shapes it holds for. None is any one size.
@@ -23,6 +25,7 @@ class Specialization(NamedTuple):
     asks_for_sizes: bool = False
     form: Form | None = None  # That of the outputs, if they are a tree.
     sharing: Sharing | None = None  # Only the body of a loop has this.
+    largest_batch: int | None = None  # If given, it holds from `SMALLEST_BATCH` up to this alone.
 
     @property
     def obstacle(self) -> Unfusable | None:
@@ -35,6 +38,10 @@ class Specialization(NamedTuple):
         return self.refusal is None or self.peeled is not None
 
     def fits(self, shapes: Sequence[Sequence[int]]) -> bool:
+        if self.largest_batch and not (
+            shapes[0] and SMALLEST_BATCH <= shapes[0][0] <= self.largest_batch
+        ):
+            return False
         for sizes, shape in zip(self.sizes, shapes, strict=True):
             if len(sizes) != len(shape):
                 return False

@@ -4,11 +4,11 @@ from types import CodeType
 
 from flexsn.capture.guard import Guard
 from flexsn.capture.walk import Walk, scope_of, walk_of
-from flexsn.errors import CoreFailure, Unfusable
+from flexsn.errors import ArgumentError, CoreFailure, Unfusable
 from flexsn.host.private_torch import caches_parametrizations
 from flexsn.ir.batch import generalised
 from flexsn.specialize.attempt import Attempt, Task
-from flexsn.specialize.specialization import Guarded, Specialization, with_batch
+from flexsn.specialize.specialization import SMALLEST_BATCH, Guarded, Specialization, with_batch
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.floats import FloatHistory
@@ -16,6 +16,7 @@ from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import isolated
 
 _MORE_ROWS = 7  # The second trace for a free batch size has so many more.
+_WORTH_FREEING = 4  # The least batch size that leaves room for a smaller one.
 
 
 class Specializer:
@@ -39,8 +40,8 @@ class Specializer:
         specialization = guarded.specialization
         if specialization.trace is None:
             return guarded
-        if setting.any_batch and specialization.trace.program.shaped:
-            specialization = self._for_any_batch(task, specialization, specialization.trace)
+        if specialization.trace.program.shaped:
+            specialization = self._for_other_batches(task, specialization, specialization.trace)
         return guarded._replace(specialization=self._with_lifted_constants(specialization))
 
     def _with_lifted_constants(self, specialization: Specialization) -> Specialization:
@@ -49,20 +50,31 @@ class Specializer:
         program, prelude = self._floats.lift_constants(trace.program, trace.prelude)
         return specialization._replace(trace=trace._replace(program=program, prelude=prelude))
 
-    def _for_any_batch(self, task: Task, first: Specialization, trace: Trace) -> Specialization:
-        """If the core never asks for a size, a second trace shows where the batch size is used."""
-        batch = task.shapes[0][0] if task.shapes[0] else 0
-        if first.asks_for_sizes or batch < 2:
+    def _for_other_batches(self, task: Task, first: Specialization, trace: Trace) -> Specialization:
+        """If the core never asks for a size, a second trace shows where the batch size is used.
+
+        A recorded graph needs a program for any batch. An eager call gets one for the sizes between
+        those of the two traces, such as an epoch's last.
+        """
+        batch, is_recorded = task.shapes[0][0] if task.shapes[0] else 0, task.setting.any_batch
+        if first.asks_for_sizes or batch < (SMALLEST_BATCH if is_recorded else _WORTH_FREEING):
             return first
-        larger = batch + _MORE_ROWS
-        second = self._with_symbols(task._replace(shapes=with_batch(task.shapes, larger)))
-        if second is None or second.specialization.trace is None:
+        other = batch + _MORE_ROWS if is_recorded else SMALLEST_BATCH
+        try:
+            second = self._with_symbols(task._replace(shapes=with_batch(task.shapes, other)))
+        except (Unfusable, ArgumentError):
             return first
-        program = generalised(trace.program, second.specialization.trace.program, (batch, larger))
-        if program is None:
+        if second is None or (twin := second.specialization.trace) is None:
             return first
-        sizes = with_batch(task.shapes, None)
-        return first._replace(sizes=sizes, trace=trace._replace(program=program))
+        program = generalised(trace.program, twin.program, (batch, other))
+        shares_alike = first.sharing == second.specialization.sharing
+        if program is None or not (shares_alike and trace.prelude.is_spelt_like(twin.prelude)):
+            return first
+        return first._replace(
+            sizes=with_batch(task.shapes, None),
+            trace=trace._replace(program=program),
+            largest_batch=None if is_recorded else batch,
+        )
 
     def _with_symbols(self, task: Task) -> Guarded | None:
         """Trace with symbols for the floats that have changed. None if the core needs a value."""

@@ -19,7 +19,9 @@ from flexsn.capture.walk import Scope, walk_of
 from flexsn.errors import Assignment
 from flexsn.host.private_torch import tree_leaves
 from flexsn.specialize.attempt import describe
+from flexsn.specialize.cache import Cache
 from flexsn.specialize.shared import SHARED, holds_a_model
+from flexsn.specialize.specialization import with_batch
 from flexsn.stepping.step import Step
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes
@@ -123,6 +125,17 @@ def infer(step: Step, inputs: Shapes, setting: Setting) -> Shapes | None:
         widths = {n for own in sizes if len(own) > 1 for n in own}
         if widths or walk.names & _SPLITS:
             return _shared_search(step, inputs, setting, widths)
+    return None
+
+
+def of_a_larger_batch(cache: Cache, inputs: Shapes, dtypes: tuple[Any, ...]) -> Shapes | None:
+    """The shapes that were found for another batch, if its trace serves these inputs too."""
+    for (others, their_dtypes), found in cache.state_shapes.copy().items():
+        if their_dtypes == dtypes and inputs[0] and with_batch(others, inputs[0][0]) == inputs:
+            states = found or inputs[:1] * (len(dtypes) - len(inputs))
+            states = tuple(tuple(inputs[0][0] if n < 0 else n for n in shape) for shape in states)
+            if cache.has_freed_the_batch_for((*inputs, *states)):
+                return states
     return None
 
 

@@ -39,6 +39,7 @@ from flexsn.trace.rewrites import REWRITES
 aten = torch.ops.aten
 
 _SIZE_QUERIES = {"shape", "size", "numel", "nelement", "__len__", "stride", "nbytes"}
+_SIZE_QUERIES |= {"is_same_size"}
 _VALUE_READS = {"__repr__", "__format__", "numpy", "__array__", "data_ptr", "untyped_storage"}
 _LAYOUT_QUERIES = {"is_contiguous", "stride"}
 _GRAPH_QUERIES = {"is_leaf", "grad_fn", "grad", "retains_grad"}  # A traced tensor has its own.

@@ -66,6 +66,15 @@ class Prelude(NamedTuple):
                 calls[index] = Call(itself, (None,), {})
         return Prelude(tuple(calls), self.statics)
 
+    def is_spelt_like(self, other: "Prelude") -> bool:
+        """Whether both make the same calls. A literal tensor counts by its shape alone."""
+
+        def spelling(prelude: Prelude) -> list[str]:
+            leaves = tree_leaves(prelude)
+            return [repr(leaf.shape if isinstance(leaf, Tensor) else leaf) for leaf in leaves]
+
+        return spelling(self) == spelling(other)
+
     def run(self, captured: Sequence[Tensor], symbols: Sequence[float]) -> list[Tensor]:
         values: list[Any] = []
         for function, args, kwargs in self.calls:
