@@ -40,7 +40,8 @@ def _refuse(use: str) -> NoReturn:
     raise Unfusable(
         f"it uses a number that changes with the step in a way that needs its value, with `{use}`",
         user_line(),
-        "Compute a tensor for all steps before the loop, and read it as `name[t]` in the body.",
+        "Compute a tensor for all steps before the loop, and read it as `name[t]` in the body. "
+        "No branch of the body may assign to a name that is indexed so.",
     )
 
 

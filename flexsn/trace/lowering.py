@@ -187,6 +187,9 @@ class Lowering:
     def _write(self, node: fx.Node) -> Alias | None:
         if not schema(node.target).is_mutable:
             return None
+        first = schema(node.target).arguments[0].alias_info
+        if first is None or not first.is_write:  # It writes to another argument, as `rrelu` does.
+            raise refusal_of(node, "has a side effect")
         target, name = self._alias(node.all_input_nodes[0]), packet_of(node).__name__
         if (leaf := target.storage.leaf) is not None and leaf.shared:
             cause = f"it has a side effect: it writes to `{leaf.name}` in place"

@@ -69,7 +69,11 @@ def rewritten(op: Any, args: Any, kwargs: Any, example: Tensor, source: str) -> 
         raise Unfusable(f"aten.{name} draws from a generator of its own", source, "Use torch's.")
     first = example[0] if isinstance(example, tuple) else example
     if not first.is_contiguous():
-        raise Unfusable(f"aten.{name} fills a tensor in another order than its indices", source)
+        raise Unfusable(
+            f"aten.{name} fills a tensor in another order than its indices",
+            source,
+            "Call `contiguous()` on the tensor that gets the noise or the dropout.",
+        )
     if name == "bernoulli_" and isinstance(named.get("p"), Tensor):
         drawn = _bernoulli(example, **named)
         return args[0].copy_(

@@ -51,6 +51,19 @@ def test_an_obstacle_after_a_counter_is_not_traced_at_every_call(traces):
     assert net.calls == 80 and len(traces) < 10
 
 
+def test_noise_on_a_transposed_tensor_names_the_way_out():
+    x = torch.rand(6, 3, 5)
+    with pytest.raises(FusionError, match=r"Call `contiguous\(\)`"):
+        FlexSN(lambda x: nn.functional.dropout(x.T), strict=True)(x)
+    layer = FlexSN(lambda x: nn.functional.dropout(x.T.contiguous()), strict=True)
+    assert layer(x).shape == (6, 5, 3)
+
+
+def test_rrelu_of_an_input_is_not_blamed_for_writing_to_it():
+    with pytest.raises(FusionError, match="rrelu_with_noise has a side effect"):
+        FlexSN(lambda x: nn.functional.rrelu(x, training=True), strict=True)(torch.rand(6, 3))
+
+
 def test_a_write_to_a_tensor_of_a_class_is_named():
     class Shared:
         total = torch.zeros(3, 5)
