@@ -36,8 +36,8 @@ class FusedScan(torch.autograd.Function):
         ctx.call, ctx.learnable = call, tensors[count:]
         ctx.save_for_backward(*call.executable.to_save(tensors[:count]), *made[len(flags) :])
         ctx.set_materialize_grads(False)
-        if not all(flags):
-            ctx.mark_non_differentiable(*(y for y, f in zip(results, flags, strict=True) if not f))
+        if untracked := plan.untracked[tensors[0].shape[0]]:
+            ctx.mark_non_differentiable(*(results[result] for result in untracked))
         return tuple(results)
 
     @staticmethod
@@ -53,13 +53,13 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
     arrived = [grad for grad in grads if grad is not None]
     if torch.is_grad_enabled() or not all(map(is_plain, arrived)):
         return _through_loop(call, saved, learnable, grads)
-    schedule = call.executable.backward(tuple([grad is not None for grad in grads]))
+    schedule = call.executable.backward(arriving := tuple([grad is not None for grad in grads]))
     # A hook may have compressed a tensor, or the model may have been converted since.
     pairs = zip(saved, schedule.given, strict=False)
     saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
     made = schedule(saved + arrived, call.fall_back)
     operands = saved[: len(call.executable.plan.needs)]
-    return distribute(schedule, made, operands) + [None] * len(learnable)
+    return distribute(call.executable, arriving, made, operands) + [None] * len(learnable)
 
 
 fused_scan = bare_apply(FusedScan)

@@ -58,6 +58,8 @@ class _PartOfScan(torch.autograd.Function):
         ctx.save_for_backward(*operands, *made[len(plan.differentiable) :])
         ctx.set_materialize_grads(False)
         ctx.num_results = len(plan.differentiable)
+        untracked = plan.untracked[tensors[0].shape[0]]
+        ctx.mark_non_differentiable(*(made[each] for each in part.results if each in untracked))
         return tuple([made[result] for result in part.results])
 
     @staticmethod

@@ -15,6 +15,7 @@ import torch
 from flexsn.ir.ops import ADD, ARGUMENT, CAST, WHERE, Pointwise
 from flexsn.ir.program import Node, Program, ancestors
 from flexsn.plan.graph import GraphBuilder
+from flexsn.plan.lengths import ByLength
 from flexsn.plan.scan import Carry
 
 _LOGIC: dict[str, Callable[..., bool]] = {
@@ -59,6 +60,31 @@ def arriving_after(program: Program, arriving: Sequence[bool], steps: int) -> tu
         if live == later:
             break
     return tuple(bool(live >> result & 1) for result in range(len(arriving)))
+
+
+def unreached_operands(
+    program: Program, needs: Sequence[bool], arriving: Sequence[bool]
+) -> ByLength[tuple[int, ...]]:
+    """Those to which the loop gives no gradient. An optimiser treats that unlike one of zeros."""
+    feeders = _feeders(program)
+
+    def advance(results: tuple[int, int]) -> tuple[int, int]:
+        """They are the results that get a gradient at the first step, and at any step."""
+        earlier = _one_step_back(program, feeders, results[0])
+        return earlier, results[1] | earlier
+
+    def unreached(results: tuple[int, int]) -> tuple[int, ...]:
+        at_first, at_any = results
+        return tuple(
+            operand
+            for operand, node in enumerate(program.gradients)
+            if needs[operand]
+            and node is not None
+            and feeders[node]
+            and not feeders[node] & (at_any if program.next_state_of(operand) is None else at_first)
+        )
+
+    return ByLength((), (_bits(arriving), _bits(arriving)), advance, unreached)
 
 
 def steps_before(nodes: Sequence[Node], flags: Sequence[Carry], condition: int) -> int:

@@ -1,5 +1,6 @@
 """`Plan`: the forward and backward scans of a program, given which operands need gradients."""
 
+import functools
 import re
 from collections.abc import Container, Iterable, Sequence
 from enum import Enum, auto
@@ -8,7 +9,8 @@ from flexsn.ir.ops import FINAL, Noise
 from flexsn.ir.program import Program, ancestors
 from flexsn.plan.encoding import bits_of
 from flexsn.plan.graph import GraphBuilder
-from flexsn.plan.liveness import Liveness
+from flexsn.plan.lengths import ByLength, untracked_results
+from flexsn.plan.liveness import Liveness, unreached_operands
 from flexsn.plan.names import Namer
 from flexsn.plan.scan import Buffer, Carry, Direction, End, Kind, Scan
 from flexsn.plan.storing import choose_stored, is_cheap_to_replay
@@ -41,6 +43,7 @@ class Plan:
         self.program, self.needs, self.still = program, tuple(needs), tuple(still)
         self._packs = packs and program.shaped
         self.differentiable = program.differentiable(needs)
+        self.unreached = functools.cache(functools.partial(unreached_operands, program, self.needs))
         self._graph, self._namer = GraphBuilder(), Namer()
         self._moved: list[int] = []  # From a position in the program to that in the graph.
         for node, source in zip(program.nodes, program.sources, strict=True):
@@ -58,6 +61,11 @@ class Plan:
         self.replays = keep is not Keep.STEPS
         self._stored = self._choose_stored(plain) if any(self.differentiable) else ()
         self.kept = self._choose_kept(keep) if self._stored else ()
+
+    @functools.cached_property
+    def untracked(self) -> ByLength[tuple[int, ...]]:
+        """The results that require no gradient. `differentiable` holds for any length instead."""
+        return untracked_results(self.program, self.needs)
 
     def _end(self, node: int, wish: str, kind: Kind) -> End:
         return End(node, Buffer(self._namer.fresh(wish), kind, self._graph.nodes[node].dtype))

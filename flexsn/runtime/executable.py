@@ -205,12 +205,15 @@ def still_among(inputs: Sequence[Tensor]) -> tuple[int, ...]:
 
 
 def distribute(
-    backward: Pass, made: Sequence[Tensor], operands: Sequence[Tensor]
+    passes: Passes, arriving: tuple[bool, ...], made: Sequence[Tensor], operands: Sequence[Tensor]
 ) -> list[Tensor | None]:
     """What a backward pass made, as a gradient or None for each operand."""
     gradients: list[Tensor | None] = [None] * len(operands)
-    for buffer, gradient in zip(backward.made, made, strict=True):
+    unreached = passes.plan.unreached(arriving)[operands[0].shape[0]]
+    for buffer, gradient in zip(passes.backward(arriving).made, made, strict=True):
         assert buffer.operand is not None
+        if buffer.operand in unreached:
+            continue
         shape = operands[buffer.operand].shape
         if gradient.shape != shape:  # An input that was broadcast.
             padding = [1] * (gradient.dim() - len(shape))

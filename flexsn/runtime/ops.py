@@ -132,10 +132,12 @@ def _setup_context(ctx: Any, inputs: Any, keyword_only_inputs: Any, output: list
     if passes.program.draws and ctx.needs != list(ctx.planned):  # It cannot be run again.
         ctx.needs = list(ctx.planned)
         passes = _passes(ctx.program, ctx.backend, operands[0], ctx.needs, **ctx.options)
-    flags = passes.plan.differentiable
-    kept = output[len(flags) :]
+    kept = output[len(passes.program.results) :]
+    # To compare a symbolic length would narrow the range that an exported program takes.
+    steps = operands[0].shape[0]
+    untracked = passes.plan.untracked[steps if isinstance(steps, int) else 0]
     ctx.save_for_backward(*operands, *kept)
-    ctx.mark_non_differentiable(*kept, *(y for y, f in zip(output, flags, strict=False) if not f))
+    ctx.mark_non_differentiable(*kept, *(output[result] for result in untracked))
     ctx.set_materialize_grads(False)
 
 
@@ -152,7 +154,7 @@ def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
     arrived = [grad.to_dense() for grad, flag in pairs if flag and grad is not None]
     given = [*operands, *kept, *arrived]
     made = scan_backward(program, backend, given, needs, arriving, **ctx.options)
-    return None, None, distribute(passes.backward(tuple(arriving)), made, operands), None
+    return None, None, distribute(passes, tuple(arriving), made, operands), None
 
 
 scan.register_autograd(_backward, setup_context=_setup_context)
