@@ -17,6 +17,7 @@ import logging
 import operator
 import os
 import random
+import re
 import runpy
 import sys
 import threading
@@ -509,7 +510,8 @@ INSTALLS_FAKE_GPU = "_ensureCUDADeviceGuardSet"
 
 
 def test_fake_tensors_install_a_fake_gpu_by_the_function_that_flexsn_replaces():
-    called = [name for name in FakeTensorMode.__enter__.__code__.co_names if "Guard" in name]
+    source = inspect.getsource(inspect.getmodule(FakeTensorMode))
+    called = re.findall(r"torch\._C\.(\w*CUDA\w*Guard\w*)\(", source)
     assert called == [INSTALLS_FAKE_GPU] * hasattr(torch._C, INSTALLS_FAKE_GPU)
 
 

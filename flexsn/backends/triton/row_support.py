@@ -113,7 +113,9 @@ def list_events(
         active = total - total != 0
         for own in tl.static_range(height):
             place = source + (first + own) * source_layout[1] + column * source_layout[2]
-            active = active | (tl.load(place, (column < inner) & (first + own < rows), 0.0) != 0)
+            # The interpreter of Triton 3.9 cannot broadcast a scalar comparison into a mask.
+            width = tl.where(first + own < rows, inner, 0)
+            active = active | (tl.load(place, column < width, 0.0) != 0)
         flags = active.to(tl.int32)
         tl.store(events + count + tl.cumsum(flags, 0) - 1, column, active)
         count += tl.sum(flags, 0)
