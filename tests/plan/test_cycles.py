@@ -113,7 +113,16 @@ def test_a_linear_module_and_an_input_of_another_width(backend):
     )
 
 
-SHAPES = [(3, 1), (1, 17), (19, 65), (5, 130), (17,), (2, 3, 17)]
+@slow
+def test_the_feedback_of_a_single_neuron_is_element_wise(backend):
+    core = rnn(lambda h: h @ w)
+    check(core, x := currents(3, 3, 1), w := weight(1, 1), backend=backend, how=None)
+    layer = FlexSN(core, backend=backend, strict=True)
+    layer(x)
+    assert cycles(layer) == []
+
+
+SHAPES = [(3, 2), (1, 17), (19, 65), (5, 130), (17,), (2, 3, 17)]
 
 
 @slow(unless=["(19, 65)-cpu", "(17,)-cpu"])

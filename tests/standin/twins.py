@@ -31,13 +31,13 @@ class Twins(NamedTuple):
     refusal: str  # Why it falls back on CUDA, if it does.
 
 
-def kinds_of(specialization, backend, device):
+def kinds_of(specialization, batch, backend, device):
     """How the pieces run, as `explain()` says it."""
     if specialization.discovery or specialization.peeled:
         return frozenset(["is traced again, with its states"])
     if specialization.obstacle:
         return frozenset([FALLS_BACK])
-    program, batch = specialization.trace.program, (*specialization.sizes[0], 1)[0]
+    program = specialization.trace.program
     if not program.shaped:
         return frozenset(["is element-wise"])
     executable = Executable(program, backend, program.linked)
@@ -84,7 +84,8 @@ def for_cuda(step, shapes, setting):
 def twins_of(step, shapes, setting):
     on_cpu = SPECIALIZE(Specializer(), step, shapes, setting, "cpu").specialization
     on_cuda = for_cuda(step, shapes, setting).specialization
-    kinds = kinds_of(on_cpu, "cpu", setting.device), kinds_of(on_cuda, "triton", CUDA)
+    batch = (*shapes[0], 1)[0]
+    kinds = kinds_of(on_cpu, batch, "cpu", setting.device), kinds_of(on_cuda, batch, "triton", CUDA)
     return Twins(step.signature.name, setting.grad, *kinds, str(on_cuda.obstacle or ""))
 
 
