@@ -58,8 +58,9 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
     pairs = zip(saved, schedule.given, strict=False)
     saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
     made = schedule(saved + arrived, call.fall_back)
-    operands = saved[: len(call.executable.plan.needs)]
-    return distribute(call.executable, arriving, made, operands) + [None] * len(learnable)
+    plan = call.executable.plan
+    operands, unreached = saved[: len(plan.needs)], plan.unreached(arriving)[saved[0].shape[0]]
+    return distribute(schedule, made, operands, unreached) + [None] * len(learnable)
 
 
 fused_scan = bare_apply(FusedScan)

@@ -48,7 +48,7 @@ def launcher(
     if not operands[0].is_cpu:
         operands = on_device(operands, device)
     needs = tuple([t.requires_grad for t in operands]) if grad else (False,) * len(operands)
-    still = still_among(inputs) if program.shaped else ()
+    still = still_among(inputs)
     executable = hit.entry.executable(needs, still).for_call(operands)
     compiled.cache.last_steps, compiled.cache.last_still = x.shape[0], still
 

@@ -63,7 +63,7 @@ def description_of(
     program = entry.trace.program
     states = range(program.num_inputs, program.num_inputs + program.num_states)
     needs = tuple(link and i not in states for i, link in enumerate(program.linked))
-    executable = entry.executable(needs, still if program.shaped else ())
+    executable = entry.executable(needs, still)
     job = Job(steps, size_of(program.shaped, shapes))
     passes = executable.divided(executable.division(job, priority.current), steps)
     executable.build(passes, job.size, device)

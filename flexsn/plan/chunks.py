@@ -45,8 +45,7 @@ class Scans(NamedTuple):
 class ChunkPlan:
     def __init__(self, whole: Plan, keep: Keep) -> None:
         """`keep` is how the backend makes the tape of an element-wise program."""
-        program, needs = whole.program, list(whole.needs)
-        tracked = program.differentiable(needs)
+        program, needs, tracked = whole.program, list(whole.needs), whole.differentiable
         results = map(program.next_state_of, range(len(needs)))
         # Each block hands the gradients of its first states to the block before it.
         handed_on = [result is not None and tracked[result] for result in results]

@@ -10,6 +10,16 @@ Fact = TypeVar("Fact")
 State = TypeVar("State", bound=Hashable)
 
 
+def until_it_repeats(first: State, advance: Callable[[State], State]) -> tuple[list[State], int]:
+    """The distinct states in their order, and the position of the one that follows the last."""
+    positions: dict[State, int] = {}
+    state = first
+    while state not in positions:
+        positions[state] = len(positions)
+        state = advance(state)
+    return [*positions], positions[state]
+
+
 class ByLength(Generic[Fact]):
     def __init__(
         self,
@@ -18,13 +28,8 @@ class ByLength(Generic[Fact]):
         advance: Callable[[State], State],
         fact_of: Callable[[State], Fact],
     ) -> None:
-        """It follows a state from step to step, until that repeats."""
-        positions: dict[State, int] = {}
-        state = after_one
-        while state not in positions:
-            positions[state] = len(positions)
-            state = advance(state)
-        facts, start = [*map(fact_of, positions)], positions[state]
+        states, start = until_it_repeats(after_one, advance)
+        facts = [*map(fact_of, states)]
         self._settled_from, self._cycle = start + 1, facts[start:]
         self._alternates = any(fact != self._cycle[0] for fact in self._cycle)
         # Each earlier fact, with the greatest length for which it holds.

@@ -6,7 +6,7 @@ at some steps only, as a state is when its final value is unused, is masked by a
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import and_, not_, or_
 from typing import Any
 
@@ -15,7 +15,7 @@ import torch
 from flexsn.ir.ops import ADD, ARGUMENT, CAST, WHERE, Pointwise
 from flexsn.ir.program import Node, Program, ancestors
 from flexsn.plan.graph import GraphBuilder
-from flexsn.plan.lengths import ByLength
+from flexsn.plan.lengths import ByLength, until_it_repeats
 from flexsn.plan.scan import Carry
 
 _LOGIC: dict[str, Callable[..., bool]] = {
@@ -52,13 +52,14 @@ def _one_step_back(program: Program, feeders: Sequence[int], live: int) -> int:
     return earlier
 
 
+def _going_back(program: Program, feeders: Sequence[int], live: int) -> tuple[list[int], int]:
+    return until_it_repeats(live, partial(_one_step_back, program, feeders))
+
+
 def arriving_after(program: Program, arriving: Sequence[bool], steps: int) -> tuple[bool, ...]:
     """Per result: whether it gets a gradient, so many steps before those that are `arriving`."""
-    feeders, live = _feeders(program), _bits(arriving)
-    for _ in range(steps):
-        later, live = live, _one_step_back(program, feeders, live)
-        if live == later:
-            break
+    lives, start = _going_back(program, _feeders(program), _bits(arriving))
+    live = lives[steps if steps < start else start + (steps - start) % (len(lives) - start)]
     return tuple(bool(live >> result & 1) for result in range(len(arriving)))
 
 
@@ -92,22 +93,27 @@ def steps_before(nodes: Sequence[Node], flags: Sequence[Carry], condition: int) 
 
     The result is 0 for any other condition.
     """
-    carried = {flag.node: False for flag in flags}
+    carried = [flag.node for flag in flags]
     ends = [condition, *(flag.next for flag in flags)]
-    body = sorted({*ancestors(nodes, ends, carried)} - carried.keys())
+    body = sorted({*ancestors(nodes, ends, carried)}.difference(carried))
     if not all(nodes[index].is_constant or nodes[index].op.name in _LOGIC for index in body):
         return 0
-    seen, holds = [], []
-    while carried not in seen:
-        seen.append(carried)
-        values = dict(carried)
+
+    def values_from(state: tuple[bool, ...]) -> dict[int, bool]:
+        values = dict(zip(carried, state, strict=True))
         for index in body:
             node, args = nodes[index], [values[arg] for arg in nodes[index].args]
             values[index] = bool(node.value) if node.is_constant else _LOGIC[node.op.name](*args)
-        holds.append(values[condition])
-        carried = {flag.node: values[flag.next] for flag in flags}
+        return values
+
+    def advance(state: tuple[bool, ...]) -> tuple[bool, ...]:
+        values = values_from(state)
+        return tuple(values[flag.next] for flag in flags)
+
+    states, start = until_it_repeats((False,) * len(flags), advance)
+    holds = [values_from(state)[condition] for state in states]
     idle = holds.count(False)
-    return idle if all(holds[idle:]) and idle <= seen.index(carried) else 0
+    return idle if all(holds[idle:]) and idle <= start else 0
 
 
 class Liveness:
@@ -117,20 +123,14 @@ class Liveness:
         self._graph, self._program = graph, program
         self._feeders = _feeders(program)
         self._first = _bits(arriving)
-        self._ever, self._always = self._simulate()
+        lives, _ = _going_back(program, self._feeders, self._first)
+        # The results that get a gradient at some step, and those that do at every step.
+        self._ever, self._always = reduce(or_, lives), reduce(and_, lives)
         self._flags: dict[int, int] = {}
         self._moved: list[int | None] = list(moved)
         for index, node in enumerate(program.nodes):
             if self._feeders[index]:
                 self._moved[index] = self._rebuilt(index, node)
-
-    def _simulate(self) -> tuple[int, int]:
-        """The results that get a gradient at some step, and those that do at every step."""
-        live, seen = self._first, set()
-        while live not in seen:
-            seen.add(live)
-            live = _one_step_back(self._program, self._feeders, live)
-        return reduce(or_, seen), reduce(int.__and__, seen)
 
     def _rebuilt(self, index: int, node: Node) -> int | None:
         feeders = self._feeders[index] & self._ever

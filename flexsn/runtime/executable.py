@@ -3,7 +3,7 @@
 import functools
 import operator
 import threading
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -205,12 +205,11 @@ def still_among(inputs: Sequence[Tensor]) -> tuple[int, ...]:
 
 
 def distribute(
-    passes: Passes, arriving: tuple[bool, ...], made: Sequence[Tensor], operands: Sequence[Tensor]
+    backward: Pass, made: Sequence[Tensor], operands: Sequence[Tensor], unreached: Container[int]
 ) -> list[Tensor | None]:
     """What a backward pass made, as a gradient or None for each operand."""
     gradients: list[Tensor | None] = [None] * len(operands)
-    unreached = passes.plan.unreached(arriving)[operands[0].shape[0]]
-    for buffer, gradient in zip(passes.backward(arriving).made, made, strict=True):
+    for buffer, gradient in zip(backward.made, made, strict=True):
         assert buffer.operand is not None
         if buffer.operand in unreached:
             continue

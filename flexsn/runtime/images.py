@@ -20,18 +20,20 @@ from flexsn.runtime.pool import Allocation
 
 CHANNELS_LAST = (0, 2, 3, 1)  # The dimensions, the outermost first.
 _CONVOLUTION = torch.ops.aten.convolution.default
+_OPTIONS: dict[Any, slice] = {_CONVOLUTION: slice(3, 9), CONVOLUTION_BACKWARD: slice(4, 10)}
 _POOLING = {"max_pool2d_with_indices", "avg_pool2d", "_adaptive_avg_pool2d"}
 _POOLING |= {f"{name}_backward" for name in _POOLING}
 _BIAS_ALONE = (False, False, True)
 
 
 def _is_for_images(call: AtenCall) -> bool:
-    return call.operator in (_CONVOLUTION, CONVOLUTION_BACKWARD) or call.name in _POOLING
+    return call.operator in _OPTIONS or call.name in _POOLING
 
 
 def _is_ordinary(convolution: AtenCall, source: Node, weight: Node) -> bool:
     """With channels last, torch's kernels have crashed on rarer ones, such as a padded 1 x 1."""
-    stride, padding, dilation, is_transposed, _, groups = convolution.args[3:]
+    options = convolution.args[_OPTIONS[convolution.operator]]
+    stride, padding, dilation, is_transposed, _, groups = options
     kernel, plane = weight.shape[2:], source.shape[2:]
     fits = max(stride) <= min(kernel) and max(padding) < min(kernel) and max(kernel) <= min(plane)
     return fits and set(dilation) == {1} and not is_transposed and groups == 1
@@ -52,7 +54,7 @@ def suits_channels_last(program: Program) -> bool:
                 return False
             if _is_for_images(op) and images[0].dtype is not torch.float32:
                 return False
-            if op.operator is _CONVOLUTION and not _is_ordinary(op, *images):
+            if op.operator in _OPTIONS and not _is_ordinary(op, *images[-2:]):
                 return False
             convolves |= op.operator is _CONVOLUTION
     return convolves

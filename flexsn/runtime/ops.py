@@ -154,7 +154,8 @@ def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
     arrived = [grad.to_dense() for grad, flag in pairs if flag and grad is not None]
     given = [*operands, *kept, *arrived]
     made = scan_backward(program, backend, given, needs, arriving, **ctx.options)
-    return None, None, distribute(passes, tuple(arriving), made, operands), None
+    unreached = passes.plan.unreached(tuple(arriving))[operands[0].shape[0]]
+    return None, None, distribute(passes.backward(tuple(arriving)), made, operands, unreached), None
 
 
 scan.register_autograd(_backward, setup_context=_setup_context)

@@ -62,7 +62,8 @@ class Entry:
         return self.specialization.trace
 
     def executable(self, needs: tuple[bool, ...], still: tuple[int, ...] = ()) -> Executable:
-        """Raises Unfusable."""
+        """Raises Unfusable. An element-wise program has nothing to save on `still` inputs."""
+        still = still if still and self.trace.program.shaped else ()
         if (found := self._executables.get((needs, still))) is None:
             trace = self.trace
             if trace.backward_refusal and any(trace.program.differentiable(needs)):

@@ -95,6 +95,16 @@ def test_a_rare_convolution_keeps_its_layout_also_for_one_step_of_one_sample(kin
     training(lambda x: F.conv2d(x, weight, **options), x, weight, x)
 
 
+def test_a_rare_convolutions_gradient_that_a_step_computes_keeps_its_layout_too(monkeypatch):
+    weight, x = on_grid(4, 2, 3, 3).detach(), on_grid(3, 2, 2, 7, 7).detach()
+
+    def core(x):
+        return torch.nn.grad.conv2d_weight(x, (4, 2, 2, 2), F.conv2d(x, weight), dilation=2)
+
+    monkeypatch.setattr(images, "bare_call", None)
+    assert_close(FlexSN(core, strict=True)(x), torch.stack([*map(core, x)]))
+
+
 def test_the_gradient_of_a_bias_costs_no_convolution_and_pooling_keeps_no_input():
     weight, bias, x = on_grid(4, 2, 3, 3), on_grid(4), on_grid(5, 2, 2, 8, 8).detach()
 

@@ -52,8 +52,7 @@ class _Patches(NamedTuple):
 
 def _patches(images: Tensor, weight: Tensor, options: _Options) -> _Patches | None:
     """None unless the convolution should go by events."""
-    is_plain = set(options.dilation) == {1} and not options.is_transposed and options.groups == 1
-    if not (is_plain and images.dim() == 4 and images.dtype is torch.float32):
+    if images.dim() != 4:
         return None
     # One stride or padding may stand for both dimensions.
     strides, paddings = options.stride * 2, options.padding * 2
@@ -100,7 +99,11 @@ _BY_EVENTS: dict[Any, Any] = {
 
 
 def by_events(call: AtenCall, tensors: Sequence[Tensor]) -> Any:
-    """The call's result, or None to leave it to torch. Images are dense, with channels last."""
+    """The call's result, or None to leave it to torch.
+
+    Images are dense float32 with channels last. A convolution of them is not transposed, and has
+    neither dilation nor groups.
+    """
     if call.operator not in _BY_EVENTS or not all(tensor.is_cpu for tensor in tensors):
         return None
     return _BY_EVENTS[call.operator](*filled_in(call.args, tensors, tensors[0].device))
