@@ -224,7 +224,8 @@ def test_silent_neurons_still_meet_a_weight_that_is_not_finite(value, backend):
 @pytest.mark.parametrize("rate", [0, 0.05, 0.6])
 @pytest.mark.parametrize("value", [1.0, INF, NAN])
 @pytest.mark.parametrize("where", ["weight", "gradient"])
-def test_large_products_of_spikes_go_by_events(where, value, rate, driven):
+def test_large_products_of_spikes_go_by_events(where, value, rate, driven, monkeypatch):
+    monkeypatch.setattr(event_products, "blas_is_slow", lambda: False)
     x, w = (torch.rand(21, 33, 131) < rate).float(), on_grid(131, 67)
     arriving = on_grid(21, 33, 67).detach()
     (w.data if where == "weight" else arriving[-1])[-1, -1] = value

@@ -1,4 +1,7 @@
-"""Convolves images of spikes by their events, as a product whose rows are the images' patches."""
+"""Convolves images of spikes by their events, as a product whose rows are the images' patches.
+
+A gradient has events too, where max pooling has passed it to only one place in each window.
+"""
 
 import math
 import struct
@@ -15,12 +18,11 @@ from flexsn.ir.evaluate import filled_in
 from flexsn.ir.ops import AtenCall
 
 aten = torch.ops.aten
-_SPARSE_SHARE = 0.12
+_SHARE_OF_SPIKES, _SHARE_OF_GRADIENTS = 0.12, 0.3  # Events pay while they are rarer than this.
 # With fewer filters or smaller patches, copying the patches costs what the events save.
 _FEWEST_FILTERS, _SMALLEST_PATCH = 64, 128
 _FEWEST_PATCHES = 512  # They must pay for laying out the weight.
 _SAMPLED = 4  # Images.
-_WEIGHT_ALONE = [False, True, False]
 
 
 class _Options(NamedTuple):
@@ -45,13 +47,12 @@ class _Sweep(NamedTuple):
 
 
 class _Patches(NamedTuple):
-    driver: Any
     places: list[int]  # Down and across.
     struct: bytes  # The C code's `Sequence`.
 
 
 def _patches(images: Tensor, weight: Tensor, options: _Options) -> _Patches | None:
-    """None unless the convolution should go by events."""
+    """None unless the convolution is large enough to go by events."""
     if images.dim() != 4:
         return None
     # One stride or padding may stand for both dimensions.
@@ -62,39 +63,64 @@ def _patches(images: Tensor, weight: Tensor, options: _Options) -> _Patches | No
     is_wide = len(weight) >= _FEWEST_FILTERS and width >= _SMALLEST_PATCH
     if not is_wide or len(images) * rows < _FEWEST_PATCHES:
         return None
-    if not (driver := driver_if_sparse(images[:: len(images) // _SAMPLED + 1], _SPARSE_SHARE)):
-        return None
     fields = len(images), rows, width, images.stride(0), 0, images.shape[1], *down, *across
     described = struct.pack("P16q", images.data_ptr(), *fields)
-    return _Patches(driver, [down.places, across.places], described)
+    return _Patches([down.places, across.places], described)
+
+
+def _driver_for(images: Tensor, share: float) -> Any:
+    return driver_if_sparse(images[:: len(images) // _SAMPLED + 1], share)
 
 
 def _convolution(images: Tensor, weight: Tensor, bias: Tensor | None, *options: Any) -> Any:
-    if (patches := _patches(images, weight, _Options(*options))) is None:
+    patches = _patches(images, weight, _Options(*options))
+    if patches is None or not (driver := _driver_for(images, _SHARE_OF_SPIKES)):
         return None
-    panels = packed(patches.driver, weight.permute(2, 3, 1, 0).reshape(1, -1, len(weight)))
+    panels = packed(driver, weight.permute(2, 3, 1, 0).reshape(1, -1, len(weight)))
     if not panels.is_finite:  # Torch does not multiply the padding, which would now give NaN.
         return None
     out = images.new_empty(len(images), *patches.places, len(weight))
     arguments = patches.struct, panels.struct, None if bias is None else bias.data_ptr()
-    has_failed = patches.driver.spread(out.data_ptr(), *arguments, num_threads())
+    has_failed = driver.spread(out.data_ptr(), *arguments, num_threads())
     return None if has_failed else out.permute(0, 3, 1, 2)
 
 
-def _weight_gradient(gradient: Tensor, images: Tensor, weight: Tensor, _: Any, *rest: Any) -> Any:
-    *options, wanted = rest
-    if wanted != _WEIGHT_ALONE or (patches := _patches(images, weight, _Options(*options))) is None:
+def _input_gradient(gradient: Tensor, images: Tensor, weight: Tensor, options: _Options) -> Any:
+    out = images.new_empty_strided(images.shape, images.stride())
+    patches = _patches(out, weight, options)
+    if patches is None or not (driver := _driver_for(gradient, _SHARE_OF_GRADIENTS)):
+        return None
+    panels = packed(driver, weight.permute(0, 2, 3, 1).reshape(1, len(weight), -1))
+    if not panels.is_finite:  # Torch's kernels differ in where they multiply the padding.
+        return None
+    has_failed = driver.scatter(patches.struct, gradient.data_ptr(), panels.struct, num_threads())
+    return None if has_failed else (out, None, None)
+
+
+def _weight_gradient(gradient: Tensor, images: Tensor, weight: Tensor, options: _Options) -> Any:
+    patches = _patches(images, weight, options)
+    if patches is None or not (driver := _driver_for(images, _SHARE_OF_SPIKES)):
         return None
     filters, channels, *window = weight.shape
     out = weight.new_empty(*window, channels, filters)
     arguments = patches.struct, gradient.data_ptr(), filters
-    has_failed = patches.driver.collect(out.data_ptr(), *arguments, num_threads())
+    has_failed = driver.collect(out.data_ptr(), *arguments, num_threads())
     return None if has_failed else (None, out.permute(3, 2, 0, 1), None)
+
+
+# By the gradients that are wanted: for the input, the weight and the bias.
+_GRADIENTS = {(True, False, False): _input_gradient, (False, True, False): _weight_gradient}
+
+
+def _gradient(gradient: Tensor, images: Tensor, weight: Tensor, _: Any, *rest: Any) -> Any:
+    *options, wanted = rest
+    function = _GRADIENTS.get(tuple(wanted))
+    return function and function(gradient, images, weight, _Options(*options))
 
 
 _BY_EVENTS: dict[Any, Any] = {
     aten.convolution.default: _convolution,
-    aten.convolution_backward.default: _weight_gradient,
+    aten.convolution_backward.default: _gradient,
 }
 
 

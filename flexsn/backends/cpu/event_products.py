@@ -1,8 +1,13 @@
-"""The products that lie on no cycle. Those of spikes go by events, and read them in place."""
+"""The products that lie on no cycle. Those of spikes go by events, and read them in place.
 
+The others are left to torch, unless its BLAS is slow on this processor.
+"""
+
+import functools
 import struct
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from flexsn.backends import dense_products
@@ -15,27 +20,53 @@ _SPARSE_SHARE = 0.2
 _SPARSE_WORK = 1 << 22  # Multiplications, below which looking for zeros gains nothing.
 _NARROW = 32  # BLAS takes about as long for fewer columns as for these.
 _SAMPLED = 8  # Steps, and rows of each.
+_FEWEST_DENSE_ROWS = 128  # They must pay for laying out the other operand.
 
 
-def driver_if_sparse(sample: Tensor, share: float) -> Any:
-    """None unless less than this share of the values are events, and the driver can be built."""
-    if sample.count_nonzero() >= share * sample.numel():
-        return None
+@functools.cache
+def blas_is_slow() -> bool:
+    """On an AMD processor with AVX-512, MKL multiplies at half the speed of `products.h`."""
     try:
-        return products.driver_of(find_compiler(), sample.dtype)
+        compiler = find_compiler()
+    except Unfusable:
+        return False
+    is_amd = compiler.defines("__SSE4A__")  # No other maker's processors have these instructions.
+    return is_amd and compiler.defines("__AVX512F__") and torch.backends.mkl.is_available()
+
+
+def _driver(dtype: torch.dtype) -> Any:
+    try:
+        return products.driver_of(find_compiler(), dtype)
     except Unfusable:
         return None
 
 
-def _driver_for(spikes: Tensor, other: Tensor) -> Any:
+def driver_if_sparse(sample: Tensor, share: float) -> Any:
+    """None unless less than this share of the values are events, and the driver can be built."""
+    return _driver(sample.dtype) if sample.count_nonzero() < share * sample.numel() else None
+
+
+def _suits_the_driver(rows: Tensor, other: Tensor) -> bool:
+    columns = other.shape[-1]
+    is_large = columns > 0 and rows.numel() * max(columns, _NARROW) >= _SPARSE_WORK
+    is_real = rows.dtype in products.TYPES and rows.dtype is other.dtype
+    return is_large and is_real and rows.stride(-1) == 1
+
+
+def _sparse_driver(spikes: Tensor, other: Tensor) -> Any:
     """None unless a product of these should go by the events in the first."""
-    (steps, rows, _), columns = spikes.shape, other.shape[-1]
-    is_large = columns > 0 and spikes.numel() * max(columns, _NARROW) >= _SPARSE_WORK
-    is_real = spikes.dtype in products.TYPES and spikes.dtype is other.dtype
-    if not (is_large and is_real and spikes.stride(-1) == 1):
+    if not _suits_the_driver(spikes, other):
         return None
+    steps, rows, _ = spikes.shape
     sample = spikes[:: steps // _SAMPLED + 1, :: rows // _SAMPLED + 1]
     return driver_if_sparse(sample, _SPARSE_SHARE)
+
+
+def _dense_driver(rows: Tensor, other: Tensor) -> Any:
+    """None unless the driver is faster than torch on a product of these, whatever their values."""
+    is_large = rows.shape[0] * rows.shape[1] >= _FEWEST_DENSE_ROWS and other.shape[-1] >= _NARROW
+    is_faster = is_large and _suits_the_driver(rows, other) and blas_is_slow()
+    return _driver(rows.dtype) if is_faster else None
 
 
 def _described(spikes: Tensor) -> bytes:
@@ -50,7 +81,7 @@ def _described(spikes: Tensor) -> bytes:
 
 
 def multiply(rows: Tensor, weight: Tensor) -> Tensor:
-    if driver := _driver_for(rows, weight):
+    if driver := _dense_driver(rows, weight) or _sparse_driver(rows, weight):
         out, panels = rows.new_empty(*rows.shape[:2], weight.shape[1]), packed(driver, weight[None])
         threads = products.num_threads()
         if not driver.spread(out.data_ptr(), _described(rows), panels.struct, None, threads):
@@ -58,13 +89,19 @@ def multiply(rows: Tensor, weight: Tensor) -> Tensor:
     return dense_products.multiply(rows, weight)
 
 
+def _collected(collect: Any, rows: Tensor, values: Tensor) -> Tensor | None:
+    """The sum of `rows[t].T @ values[t]` by one of the driver's functions, unless that fails."""
+    dense, out = values.contiguous(), values.new_empty(rows.shape[2], values.shape[2])
+    arguments = out.data_ptr(), _described(rows), dense.data_ptr(), out.shape[1]
+    return None if collect(*arguments, products.num_threads()) else out
+
+
 def sum_products(left: Tensor, right: Tensor) -> Tensor:
-    for spikes, values in ((left, right), (right, left)):
-        if values.shape[2] >= _NARROW and (driver := _driver_for(spikes, values)):
-            dense, out = values.contiguous(), values.new_empty(spikes.shape[2], values.shape[2])
-            arguments = out.data_ptr(), _described(spikes), dense.data_ptr(), out.shape[1]
-            if not driver.collect(*arguments, products.num_threads()):
-                return out if spikes is left else out.T
+    for driver_for, function in ((_sparse_driver, "collect"), (_dense_driver, "collect_dense")):
+        for rows, values in ((left, right), (right, left)):
+            driver = values.shape[2] >= _NARROW and driver_for(rows, values)
+            if driver and (out := _collected(getattr(driver, function), rows, values)) is not None:
+                return out if rows is left else out.T
     if right.shape[2] < _NARROW <= left.shape[2]:  # Few rows are faster than few columns.
         return dense_products.sum_products(right, left).T
     return dense_products.sum_products(left, right)

@@ -96,6 +96,7 @@ INLINE int64_t list_events(int32_t *events, const REAL *row, int64_t inner) {
 typedef struct {
     int32_t *ends, *positions;
     REAL *values;
+    double share;  // A row with a larger share of events is multiplied as a dense one.
 } Events;
 
 // The memory that `events_in` needs for rows of some width. It is a whole number of cache lines.
@@ -106,7 +107,7 @@ INLINE int64_t events_bytes(int64_t inner) {
 
 INLINE Events events_in(char *memory, int64_t inner) {
     int32_t *ends = (int32_t *)((REAL *)memory + LISTED_EVENTS + inner + LANES);
-    return (Events){ends, ends + LISTED_ROWS + 1, (REAL *)memory};
+    return (Events){ends, ends + LISTED_ROWS + 1, (REAL *)memory, SPARSE_SHARE};
 }
 
 // Lists rows until there is no room, or one has too many events, and gives their number.
@@ -114,7 +115,7 @@ static int64_t list_rows(const Events *events, const REAL *a, int64_t stride, in
     int64_t r = 0, end = events->ends[0] = 0;
     for (; r < MIN(rows, LISTED_ROWS) && end < LISTED_EVENTS; a += stride) {
         int64_t count = list_events(events->positions + end, a, inner);
-        if (count > SPARSE_SHARE * inner) break;
+        if (count > events->share * inner) break;
         for (; count--; end++) events->values[end] = a[events->positions[end]];
         events->ends[++r] = end;
     }
@@ -142,15 +143,16 @@ INLINE void add_events(REAL *out, int64_t out_stride, const Events *events, int6
     }
 }
 
-INLINE void dense_tile(REAL *out, int64_t out_stride, const REAL *a, int64_t stride,
+// The rows of `a` lie `stride` elements apart, and its columns `step` elements.
+INLINE void dense_tile(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t step,
                        const Packed *w, int64_t start, int rows) {
     VEC sums[TILE_ROWS][TILE_VECTORS] = {0};
     const REAL *line = w->panels + start / PANEL * PANEL * w->inner + start % PANEL;
-    for (int64_t k = 0; k < w->inner; k++, line += PANEL) {
+    for (int64_t k = 0; k < w->inner; k++, line += PANEL, a += step) {
         VEC weights[TILE_VECTORS];
         UNROLLED(v, TILE_VECTORS) weights[v] = LOAD(line + v * LANES);
         UNROLLED(r, rows) {
-            VEC value = SPLAT(VEC, a[r * stride + k]);
+            VEC value = SPLAT(VEC, a[r * stride]);
             UNROLLED(v, TILE_VECTORS) sums[r][v] = FMA(value, weights[v], sums[r][v]);
         }
     }
@@ -158,10 +160,10 @@ INLINE void dense_tile(REAL *out, int64_t out_stride, const REAL *a, int64_t str
         store_sum(out + r * out_stride, start + v * LANES, w->outer, sums[r][v]);
 }
 
-#define TILE(count) dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, w, start, count)
+#define TILE(count) dense_tile(out + r * out_stride, out_stride, a + r * stride, stride, step, w, start, count)
 
-static void dense_rows(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t rows,
-                       const Packed *w) {
+static void dense_rows(REAL *out, int64_t out_stride, const REAL *a, int64_t stride, int64_t step,
+                       int64_t rows, const Packed *w) {
     for (int64_t start = 0; start < w->outer; start += TILE_VECTORS * LANES) {
         int64_t r = 0;
         // A tile of few rows waits for its own sums, so two of four are better than six and two.
@@ -181,7 +183,7 @@ static void multiply(REAL *out, int64_t out_stride, const REAL *a, int64_t strid
     for (int64_t done; rows; rows -= done, a += done * stride, out += done * out_stride) {
         int64_t start = 0;
         if (!(done = w->finite ? list_rows(events, a, stride, rows, w->inner) : 0)) {
-            dense_rows(out, out_stride, a, stride, done = MIN(rows, DENSE_ROWS), w);
+            dense_rows(out, out_stride, a, stride, 1, done = MIN(rows, DENSE_ROWS), w);
             continue;
         }
         for (; start + PANEL < w->outer; start += 2 * PANEL) ADD_EVENTS(2 * VECTORS);

@@ -35,7 +35,9 @@ def driver_of(compiler: Compiler, dtype: torch.dtype) -> Any:
     library, _ = load_driver(compiler, driver_source(dtype))
     library.pack_stack.argtypes = [ctypes.c_void_p] * 2 + [ctypes.c_int64] * 6 + [ctypes.c_int]
     library.spread.argtypes = [ctypes.c_void_p] * 4 + [ctypes.c_int]
-    library.collect.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64, ctypes.c_int]
+    library.scatter.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int]
+    for collect in (library.collect, library.collect_dense):
+        collect.argtypes = [ctypes.c_void_p] * 3 + [ctypes.c_int64, ctypes.c_int]
     return library
 
 

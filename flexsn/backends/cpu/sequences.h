@@ -1,4 +1,4 @@
-// Products of whole sequences of spikes, which go by events. event_products.py calls them, and
+// Products of whole sequences, which go by events where they can. event_products.py calls them, and
 // so does event_convolutions.py, whose rows are the patches of images.
 //
 // The including file has included products.h and threads.h.
@@ -18,11 +18,22 @@ typedef struct {
     Sweep down, across;
 } Sequence;
 
+// Where a patch lies. It has a `run` of elements from each `line` of the image that it covers.
+typedef struct {
+    int64_t top, left, run, line;
+} Patch;
+
+INLINE Patch patch_at(const Sequence *s, int64_t place) {
+    return (Patch){.top = place / s->across.places * s->down.stride - s->down.padding,
+                   .left = (place % s->across.places * s->across.stride - s->across.padding) * s->channels,
+                   .run = s->across.window * s->channels,
+                   .line = s->across.size * s->channels};
+}
+
 // Copies the columns of a patch from `start` to `stop`, with zeros where it overhangs the image.
 INLINE void copy_patch(REAL *to, const Sequence *s, const REAL *image, int64_t place, int64_t start, int64_t stop) {
-    int64_t top = place / s->across.places * s->down.stride - s->down.padding;
-    int64_t left = (place % s->across.places * s->across.stride - s->across.padding) * s->channels;
-    int64_t run = s->across.window * s->channels, line = s->across.size * s->channels;
+    Patch patch = patch_at(s, place);
+    int64_t top = patch.top, left = patch.left, run = patch.run, line = patch.line;
     if (top < 0 || left < 0 || top + s->down.window > s->down.size || left + run > line)
         memset(to, 0, (stop - start) * sizeof(REAL));
     for (int64_t i = MAX(-top, 0); i < MIN(s->down.window, s->down.size - top); i++) {
@@ -30,6 +41,20 @@ INLINE void copy_patch(REAL *to, const Sequence *s, const REAL *image, int64_t p
         if (first < end)
             memcpy(to + i * run + first - start, image + (top + i) * line + left + first, (end - first) * sizeof(REAL));
     }
+}
+
+INLINE void add_to(REAL *sums, const REAL *terms, int64_t count) {
+    int64_t i = 0;
+    for (; i + LANES <= count; i += LANES) STORE(sums + i, LOAD(sums + i) + LOAD(terms + i));
+    for (; i < count; i++) sums[i] += terms[i];
+}
+
+// Adds a patch into its image, without what overhangs it.
+INLINE void add_patch(REAL *image, const Sequence *s, const REAL *from, int64_t place) {
+    Patch p = patch_at(s, place);
+    int64_t first = MAX(-p.left, 0), count = MIN(p.run, p.line - p.left) - first;
+    for (int64_t i = MAX(-p.top, 0); i < MIN(s->down.window, s->down.size - p.top); i++)
+        add_to(image + (p.top + i) * p.line + p.left + first, from + i * p.run + first, count);
 }
 
 // Some columns of a row, whose index counts the rows of all steps. A patch is copied to `room`.
@@ -74,6 +99,40 @@ static int spread_share(const void *task, int64_t share, int64_t shares) {
 // out = spikes @ weight + bias. The result is not zero if memory ran out.
 EXPORT int spread(REAL *out, const Sequence *spikes, const Packed *weight, const REAL *bias, int threads) {
     return in_parallel(spread_share, &(Spread){out, spikes, weight, bias}, threads);
+}
+
+typedef struct {
+    const Sequence *images;
+    const REAL *gradient;
+    const Packed *weight;
+} Scatter;
+
+static int scatter_share(const void *task, int64_t share, int64_t shares) {
+    const Scatter *s = task;
+    const Sequence *images = s->images;
+    int64_t filters = s->weight->inner, width = images->width;
+    char *memory = malloc(events_bytes(filters) + PATCHES * width * sizeof(REAL) + 64);
+    if (!memory) return 1;
+    Events events = events_in(aligned(memory), filters);
+    events.share = 1;  // Pooling sends its gradients to the same few places, whose rows are then full.
+    REAL *room = (REAL *)(aligned(memory) + events_bytes(filters));
+    for (int64_t n = images->steps * share / shares; n < images->steps * (share + 1) / shares; n++) {
+        REAL *image = (REAL *)images->data + n * images->time_stride;
+        memset(image, 0, images->time_stride * sizeof(REAL));
+        for (int64_t first = 0, rows; first < images->rows; first += rows) {
+            rows = MIN(images->rows - first, PATCHES);
+            multiply(room, width, s->gradient + (n * images->rows + first) * filters, filters, rows, s->weight, &events);
+            for (int64_t r = 0; r < rows; r++) add_patch(image, images, room + r * width, first + r);
+        }
+    }
+    free(memory);
+    return 0;
+}
+
+// Fills the images with the sums of their patches, which are the rows of gradient @ weight. That is
+// a convolution's gradient for its input. The result is not zero if memory ran out.
+EXPORT int scatter(const Sequence *images, const REAL *gradient, const Packed *weight, int threads) {
+    return in_parallel(scatter_share, &(Scatter){images, gradient, weight}, threads);
 }
 
 #define CHUNK 256  // Rows, whose positions fit a byte.
@@ -155,4 +214,34 @@ static int collect_share(const void *task, int64_t share, int64_t shares) {
 // in order. The result is not zero if memory ran out, or a value is not finite.
 EXPORT int collect(REAL *out, const Sequence *spikes, const REAL *values, int64_t outer, int threads) {
     return in_parallel(collect_share, &(Collect){out, spikes, values, outer}, threads);
+}
+
+static int collect_dense_share(const void *task, int64_t share, int64_t shares) {
+    const Collect *c = task;
+    int64_t rows = c->spikes->steps * c->spikes->rows, inner = c->spikes->width, outer = c->outer;
+    int64_t start = inner * share / shares, width = inner * (share + 1) / shares - start;
+    int64_t pitch = (width / LANES | 1) * LANES + 2 * LANES;  // An odd multiple spreads over the cache's sets.
+    char *memory = malloc((CHUNK * (PANEL + pitch) + width * PANEL) * sizeof(REAL) + 64);
+    if (!memory) return 1;
+    REAL *panels = (REAL *)aligned(memory), *left = panels + CHUNK * PANEL, *terms = left + CHUNK * pitch;
+    REAL *out = c->out + start * outer;
+    memset(out, 0, width * outer * sizeof(REAL));
+    for (int64_t first = 0; first < rows; first += CHUNK) {
+        int64_t size = MIN(CHUNK, rows - first);
+        for (int64_t r = 0; r < size; r++)
+            memcpy(left + r * pitch, row_of(c->spikes, first + r, start, start + width, 0), width * sizeof(REAL));
+        for (int64_t column = 0; column < outer; column += PANEL) {
+            Packed panel = {panels, size, MIN(PANEL, outer - column)};
+            pack(&panel, 0, c->values + first * outer + column, outer, 1);
+            dense_rows(terms, PANEL, left, 1, pitch, width, &panel);
+            for (int64_t k = 0; k < width; k++) add_to(out + k * outer + column, terms + k * PANEL, panel.outer);
+        }
+    }
+    free(memory);
+    return 0;
+}
+
+// As `collect`, for rows that are not patches and have few zeros. It fails only if memory runs out.
+EXPORT int collect_dense(REAL *out, const Sequence *rows, const REAL *values, int64_t outer, int threads) {
+    return in_parallel(collect_dense_share, &(Collect){out, rows, values, outer}, threads);
 }

@@ -4,7 +4,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from cores import plain_loop, slow
-from spared import on_grid, spikes
+from spared import on_grid, spikes, training
 from torch.testing import assert_close
 
 from flexsn import FlexSN
@@ -21,12 +21,14 @@ KINDS = {
 }
 
 
-def check(x, weight, bias=None, last_gradient=1.0, **options):
+def check(x, weight, bias=None, last_gradient=1.0, arrives=1.0, **options):
+    """A gradient `arrives` at that share of the results."""
+
     def core(x):
         return F.conv2d(x, weight, bias, **options)
 
     got, want = FlexSN(core, strict=True)(x), plain_loop(lambda x: [core(x)], x, states=0)[0]
-    arriving = on_grid(*want.shape).detach()
+    arriving = on_grid(*want.shape).detach() * (torch.rand(want.shape) < arrives)
     arriving[-1, -1, -1, -1, -1] = last_gradient
     leaves = [each for each in (x, weight, bias) if each is not None and each.requires_grad]
     assert_close(*((y, torch.autograd.grad(y, leaves, arriving)) for y in (got, want)), **EXACTLY)
@@ -47,7 +49,34 @@ def test_each_kind_of_window(kind, threads, driven, monkeypatch):
 def test_events_may_have_any_size_and_a_gradient_of_their_own(driven):
     x = (spikes(5, 3, 17, 11, 13) * on_grid(13)).detach().requires_grad_()
     check(x, on_grid(67, 17, 3, 3), padding=1)
-    assert driven["spread"] == 1
+    assert (driven["spread"], driven["scatter"]) == (1, 0)
+
+
+@slow(unless=["uneven-3"])
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_sparse_gradient_goes_back_by_events(kind, threads, driven, monkeypatch):
+    monkeypatch.setattr("flexsn.backends.cpu.event_convolutions.num_threads", lambda: threads)
+    window, options, _ = KINDS[kind]
+    check(on_grid(5, 3, 17, 11, 13), on_grid(67, 17, *window), arrives=0.2, **options)
+    assert (driven["spread"], driven["scatter"]) == (0, 1)
+
+
+@slow(unless=["weight-inf"])
+@pytest.mark.parametrize("value", [float("inf"), float("nan")])
+@pytest.mark.parametrize("where", ["weight", "gradient"])
+def test_a_sparse_gradient_meets_a_value_that_is_not_finite(where, value, driven):
+    x, weight = on_grid(5, 3, 17, 11, 13), on_grid(67, 17, 3, 3)
+    weight.data[-1, -1, -1, -1] = value if where == "weight" else 1.0
+    check(x, weight, last_gradient=value if where == "gradient" else 1.0, arrives=0.2)
+    assert driven["scatter"] == (where == "gradient")
+
+
+def test_the_gradient_behind_max_pooling_goes_back_by_events(driven):
+    x, weight = spikes(5, 3, 17, 12, 12).requires_grad_(), on_grid(67, 17, 3, 3)
+    x.data[:, :, :, :6] = 0  # All channels tie there, and send their gradients to one place.
+    training(lambda x: F.max_pool2d(F.conv2d(x, weight, padding=1), 2), x, x, weight)
+    assert driven["scatter"] == 1
 
 
 @slow
