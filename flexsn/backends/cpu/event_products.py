@@ -21,6 +21,8 @@ _SPARSE_WORK = 1 << 22  # Multiplications, below which looking for zeros gains n
 _NARROW = 32  # BLAS takes about as long for fewer columns as for these.
 _SAMPLED = 8  # Steps, and rows of each.
 _FEWEST_DENSE_ROWS = 128  # They must pay for laying out the other operand.
+_LARGEST_DENSE_WEIGHT = 1 << 21  # Elements. Laying out a larger one can cost more than it gains.
+_WIDEST_DENSE_ROW = 1024  # Its terms are added one by one, which is less exact for more of them.
 
 
 @functools.cache
@@ -64,8 +66,10 @@ def _sparse_driver(spikes: Tensor, other: Tensor) -> Any:
 
 def _dense_driver(rows: Tensor, other: Tensor) -> Any:
     """None unless the driver is faster than torch on a product of these, whatever their values."""
-    is_large = rows.shape[0] * rows.shape[1] >= _FEWEST_DENSE_ROWS and other.shape[-1] >= _NARROW
-    is_faster = is_large and _suits_the_driver(rows, other) and blas_is_slow()
+    (steps, batch, width), columns = rows.shape, other.shape[-1]
+    is_large = steps * batch >= _FEWEST_DENSE_ROWS and columns >= _NARROW
+    fits = width <= _WIDEST_DENSE_ROW and width * columns <= _LARGEST_DENSE_WEIGHT
+    is_faster = is_large and fits and _suits_the_driver(rows, other) and blas_is_slow()
     return _driver(rows.dtype) if is_faster else None
 
 

@@ -59,6 +59,13 @@ def test_the_number_of_threads_changes_no_bit(slow_blas, driven, monkeypatch):
     assert driven["collect_dense"] == 3
 
 
+@pytest.mark.parametrize(("inner", "outer"), [(1025, 64), (1024, 2049)])
+def test_a_long_sum_or_a_large_weight_is_left_to_torch(inner, outer, slow_blas, driven):
+    x, w = on_grid(2, 64, inner).detach(), on_grid(inner, outer).detach()
+    assert_close(FlexSN(lambda x: x @ w, strict=True)(x), x @ w, **EXACTLY)
+    assert not driven
+
+
 def test_a_fast_blas_keeps_them(driven, monkeypatch):
     monkeypatch.setattr(event_products, "blas_is_slow", lambda: False)
     check(on_grid(13, 41, 131), on_grid(131, 70))

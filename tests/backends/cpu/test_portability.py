@@ -316,7 +316,7 @@ TARGETS = {
     "Windows without AVX": "x86_64-windows-gnu",
     "Windows with AVX512": "x86_64-windows-gnu -mcpu=x86_64_v4",
 }
-ROWS_EXPORTS = "run panel_columns pack_stack spread collect use_openmp"
+ROWS_EXPORTS = "run panel_columns pack_stack spread scatter collect collect_dense use_openmp"
 
 
 @pytest.fixture
