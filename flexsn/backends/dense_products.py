@@ -1,11 +1,12 @@
 """The products that lie on no cycle, by torch, with time folded into their rows."""
 
+import torch
 from torch import Tensor
 
 
-def multiply(rows: Tensor, weight: Tensor) -> Tensor:
-    """`rows[t] @ weight` for each step."""
-    return (rows.flatten(0, 1) @ weight).view(*rows.shape[:2], weight.shape[1])
+def multiply(rows: Tensor, weight: Tensor, out: Tensor) -> None:
+    """Fill `out`, which is contiguous, with `rows[t] @ weight` for each step."""
+    torch.mm(rows.flatten(0, 1), weight, out=out.flatten(0, 1))
 
 
 def sum_products(left: Tensor, right: Tensor) -> Tensor:

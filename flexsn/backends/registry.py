@@ -56,7 +56,7 @@ class Backend(NamedTuple):
     check: Callable[[torch.device], object]  # Raises Unfusable if no kernel can run there.
     keep: Keep = Keep.STEPS
     rows: Rows | None = None
-    multiply: Callable[[Tensor, Tensor], Tensor] = dense_products.multiply
+    multiply: Callable[[Tensor, Tensor, Tensor], None] = dense_products.multiply
     sum_products: Callable[[Tensor, Tensor], Tensor] = dense_products.sum_products
     has_fast_channels_last: bool = False  # Torch's convolutions and pooling are faster so.
     builds_side_by_side: bool = False  # Each build is a process of its own.

@@ -26,6 +26,7 @@ from flexsn.ir.ops import (
 from flexsn.ir.program import Node
 from flexsn.plan.totals import CONVOLUTION_BACKWARD
 from flexsn.runtime.images import function_in_layout
+from flexsn.runtime.pool import empty
 
 Batched = Callable[..., Any]  # Takes the number of steps, and then the operands.
 
@@ -92,13 +93,15 @@ def _along(call: AtenCall, ranks: Sequence[int]) -> AtenCall | None:
     return replace(call, args=args, keywords=tuple((key, given[key]) for key, _ in call.keywords))
 
 
-def _product(multiply: Callable[[Tensor, Tensor], Tensor], timed: Sequence[bool]) -> Batched:
+def _product(multiply: Callable[[Tensor, Tensor, Tensor], None], timed: Sequence[bool]) -> Batched:
     def run(steps: int, a: Tensor, b: Tensor) -> Tensor:
         if timed[1]:
             return a @ b
         if b.dim() == 3:  # `@` would copy the weight for each step.
             return (a.movedim(0, 1).flatten(1, 2) @ b).unflatten(1, (steps, -1)).movedim(1, 0)
-        return multiply(a, b)
+        out = empty((*a.shape[:2], b.shape[1]), a.dtype, a.device)
+        multiply(a, b, out)
+        return out
 
     return run
 

@@ -137,6 +137,14 @@ def test_products_by_events_at_any_width(columns):
     assert operators_in(train)["mm"] == (columns < 32)
 
 
+@pytest.mark.parametrize("rate", [0.05, 1], ids=["by events", "dense"])
+def test_a_products_result_reuses_the_memory_of_an_earlier_one(rate):
+    w, x = on_grid(20, 700).detach(), (torch.rand(12, 40, 20) < rate).float()
+    layer = FlexSN(lambda x: x @ w, strict=True)
+    assert_close(layer(x), x @ w)
+    assert max(allocations(lambda: layer(x)), default=0) < (x @ w).nbytes / 4
+
+
 REDUCTIONS = {"sum": torch.sum, "amax": torch.amax, "amin": torch.amin}
 
 

@@ -84,13 +84,12 @@ def _described(spikes: Tensor) -> bytes:
     return struct.pack("P5q88x", spikes.data_ptr(), steps, rows, width, time_stride, row_stride)
 
 
-def multiply(rows: Tensor, weight: Tensor) -> Tensor:
+def multiply(rows: Tensor, weight: Tensor, out: Tensor) -> None:
     if driver := _dense_driver(rows, weight) or _sparse_driver(rows, weight):
-        out, panels = rows.new_empty(*rows.shape[:2], weight.shape[1]), packed(driver, weight[None])
-        threads = products.num_threads()
+        panels, threads = packed(driver, weight[None]), products.num_threads()
         if not driver.spread(out.data_ptr(), _described(rows), panels.struct, None, threads):
-            return out
-    return dense_products.multiply(rows, weight)
+            return
+    dense_products.multiply(rows, weight, out)
 
 
 def _collected(collect: Any, rows: Tensor, values: Tensor) -> Tensor | None:

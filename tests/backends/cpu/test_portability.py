@@ -269,10 +269,10 @@ def test_products_of_spikes_on_several_threads(runtime, compiler, tmp_path, monk
     weight, values = torch.randint(-9, 9, (131, 67)).float(), torch.randint(9, (700, 67)).float()
     want = spikes @ weight, spikes.T @ values
     torch.set_num_threads(3)
-    with mock.patch.object(torch.Tensor, "__matmul__", side_effect=AssertionError):
+    with mock.patch.object(event_products, "dense_products", None):
         steps = spikes.view(7, 100, 131)
-        got = [event_products.multiply(steps, weight).flatten(0, 1)]
-        got.append(event_products.sum_products(steps, values.view(7, 100, 67)))
+        event_products.multiply(steps, weight, out := torch.empty(7, 100, 67))
+        got = out.flatten(0, 1), event_products.sum_products(steps, values.view(7, 100, 67))
     torch.testing.assert_close(got, want, rtol=0, atol=0)
 
 
