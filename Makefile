@@ -33,7 +33,7 @@ RUN_TESTS = ( set -e; cache=$$(mktemp -d); trap 'rm -rf "$$cache"' EXIT; trap 'e
 		STANDIN=1 $(1)/bin/python $(PYTEST) -m "$$marks"; \
 	done )
 
-.PHONY: demo test test-slow test-all test-versions lint check-pins bench compilers
+.PHONY: demo test test-slow test-all test-versions lint check-pins bench compilers null-gpu
 
 demo: $(VENV)/.has-examples $(VENV)/.has-data-packages
 	@$(RUN) examples/train_digits.py
@@ -89,6 +89,13 @@ $(VENV)/.has-data-packages: examples/data.txt | $(PIP)
 $(VENV)/.has-peer-packages: peers.txt $(VENV)/.has-data-packages | $(PIP)
 	$(INSTALL) $(AS_THEY_ARE) --requirement peers.txt
 	$(call OLD_PEERS,$(VENV))
+	@touch $@
+
+null-gpu: compilers $(VENV)/.has-null-gpu
+
+$(VENV)/.has-null-gpu: tests/nullgpu/requirements.txt | $(VENV)/.has-cuda
+	rm -rf $(VENV)/null-gpu
+	$(PIP) install --quiet --no-deps --no-compile --target $(VENV)/null-gpu --requirement $<
 	@touch $@
 
 # PYENV_VERSION lets pyenv's shim find that Python, and means nothing without pyenv.

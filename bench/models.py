@@ -4,6 +4,8 @@ They know nothing of flexsn. Each gives a score for each class, and the weights 
 between 2% and 10% of the hidden neurons fire.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -191,6 +193,59 @@ class Gated(nn.Module):
         return self.readout(y)
 
 
+class Recurrent(nn.Module):
+    """Two recurrent layers of LIF neurons, and a leaky readout."""
+
+    def __init__(self, width: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        self.width, self.dropout = width, nn.Dropout(dropout)
+        self.inputs = nn.ModuleList(_scaled(nn.Linear(n, width), 2.5) for n in (700, width))
+        self.recurrents = nn.ModuleList(nn.Linear(width, width, bias=False) for _ in range(2))
+        self.readout = nn.Linear(width, 20)
+
+    def forward(self, x: Tensor, steps: int) -> Tensor:
+        v1 = s1 = v2 = s2 = x.new_zeros(len(x), self.width)
+        out = x.new_zeros(len(x), 20)
+        for t in range(steps):
+            v1 = 0.9 * v1 * (1 - s1) + self.inputs[0](x[:, t]) + self.recurrents[0](s1)
+            s1 = fire(v1 - 1)
+            v2 = 0.9 * v2 * (1 - s2) + self.inputs[1](self.dropout(s1)) + self.recurrents[1](s2)
+            s2 = fire(v2 - 1)
+            out = 0.9 * out + self.readout(self.dropout(s2))
+        return out
+
+
+class _VisionBlock(nn.Module):
+    def __init__(self, inputs: int, channels: int) -> None:
+        super().__init__()
+        self.convolution = nn.Conv2d(inputs, channels, 3, padding=1, bias=False)
+        self.norm = nn.BatchNorm2d(channels)
+
+    def forward(self, x: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        h = v + (self.norm(self.convolution(x)) - v) / 2
+        s = fire(h - 1)
+        return F.max_pool2d(s, 2), h * (1 - s.detach())
+
+
+class Vision(nn.Module):
+    """Blocks of convolution, batch norm, LIF and pooling, on square frames of two polarities."""
+
+    def __init__(self, depth: int, channels: int, side: int) -> None:
+        super().__init__()
+        widths = [2] + [channels] * depth
+        self.blocks = nn.ModuleList(_VisionBlock(*pair) for pair in itertools.pairwise(widths))
+        self.readout = nn.Linear(channels * (side >> depth) ** 2, 11)
+
+    def forward(self, x: Tensor, steps: int) -> Tensor:
+        voltages, scores = [x.new_zeros(()) for _ in self.blocks], []
+        for t in range(steps):
+            s = x[t]
+            for i, block in enumerate(self.blocks):
+                s, voltages[i] = block(s, voltages[i])
+            scores.append(self.readout(s.flatten(1)))
+        return torch.stack(scores).mean(0)
+
+
 def _events(*shape: int, rate: float) -> Tensor:
     return (torch.rand(shape) < rate).float()
 
@@ -224,4 +279,23 @@ ON_FRAMES = {
     "convolutions on frames": MODELS["convolutions"]._replace(
         data=lambda n, t: _events(t, n, 1, 28, 28, rate=0.13)
     )
+}
+
+
+def _recurrent(width: int, dropout: float = 0.0) -> Model:
+    return Model(functools.partial(Recurrent, width, dropout), 100, 64, _batch_first(700, 0.04))
+
+
+def _vision(depth: int, channels: int, side: int, steps: int, batch: int) -> Model:
+    make = functools.partial(Vision, depth, channels, side)
+    return Model(make, steps, batch, lambda n, t: _events(t, n, 2, side, side, rate=0.1))
+
+
+# These have the sizes that people train on a GPU, and are raced there alone.
+FOR_A_GPU = {
+    "recurrent": _recurrent(256),
+    "recurrent with dropout": _recurrent(256, dropout=0.1),
+    "recurrent, 1,024 wide": _recurrent(1024),
+    "small images": _vision(3, 64, 32, steps=8, batch=64),
+    "gestures": _vision(5, 128, 128, steps=16, batch=16),
 }

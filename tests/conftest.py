@@ -4,7 +4,8 @@ import os
 import tempfile
 
 # Triton reads this when it is first imported, which importing flexsn may cause.
-os.environ.setdefault("TRITON_INTERPRET", "0" if "STANDIN" in os.environ else "1")
+_compiles = "STANDIN" in os.environ or "NULL_GPU" in os.environ
+os.environ.setdefault("TRITON_INTERPRET", "0" if _compiles else "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "FLEXSN_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="flexsn-tests-")
@@ -20,6 +21,7 @@ os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 
 collect_ignore = [] if "STANDIN" in os.environ else ["gpu"]
+collect_ignore += [] if os.environ.get("NULL_GPU") == "null" else ["on_null_gpu"]
 
 
 def pytest_configure(config):

@@ -130,7 +130,8 @@ def torchrun(*args):
 
 def python(*args, cwd=None, **environment):
     """Run Python in a new process, where None unsets a variable. Gives what it printed."""
-    paths = os.pathsep.join(str(path) for path in (ROOT, ROOT / "tests"))
+    inherited = filter(None, [os.environ.get("PYTHONPATH")])
+    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests"), *inherited])
     merged = {**os.environ, "PYTHONPATH": paths, **environment}
     done = subprocess.run(
         [sys.executable, *map(str, args)],

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 from types import SimpleNamespace
 
@@ -30,19 +31,22 @@ class _Config(ctypes.Structure):
     )
 
 
-@ctypes.CFUNCTYPE(
+_Callback = ctypes.CFUNCTYPE(
     ctypes.c_int, *[ctypes.c_char_p] * 2, ctypes.POINTER(_Config), ctypes.POINTER(ctypes.c_void_p)
 )
-def _on_launch(ptx, name, config, parameters):
+
+
+def _on_launch(submit, ptx, name, config, parameters):
     grid, block, shared = config[0].grid, config[0].block, config[0].shared
     try:
-        assert config[0].stream == STREAM and grid[1:] == block[1:] == [1, 1]
+        assert grid[1:] == block[1:] == [1, 1]
         launch = Launch(ptx.decode(), name.decode(), grid[0], block[0], shared)
         for launches, _ in _watchers:
             launches.append(launch)
         if all(runs for _, runs in _watchers):
             sizes = enumerate(parameter.size for parameter in launch.parameters)
-            launch.run([ctypes.string_at(parameters[i], size) for i, size in sizes], _extents)
+            arguments = [ctypes.string_at(parameters[i], size) for i, size in sizes]
+            submit(functools.partial(launch.run, arguments, [*_extents]), config[0].stream)
     except Exception as fault:  # It cannot pass through C.
         _faults.append(fault)
     _extents.clear()
@@ -76,24 +80,33 @@ def watching(run=True):
         _watchers.pop()
 
 
-def load():
-    """The driver alone."""
-    libcuda = library("libcuda.c", "libcuda.so.1")
-    os.symlink("libcuda.so.1", os.path.join(FOLDER.name, "libcuda.so"))  # For Triton 3.3.
-    ctypes.c_void_p.in_dll(libcuda, "on_launch").value = ctypes.cast(
-        _on_launch, ctypes.c_void_p
-    ).value
+def interpret_launches(libcuda, submit):
+    """Both backends then build PTX, and `submit` gets a function that runs it, and the stream."""
+    libcuda.callback = _Callback(functools.partial(_on_launch, submit))
+    address = ctypes.cast(libcuda.callback, ctypes.c_void_p).value
+    ctypes.c_void_p.in_dll(libcuda, "on_launch").value = address
     torch.Tensor.data_ptr = _data_ptr
-    torch.cuda.get_device_capability = lambda device=None: (8, 0)
-    torch.cuda.current_device = lambda: 0
-    torch.cuda.current_stream = lambda device=None: SimpleNamespace(cuda_stream=STREAM)
-    torch._C._cuda_getCurrentRawStream = lambda device: STREAM
     target_for = nvrtc.target_for
     nvrtc.target_for = lambda arch: target_for(arch).replace("sm_", "compute_")
     cuda_driver.Gpu.launch = _raising_faults(cuda_driver.Gpu.launch)
     triton_launch.start = _raising_faults(triton_launch.start)
-
     backends["nvidia"].compiler.make_cubin = lambda self, ptx, *_: ptx.encode()
+
+
+def _run_on_the_stream(run, stream):
+    assert stream == STREAM
+    run()
+
+
+def load():
+    """The driver alone."""
+    libcuda = library("libcuda.c", "libcuda.so.1")
+    os.symlink("libcuda.so.1", os.path.join(FOLDER.name, "libcuda.so"))  # For Triton 3.3.
+    interpret_launches(libcuda, _run_on_the_stream)
+    torch.cuda.get_device_capability = lambda device=None: (8, 0)
+    torch.cuda.current_device = lambda: 0
+    torch.cuda.current_stream = lambda device=None: SimpleNamespace(cuda_stream=STREAM)
+    torch._C._cuda_getCurrentRawStream = lambda device: STREAM
     backends["nvidia"].driver.is_active = staticmethod(lambda: True)
     assert not triton_launch.is_interpreted()
 
