@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import flexsn
 from bench import render
-from bench.models import MODELS, ON_FRAMES
+from bench.models import FOR_A_GPU, MODELS, ON_FRAMES
 from bench.speed import agrees, excerpt, keep_freed_memory
 from bench.timing import DEVICE, in_new_process, interleave, seconds
 
@@ -36,7 +36,7 @@ def _made(name: str, compiles: bool) -> nn.Module:
 
 def jobs(net: nn.Module, name: str, batch: int = 0, steps: int = 0) -> dict[str, Callable[[], Any]]:
     """Training gives the scores, and then the gradients."""
-    model = EVERY_MODEL[name]
+    model = (EVERY_MODEL | FOR_A_GPU)[name]
     batch, steps = batch or model.batch, steps or model.steps
     x, labels = model.data(batch, steps).to(DEVICE), torch.randint(10, (batch,), device=DEVICE)
 
