@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
+
 from flexsn.backends.registry import resolve
 from flexsn.errors import Unfusable
 from flexsn.specialize.cache import Cache, report_fallback
@@ -13,6 +15,14 @@ from flexsn.specialize.entry import Hit
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import Setting, Shapes
+
+
+def kernel_backend(name: str, device: torch.device) -> str:
+    """The backend that a user's name stands for. Raises Unfusable if the device has none."""
+    backend = "cpu" if name == "hop" else resolve(name, device)
+    if backend is None:
+        raise Unfusable(f"there are no kernels for {device.type} devices")
+    return backend
 
 
 class CompiledStep(NamedTuple):
@@ -41,9 +51,7 @@ class CompiledStep(NamedTuple):
         cache.last_fallback_reason = None
         if self.step.attributes is None:  # `explain()` starts from the step as it was written.
             cache.last_call = shapes, setting
-        backend = "cpu" if self.backend == "hop" else resolve(self.backend, setting.device)
-        if backend is None:
-            raise Unfusable(f"there are no kernels for {setting.device.type} devices")
+        backend = kernel_backend(self.backend, setting.device)
         return cache.find(self.step, shapes, setting, backend, sparingly)
 
     def report(self, refusal: Unfusable) -> None:

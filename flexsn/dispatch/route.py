@@ -76,12 +76,13 @@ def _scan(
                 prepared = _with_attributes(path, compiled, inputs, state, may_peel)
         if prepared.run is not None:
             outputs, carry = prepared.run()
-            passed = state.take_back(carry)
+            moves = () if prepared.specialization is None else prepared.specialization.moves
+            passed = state.take_back(carry, moves, inputs[0].shape[0])
             if compiled.step.forms is not None:
                 _note_form(compiled.step.forms, prepared)
             break
         outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state)
-        passed = state.take_back(carry)
+        passed = state.take_back(carry, (), 1)
         if inputs[0].shape[0] <= 1:
             break
         state = State(passed, state.attributes)
@@ -163,7 +164,7 @@ def _exported_first_step(
     if any([old is not new for old, new in pairs]):  # noqa: C419
         return outputs, passed  # It has fallen back, and the loop has run on the attributes.
     split = len(outputs) - attributes.count()
-    state.fill_attributes([sequence[0] for sequence in outputs[split:]])
+    attributes.fill([sequence[0] for sequence in outputs[split:]], (), 1)
     return outputs[:split], passed
 
 

@@ -41,6 +41,17 @@ class Clock(NamedTuple):
     kept: list[str]  # The carried names, and then those that are only read after the loop.
 
 
+class _Substitution(ast.NodeTransformer):
+    """It puts a name in the place of each outermost expression that has one."""
+
+    def __init__(self, name_of: Callable[[ast.AST], str | None]) -> None:
+        self._name_of = name_of
+
+    def visit(self, node: ast.AST) -> Any:
+        name = self._name_of(node)
+        return self.generic_visit(node) if name is None else syntax.expression(node, name)
+
+
 class ClockMaker:
     """It is given the clock's statements one by one, while the step is made."""
 
@@ -121,19 +132,16 @@ class ClockMaker:
 
     def _own(self, node: ast.expr) -> ast.expr:
         """An expression that it computes, with a parameter for each reference."""
-        clock = self
+        return _Substitution(self._parameter_for).visit(copy.deepcopy(node))
 
-        class Parameters(ast.NodeTransformer):
-            def visit(self, node: ast.AST) -> Any:
-                if length := clock._length_in(node, is_test=True):
-                    return syntax.expression(node, length)
-                if (reference := clock._outline.reference(node)) is None:
-                    return self.generic_visit(node)
-                if reference not in clock.operands:
-                    clock.operands.append(reference)
-                return syntax.expression(node, _operand_name(clock.operands.index(reference)))
-
-        return Parameters().visit(copy.deepcopy(node))
+    def _parameter_for(self, node: ast.AST) -> str | None:
+        if length := self._length_in(node, is_test=True):
+            return length
+        if (reference := self._outline.reference(node)) is None:
+            return None
+        if reference not in self.operands:
+            self.operands.append(reference)
+        return _operand_name(self.operands.index(reference))
 
     def term(self, role: Role, text: str, place: ast.AST, **parts: ast.expr) -> int:
         """Add a term, which is the text with these expressions in it, and give its number."""

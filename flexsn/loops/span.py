@@ -17,7 +17,6 @@ from flexsn.loops.step import Carry, CellLayout, Inputs, Layout, Outputs, contai
 from flexsn.loops.timetable import Cell, Timetable
 from flexsn.scanning.core import sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner
-from flexsn.scanning.numbers import DTYPES
 
 
 def _tensors_in(trees: Iterable[Any]) -> Iterator[Tensor]:
@@ -48,6 +47,8 @@ class Span:
         carried = tuple(name for name in split.carried if name in names.local or name in needed)
         self._carry = Carry(self._bound(carried), self._lines())
         self._copied: list[Tensor] = []
+        options = options._replace(device=self._device(options.device))
+        options.check_device()
         self.ready = self._prepared(carried, scanner, options)
 
         self._outputs: Outputs = self.ready.outputs()
@@ -64,6 +65,15 @@ class Span:
 
     def _bound(self, names: Iterable[str]) -> dict[str, Any]:
         return {name: self._names.local[name] for name in names if name in self._names.local}
+
+    def _device(self, default: torch.device) -> torch.device:
+        """That of the first tensor that the steps read. A GPU also takes numbers from the CPU."""
+        read = [self._stores[cell.store] for cell in self._table.cells if cell.needs_value]
+        for tensor in _tensors_in((read, self._carry, self._bound(self._split.captured))):
+            if tensor.dim() or not tensor.is_cpu:
+                return tensor.device
+            default = tensor.device
+        return default
 
     def _lines(self) -> dict[int, tuple[Any, ...]]:
         cells = enumerate(self._table.cells)
@@ -108,12 +118,7 @@ class Span:
     def _prepared(self, carried: tuple[str, ...], scanner: Scanner, options: Options) -> ReadyScan:
         split, table, rows = self._split, self._table, self._rows()
         captured = self._captured()
-        if (tensor := next(_tensors_in((rows, self._carry, captured)), None)) is not None:
-            options = options._replace(device=tensor.device)
-        numbers = {
-            term: torch.tensor(values, dtype=DTYPES[type(values[0])], device=options.device)
-            for term, values in table.numbers.items()
-        }
+        numbers = {term: values.on(options.device) for term, values in table.numbers.items()}
         cells = tuple(map(self._cell_layout, table.cells))
         layout = Layout(cells, tuple(split.accesses), tuple(split.emits), carried)
         body = split.outline.function(split.body, (VIEW, *captured, *self._carry.names))

@@ -1,23 +1,23 @@
 """Reads the rows of all steps from a tensor or a list, and writes them back."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from flexsn.errors import Unfusable
+from flexsn.loops.numbers import Numbers
 from flexsn.loops.timetable import Cell
 from flexsn.stepping.trees import form_of, gather, tree_of
 
 
-def _index(numbers: Sequence[int], device: torch.device) -> slice | Tensor:
+def _index(numbers: range | Numbers, device: torch.device) -> slice | Tensor:
     if isinstance(numbers, range):
         return slice(numbers.start, numbers.stop, numbers.step)
-    return torch.tensor(numbers, device=device)
+    return numbers.on(device)
 
 
-def _picked(rows: Tensor, numbers: Sequence[int]) -> Tensor:
+def _picked(rows: Tensor, numbers: range | Numbers) -> Tensor:
     if numbers == range(len(rows)):
         return rows
     index = _index(numbers, rows.device)
@@ -66,13 +66,7 @@ def write_rows(store: Tensor, cell: Cell, values: Tensor) -> None:
     while values.dim() > rows.dim() and values.shape[1] == 1:
         values = values.squeeze(1)
     values = values[(slice(None), *[None] * (rows.dim() - values.dim()))]
-    if isinstance(cell.slots, range) and isinstance(cell.lasting, range):
-        slots: Sequence[int] = cell.slots[
-            cell.lasting.start : cell.lasting.stop : cell.lasting.step
-        ]
-    else:
-        slots = [cell.slots[step] for step in cell.lasting]
-    rows[_index(slots, store.device)] = values.to(store.device)
+    rows[_index(cell.lasting_slots, store.device)] = values.to(store.device)
 
 
 def write_item(store: list[Any], slot: int, item: Any) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from flexsn.errors import CoreFailure, Unfusable
 from flexsn.loops.clock import SKIPPED, Role
+from flexsn.loops.numbers import Numbers
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import Access, Split
 
@@ -39,18 +40,19 @@ class Cell(NamedTuple):
     accesses: tuple[int, ...]
     dim: int
     width: int | None  # A window into a store that the loop only reads has one.
-    slots: Sequence[int]  # One for each step.
+    slots: range | Numbers  # One for each step.
     is_written: bool
     needs_value: bool  # The step may use what the slot held.
     tap: Tap | None = None  # Without one, that value is in the store now.
     line: tuple[int, ...] = ()  # The slots that its delay line starts from, the oldest first.
-    lasting: Sequence[int] = ()  # The steps whose writes no later step replaces.
+    lasting: range | Numbers = range(0)  # The steps whose writes no later step replaces.
+    lasting_slots: range | Numbers = range(0)  # Those steps write to these.
 
 
 class Timetable(NamedTuple):
     steps: range
     constants: dict[int, Any]  # By term.
-    numbers: dict[int, tuple[Any, ...]]  # The terms that vary, with their value at each step.
+    numbers: dict[int, Numbers]  # The terms that vary, with their value at each step.
     cells: tuple[Cell, ...]
     clock_values: dict[str, Any]  # What the clock's names hold after these steps.
 
@@ -172,17 +174,17 @@ def _timetable(split: Split, start: int, ticks: list[_Tick], spared: int) -> Tim
             if len({repr(value) for value in values}) == 1:
                 constants[term] = values[0]
             else:
-                numbers[term] = values
+                numbers[term] = Numbers(values)
     cells = _cells(split, ticks) if len(ticks) > 1 else ()
     clock_values = dict(zip(split.clock.kept, ticks[-1].kept, strict=True))
     return Timetable(range(start, start + len(ticks)), constants, numbers, cells, clock_values)
 
 
-def _compact(numbers: Sequence[int]) -> Sequence[int]:
+def _compact(numbers: Sequence[int]) -> range | Numbers:
     """A range, if one has these numbers, since that can be read without a copy."""
     stride = numbers[1] - numbers[0] if len(numbers) > 1 else 1
-    even = range(numbers[0], numbers[-1] + 1, stride) if numbers and stride > 0 else ()
-    return even if list(even) == list(numbers) else tuple(numbers)
+    even = range(numbers[0], numbers[-1] + 1, stride) if numbers and stride > 0 else range(0)
+    return even if list(even) == list(numbers) else Numbers(numbers)
 
 
 def _cells(split: Split, ticks: list[_Tick]) -> tuple[Cell, ...]:
@@ -232,10 +234,11 @@ def _connected(cells: list[Cell], length: int) -> tuple[Cell, ...]:
                 advice="Keep the values that it needs in a tensor that each step replaces.",
             )
         cells[number] = cells[number]._replace(tap=tap)
-    return tuple(
-        cell._replace(
+    for number, (cell, line) in enumerate(zip(cells, lines, strict=True)):
+        lasting = sorted(step for writer, step in writers.values() if writer == number)
+        cells[number] = cell._replace(
             line=tuple(line[ago] for ago in sorted(line, reverse=True)),
-            lasting=_compact(sorted(step for writer, step in writers.values() if writer == number)),
+            lasting=_compact(lasting),
+            lasting_slots=_compact([cell.slots[step] for step in lasting]),
         )
-        for number, (cell, line) in enumerate(zip(cells, lines, strict=True))
-    )
+    return tuple(cells)

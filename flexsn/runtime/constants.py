@@ -32,10 +32,12 @@ def on_device(operands: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     moved, plain = list(operands), []
     for index, operand in enumerate(operands):
         if operand.is_cpu and operand.dim() == 0:
-            if operand.is_floating_point() and not operand.requires_grad:
-                plain.append(index)
-            else:
+            if operand.requires_grad:
                 moved[index] = operand.to(device)
+            elif operand.is_floating_point():
+                plain.append(index)
+            else:  # A copy would wait for the device.
+                moved[index] = torch.full((), operand.item(), dtype=operand.dtype, device=device)
     if plain:
         ones = [uniform(1, (), operands[index].dtype, device) for index in plain]
         numbers = foreach_mul(ones, [operands[index].item() for index in plain])

@@ -123,10 +123,11 @@ def _run(progress: _Progress, backend: str, strict: bool) -> tuple[Any, Form, li
 
 def _fuse(progress: _Progress, scanner: Scanner, backend: str, strict: bool) -> None:
     form = form_of(progress.carry)
-    carried = tensors_of(form, progress.carry) if form else []
-    device = carried[0].device if carried else torch.get_default_device()
+    tensors = [*progress.inputs, *(tensors_of(form, progress.carry) if form else [])]
+    options = Options(backend, strict, tensors[0].device if tensors else torch.get_default_device())
     try:
-        progress.in_kernels(scanner, Options(backend, strict, device))
+        options.check_device()
+        progress.in_kernels(scanner, options)
         return
     except Unfusable as error:
         refusal = error.anew()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from flexsn.dispatch import route
 from flexsn.dispatch.call import Prepared
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.compiled_step import CompiledStep, kernel_backend
 from flexsn.errors import Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.modules.report import description_of
@@ -38,8 +38,12 @@ _TRACES_PER_SHAPE = 16  # One piece of code may serve many layers, and many rang
 class Options(NamedTuple):
     backend: str
     strict: bool  # This is for a backward kernel that fails to build.
-    device: torch.device  # It matters only if no sequence tells it.
+    device: torch.device
     has_peeled: bool = False  # The step before these was one like them, and ran in Python.
+
+    def check_device(self) -> None:
+        """Raises Unfusable. It comes before any tensor is made, since the device may refuse one."""
+        kernel_backend(self.backend, self.device)
 
 
 class Position(NamedTuple):
@@ -60,7 +64,7 @@ class ReadyScan:
         assert specialization.form is not None
         self._prepared, self._state, self._inputs = prepared, state, inputs
         self._form, self._output_form, self._num_own = form, specialization.form, len(own)
-        self.sharing = specialization.sharing
+        self.sharing, self._moves = specialization.sharing, specialization.moves
         self.attributes: Attributes | None = state.attributes  # The step keeps states in these.
         self.reached = prepared.values  # The tensors that it reads, and all that it names.
         self.states = [*own, *((self.attributes and self.attributes.tensors()) or ())]
@@ -122,7 +126,8 @@ class ReadyScan:
         for position in self.sharing.interior:
             if position >= self.first_next and not self.stays(position - self.first_next):
                 self.forbid_watching(made[position], [made[position]])
-        passed = self._state.take_back([made[i] for i in sorted(made) if i >= self.first_next])
+        carry = [made[position] for position in sorted(made) if position >= self.first_next]
+        passed = self._state.take_back(carry, self._moves, self._inputs[0].shape[0])
         return tree_of(self._form, passed), made
 
     def forbid_watching(self, source: Tensor, tensors: Sequence[Tensor]) -> None:

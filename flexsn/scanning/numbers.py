@@ -10,6 +10,7 @@ from torch import Tensor
 from flexsn.capture.origin import user_line
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import register_tree_node
+from flexsn.trace.cuda_rounding import reciprocal_of_number
 
 DTYPES = {bool: torch.bool, int: torch.int64, float: torch.float64}
 _TYPES = {dtype: kind for kind, dtype in DTYPES.items()}
@@ -58,13 +59,18 @@ class StepNumber:
 
     def beside(self, partner: Tensor, name: str) -> Tensor:
         """The tensor that acts as the number does, when this function gets it and the partner."""
-        # A GPU divides by a number through its reciprocal, and by a tensor exactly.
-        if partner.dtype not in _PARTNERS or ("div" in name and not partner.is_cpu):
-            _refuse(f"{name} with a tensor of {partner.dtype} on {partner.device.type}")
+        if partner.dtype not in _PARTNERS:
+            _refuse(f"{name} with a tensor of {partner.dtype}")
         if partner.dtype.is_floating_point:
             return self.tensor.to(partner.dtype)
         is_float = self.tensor.dtype.is_floating_point
         return self.tensor.to(torch.get_default_dtype()) if is_float else self.tensor
+
+    def dividing(self, dividend: Tensor, in_place: bool = False) -> Tensor:
+        """CUDA divides by a number through its reciprocal, and by a tensor exactly."""
+        dtype = dividend.dtype if dividend.is_floating_point() else torch.get_default_dtype()
+        inverse = StepNumber(reciprocal_of_number(self.tensor, dtype)).beside(dividend, "div")
+        return dividend.mul_(inverse) if in_place else dividend * inverse
 
     def __neg__(self) -> "StepNumber":
         return _among_numbers(operator.mul, self, -1)
@@ -76,19 +82,24 @@ class StepNumber:
         partners = [operand for operand in operands if isinstance(operand, Tensor)]
         if name not in _ALIKE or kwargs or not partners:
             _refuse(name)
+        if "div" in name and partners[0].is_cuda and type(args[1]) is cls:
+            in_place = name.startswith("i") or func is Tensor.div_
+            return args[1].dividing(partners[0], in_place)
         return func(*[a.beside(partners[0], name) if type(a) is cls else a for a in args])
 
 
 def _among_numbers(function: Callable[[Any, Any], Any], left: Any, right: Any) -> StepNumber:
     """Python's own arithmetic, which is that of int64 and float64."""
     divides = function is operator.truediv and type(right) is not StepNumber and right != 0
-    if not (function in _ARITHMETIC[:3] or (divides and left.tensor.is_cpu)):
+    if not (function in _ARITHMETIC[:3] or divides):
         _refuse(function.__name__)
     is_float = divides or isinstance(left, float) or isinstance(right, float)
     dtype = torch.float64 if is_float else torch.int64
     operands = [
         each.tensor.to(dtype) if type(each) is StepNumber else each for each in (left, right)
     ]
+    if divides:  # By a tensor, since a GPU would multiply by a number's reciprocal.
+        operands[1] = torch.full_like(operands[0], right)
     return StepNumber(function(*operands))
 
 
@@ -101,6 +112,8 @@ def _binary(function: Callable[[Any, Any], Any], reflected: bool) -> Callable[[A
         if function is operator.truediv and not reflected:  # That is how torch divides a number.
             other = other.reciprocal()
             return other * number.beside(other, "mul")
+        if function is operator.truediv and other.is_cuda:
+            return number.dividing(other)
         own = number.beside(other, function.__name__)
         return function(other, own) if reflected else function(own, other)
 

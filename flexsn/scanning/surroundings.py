@@ -2,11 +2,11 @@
 
 from flexsn.dispatch import route
 from flexsn.dispatch.refusal import report_under_dynamo
-from flexsn.host.private_torch import may_break_graph
+from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
 from flexsn.specialize.cache import report_fallback
 from flexsn.trace.tracer import is_tracing
 
-__all__ = ["is_tracing", "must_unroll", "report_fallback", "wants_python"]
+__all__ = ["is_recorded", "is_tracing", "must_unroll", "report_fallback", "wants_python"]
 
 _ONE_GRAPH = (
     "torch.compile must make one graph, and so unrolls it",
@@ -17,6 +17,11 @@ _ONE_GRAPH = (
 def wants_python(backend: str = "auto") -> bool:
     """Whether kernels are out of the question: inside another trace, or under `torch.func`."""
     return route.takes_the_loop(backend)
+
+
+def is_recorded() -> bool:
+    """Whether a tensor that is made now may be a fake one, as under export."""
+    return num_dispatch_modes() > 0
 
 
 def must_unroll(name: str, strict: bool) -> bool:

@@ -26,7 +26,7 @@ from flexsn.capture.walk import Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Unfusable, not_dense
 from flexsn.specialize.discovery import Finder
 from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
-from flexsn.stepping.places import LISTS
+from flexsn.stepping.places import LISTS, Move
 from flexsn.stepping.step import Step
 from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import assemble
@@ -83,6 +83,7 @@ class Attempt:
         self._watchers = _Watchers(task, ran)
         self._finder: Finder | None = None
         self._forms: list[Form] = []
+        self._moves: list[Move] = []
         with symbolic(walk, floats) as escaped:
             specialization = self._specialization()
         if isinstance(specialization.refusal, Assignment) and task.step.attributes is None:
@@ -109,7 +110,7 @@ class Attempt:
     def _record(self) -> Recording:
         step, shapes, setting, _ = self._task
         names, watchers = step.signature.names(len(shapes)), self._watchers
-        step = step._replace(swaps=(), forms=self._forms)
+        step = step._replace(swaps=(), forms=self._forms, moves=self._moves)
         try:
             with watchers.journal:
                 return Recording(step, watchers.hoisting, names, shapes, setting)
@@ -138,6 +139,7 @@ class Attempt:
         return Specialization(
             sizes,
             trace,
+            moves=tuple(self._moves),
             scannable=scannable,
             asks_for_sizes=self._watchers.hoisting.asked,
             form=form,

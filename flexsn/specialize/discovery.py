@@ -26,6 +26,7 @@ from flexsn.trace.tracer import Recording
 _MAX_STEPS = 5  # The last must find the attributes as the one before it left them.
 _MAX_DELAY = 64  # A list that still grows after so many steps is taken to grow for ever.
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
+_NO_TENSORS: Form = (tuple, (), ())
 Key = tuple[int, Any]  # The id of a holder, and the name or key in it.
 
 
@@ -126,8 +127,8 @@ class Finder:
             if not index or not self._add_ring(walk, index, pointers):
                 return False
         for key in pointers:
-            self._found[key], self._pointers[key] = Place(0, key[1], ("tensor",)), key
-            self._kinds[key] = [((), torch.int64)]
+            self._found[key], self._pointers[key] = Place(0, key[1], _NO_TENSORS), key
+            self._kinds[key] = []
         return {self._pointers[key] for key in self._pointers.keys() - pointers} == {*pointers}
 
     def _add_ring(self, walk: Walk, index: int, pointers: list[Key]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from flexsn.capture.guard import Guard
 from flexsn.errors import Unfusable
 from flexsn.specialize.discovery import Discovery
+from flexsn.stepping.places import Move
 from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, Shapes
@@ -26,6 +27,7 @@ class Specialization(NamedTuple):
     form: Form | None = None  # That of the outputs, if they are a tree.
     sharing: Sharing | None = None  # Only the body of a loop has this.
     largest_batch: int | None = None  # If given, it holds from `SMALLEST_BATCH` up to this alone.
+    moves: tuple[Move, ...] = ()  # One for each pointer of a ring buffer.
 
     @property
     def obstacle(self) -> Unfusable | None:

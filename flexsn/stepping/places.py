@@ -30,6 +30,18 @@ class Place(NamedTuple):
     pointer: int | None = None  # For a ring buffer, and for its pointer: which place that is.
 
 
+class Move(NamedTuple):
+    """What each step does to the pointer of a ring buffer."""
+
+    place: int
+    by: int
+    modulus: int  # It is 0 for a pointer that does not wrap.
+
+    def after(self, steps: int, pointer: int) -> int:
+        moved = pointer + steps * self.by
+        return moved % self.modulus if self.modulus else moved
+
+
 class Attributes(NamedTuple):
     places: tuple[Place, ...]
     holders: tuple[Any, ...]  # One for each place.
@@ -55,8 +67,12 @@ class Attributes(NamedTuple):
         """For each of the tensors, the place that holds it."""
         return [place for place in self.places for _ in range(count(place.form))]
 
-    def fill(self, tensors: Sequence[Tensor]) -> None:
-        """Leave in the attributes what the loop would, if its last step gave these tensors."""
+    def moves(self) -> list[Move]:
+        """What the step that has just run on the attributes did to their pointers."""
+        return []
+
+    def fill(self, tensors: Sequence[Tensor], moves: Sequence[Move], steps: int) -> None:
+        """Leave in the attributes what so many steps would, if the last gave these tensors."""
         self._leave(self.holding(tensors))
 
     def _leave(self, values: list[Any]) -> None:

@@ -1,8 +1,9 @@
 """Ring buffers: a tensor or a list that a step indexes with an integer that it advances.
 
 Seen from its pointer, such a buffer is a delay line. So the carry has its rows in the order in
-which the pointer will come to them, and the pointer as a tensor. The step gets stand-ins for
-both, which allow only what means the same wherever the pointer is.
+which the pointer will come to them. The step gets stand-ins for the buffer and the pointer, which
+allow only what means the same wherever the pointer is. Each step moves it alike, so the host can
+tell where it ends without asking the device.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import SideEffect
-from flexsn.stepping.places import Attributes, Place
+from flexsn.stepping.places import Attributes, Move, Place
 from flexsn.stepping.trees import gather
 
 
@@ -22,8 +23,9 @@ class Pointer:
     """The integer `(start + offset) % modulus + shift`, or without a modulus, `start + shift`."""
 
     def __init__(
-        self, name: Any, start: Tensor, offset: int = 0, modulus: int = 0, shift: int = 0
+        self, name: Any, start: object, offset: int = 0, modulus: int = 0, shift: int = 0
     ) -> None:
+        """`start` stands for the pointer's value before the step, and only its identity counts."""
         self.name, self.start = name, start
         self.offset, self.modulus, self.shift = offset, modulus, shift
 
@@ -42,11 +44,6 @@ class Pointer:
 
     def refuse(self, *_: Any) -> NoReturn:
         raise SideEffect(f"`{self.name}` at every step")
-
-    def tensor(self) -> Tensor:
-        """Its value, if it is not shifted after it has wrapped."""
-        moved = self.start + (self.offset + self.shift)
-        return moved % self.modulus if self.modulus else moved
 
     __radd__ = __add__
     __eq__ = __lt__ = __le__ = __gt__ = __ge__ = refuse
@@ -126,11 +123,9 @@ class RingAttributes(Attributes):
     def tensors(self) -> list[Tensor] | None:
         values, found = self.values(), list[Tensor]()
         for position, (place, value) in enumerate(zip(self.places, values, strict=True)):
-            if place.pointer == position and type(value) is Pointer:
-                value = value.tensor()
-            elif place.pointer == position:
-                value = torch.tensor(value, device=found[0].device)
-            elif place.pointer is not None:
+            if place.pointer == position:
+                continue
+            if place.pointer is not None:
                 value = _rows_of(place, value, values[place.pointer])
             if not gather(place.form, value, found):
                 return None
@@ -140,17 +135,21 @@ class RingAttributes(Attributes):
         values = super().holding(tensors)
         for position, place in reversed([*enumerate(self.places)]):
             if place.pointer == position:
-                values[position] = Pointer(place.key, values[position])
+                values[position] = Pointer(place.key, object())
             elif place.pointer is not None:
                 values[position] = Ring(place, values[position], values[place.pointer])
         return values
 
-    def fill(self, tensors: Sequence[Tensor]) -> None:
+    def moves(self) -> list[Move]:
+        pointers = ((i, value) for i, value in enumerate(self.values()) if type(value) is Pointer)
+        return [Move(i, pointer.offset + pointer.shift, pointer.modulus) for i, pointer in pointers]
+
+    def fill(self, tensors: Sequence[Tensor], moves: Sequence[Move], steps: int) -> None:
         values, olds = super().holding(tensors), self.values()
-        for position, place in reversed([*enumerate(self.places)]):
-            if place.pointer == position:
-                values[position] = int(values[position])
-            elif place.pointer is not None:
+        for move in moves:
+            values[move.place] = move.after(steps, olds[move.place])
+        for position, place in enumerate(self.places):
+            if place.pointer is not None and place.pointer != position:
                 rows = _turned(values[position], -values[place.pointer])
                 if place.in_place:
                     values[position] = olds[position].copy_(torch.stack(rows))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from flexsn.stepping.places import Attributes
+from flexsn.stepping.places import Attributes, Move
 
 
 class State(NamedTuple):
@@ -29,16 +29,12 @@ class State(NamedTuple):
             held = [tensor.clone() for tensor in held]
         return [*self.passed, *held]
 
-    def take_back(self, carry: list[Tensor]) -> list[Tensor]:
+    def take_back(self, carry: list[Tensor], moves: Sequence[Move], steps: int) -> list[Tensor]:
         """Fill the attributes, and give the states that the core is passed next.
 
         The plain loop gives only those, since it runs on the attributes.
         """
         if self.attributes is None or len(carry) == len(self.passed):
             return carry
-        self.fill_attributes(carry[len(self.passed) :])
+        self.attributes.fill(carry[len(self.passed) :], moves, steps)
         return carry[: len(self.passed)]
-
-    def fill_attributes(self, tensors: Sequence[Tensor]) -> None:
-        assert self.attributes is not None
-        self.attributes.fill(tensors)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import ArgumentError, ShapeError, SideEffect
-from flexsn.stepping.places import Attributes
+from flexsn.stepping.places import Attributes, Move
 from flexsn.stepping.signature import Signature
 from flexsn.stepping.substitution import Substitution
 from flexsn.stepping.trees import Form
@@ -77,6 +77,7 @@ class Step(NamedTuple):
     # The caller stands in for a Python loop whose tensors the user holds. So no output is copied
     # to keep it apart from a state, and that caller must look at the trace's `Sharing`.
     is_a_loop_body: bool = False
+    moves: list[Move] | None = None  # What a call does to the pointers of ring buffers is put here.
 
     def root(self) -> tuple[Any, ...]:
         """Where everything that a trace depends on can be reached from."""
@@ -139,6 +140,8 @@ class Step(NamedTuple):
             )
             outputs, nexts = step.apply(inputs, own)
             held = attributes.afterwards().tensors()
+            if self.moves is not None and held is not None:
+                self.moves.extend(attributes.moves())
         finally:
             attributes.assign(before)
         if held is None:

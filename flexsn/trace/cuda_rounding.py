@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from flexsn.host.private_torch import RELEASE
 from flexsn.ir.program import COMPUTE_TYPE
@@ -26,6 +27,11 @@ _WIDE_RECIPROCAL_SINCE = (2, 10)
 
 def reciprocal(number: Term) -> Term:
     return number.coerce(1 / number.value) if number.value else 1 / number
+
+
+def reciprocal_of_number(number: Tensor, dtype: torch.dtype) -> Tensor:
+    """What CUDA multiplies by to divide by a number, which this tensor holds exactly."""
+    return number.to(torch.float64 if RELEASE >= _WIDE_RECIPROCAL_SINCE else dtype).reciprocal()
 
 
 def divided_by_number(a: Term, b: Term, exact: Term, rounding: str | None) -> Term:

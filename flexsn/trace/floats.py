@@ -150,10 +150,13 @@ def operand_kind(name: str, args: Sequence[Any]) -> tuple[torch.dtype, torch.dev
         return None
     like = next((tensor for tensor in tensors if tensor.is_floating_point()), tensors[0])
     dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
-    # Half types take a number unrounded, and a GPU divides by one through its reciprocal.
-    if dtype.itemsize < 4 or like.is_complex() or ("div" in name and not like.is_cpu):
+    if dtype.itemsize < 4 or like.is_complex():  # Half types take a number unrounded.
         return None
-    return dtype, like.device
+    if "div" not in name or like.is_cpu:
+        return dtype, like.device
+    # A GPU divides by a number through its reciprocal, as it does by one in a tensor on the host.
+    # The type of that tensor would show in a result without dimensions, or in one of integers.
+    return (torch.float64, torch.device("cpu")) if like.is_floating_point() and like.dim() else None
 
 
 class FloatHistory:
