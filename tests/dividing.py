@@ -36,7 +36,8 @@ def divided(division):
 
 def set_block_bytes(monkeypatch, size):
     for name, backend in registry.BACKENDS.items():
-        monkeypatch.setitem(registry.BACKENDS, name, backend._replace(block_bytes=size))
+        fixed = backend._replace(block_bytes=size, preferred_steps=None)
+        monkeypatch.setitem(registry.BACKENDS, name, fixed)
 
 
 @st.composite

@@ -22,12 +22,13 @@ from flexsn.backends.cuda import emit as cuda_emit
 from flexsn.backends.cuda import launch as cuda_launch
 from flexsn.backends.cuda.table import FX_TO_CUDA
 from flexsn.backends.geometry import Geometry
-from flexsn.backends.gpu import row_cost
+from flexsn.backends.gpu import block_size, row_cost
 from flexsn.backends.triton import emit as triton_emit
 from flexsn.backends.triton import launch as triton_launch
 from flexsn.backends.triton import row_kernel as triton_rows
 from flexsn.backends.triton.table import FX_TO_TRITON
 from flexsn.errors import DeviceError, Unfusable
+from flexsn.plan.division import Job
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.planner import Keep
 from flexsn.plan.row_plan import RowPlan
@@ -44,9 +45,9 @@ class Launcher(Protocol):
 class Rows(NamedTuple):
     """How a backend runs a cycle with products as one kernel."""
 
-    takes: Callable[[RowPlan], bool]
-    emit: Callable[[RowPlan], str]
-    build: Callable[[RowPlan], Any]  # Raises Unfusable.
+    takes: Callable[[RowPlan, torch.device], bool]
+    emit: Callable[[RowPlan, torch.device], str]
+    build: Callable[[RowPlan, torch.device], Any]  # Raises Unfusable.
 
 
 class Backend(NamedTuple):
@@ -60,8 +61,9 @@ class Backend(NamedTuple):
     sum_products: Callable[[Tensor, Tensor], Tensor] = dense_products.sum_products
     has_fast_channels_last: bool = False  # Torch's convolutions and pooling are faster so.
     builds_side_by_side: bool = False  # Each build is a process of its own.
-    # What the values of a block of steps may take. On a GPU each block costs launches.
-    block_bytes: int = 256 << 20
+    block_bytes: int = 128 << 20  # The values of a block of steps may always take so much.
+    # It may ask for longer blocks, from a job, the bytes of one step, and whether it trains.
+    preferred_steps: Callable[[Job, float, bool], int] | None = block_size.preferred_steps
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
@@ -73,12 +75,17 @@ BACKENDS = {
         c_launch.Launcher,
         lambda device: find_compiler(),
         keep=Keep.CHECKPOINTS,
-        rows=Rows(lambda plan: True, lambda plan: c_emit.emit(plan.kernel), c_products.Launcher),
+        rows=Rows(
+            takes=lambda plan, device: True,
+            emit=lambda plan, device: c_emit.emit(plan.kernel),
+            build=lambda plan, device: c_products.Launcher(plan),
+        ),
         multiply=event_products.multiply,
         sum_products=event_products.sum_products,
         has_fast_channels_last=True,
         builds_side_by_side=True,
         block_bytes=48 << 20,  # With half of this, whole models train up to a fifth more slowly.
+        preferred_steps=None,
         unchanging=c_panels.unchanging,
     ),
     "triton": Backend(

@@ -28,7 +28,7 @@ def _choose(
 ) -> tuple[int, ...]:
     """The bounds on the first input's elements for which a division is made, and its fields."""
     executable = ops.executable_of(program, backend, device, needs)
-    job = Job(steps, size_of(executable.program.shaped, shapes))
+    job = Job(steps, size_of(executable.program.shaped, shapes), device)
     job_bytes = job.steps * executable.step_bytes(job.size)
     if not executable.trains or not job_bytes:
         return ()

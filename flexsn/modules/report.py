@@ -64,10 +64,10 @@ def description_of(
     states = range(program.num_inputs, program.num_inputs + program.num_states)
     needs = tuple(link and i not in states for i, link in enumerate(program.linked))
     executable = entry.executable(needs, still)
-    job = Job(steps, size_of(program.shaped, shapes))
+    job = Job(steps, size_of(program.shaped, shapes), device)
     passes = executable.divided(executable.division(job, priority.current), steps)
     executable.build(passes, job.size, device)
-    return describe(executable, job, device)
+    return describe(executable, job)
 
 
 def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:

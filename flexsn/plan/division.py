@@ -19,6 +19,7 @@ _STEPS_SHARE = {Kind.SEQUENCE: 1, Kind.CHECKPOINTS: 1 / CHUNK, Kind.STEP: 0}
 class Job(NamedTuple):
     steps: int
     size: int  # The batch size of a shaped program, or the neurons of an element-wise one.
+    device: torch.device
 
 
 def size_of(shaped: bool, shapes: Sequence[Sequence[int]]) -> int:
@@ -69,15 +70,6 @@ def working_nodes(forward: Scan) -> set[int]:
     found = by_torch.union(*(nodes[index].args for index in by_torch))
     found |= {carry.node for carry in forward.carries}
     return (found & varying) - views
-
-
-def is_small(steps: int, step_bytes: float, block_bytes: int) -> bool:
-    """Such a job runs as a whole."""
-    return steps <= 1 or steps * step_bytes <= block_bytes
-
-
-def steps_in_a_block(step_bytes: float, block_bytes: int) -> int:
-    return max(int(block_bytes // step_bytes), 1)
 
 
 def kept_bytes(plan: ChunkPlan, sizes: Sizes, steps: int, division: Division) -> float:

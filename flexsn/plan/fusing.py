@@ -10,7 +10,8 @@ from flexsn.plan.scan import Buffer, Direction, End, Kind, Scan
 from flexsn.plan.split import Piece
 
 
-def _numbered(index: int, node: Node) -> str:
+def numbered(index: int, node: Node) -> str:
+    """The name of a node that the user has none for."""
     return f"{'c' if node.is_constant else 't'}{index}"
 
 
@@ -43,7 +44,7 @@ def whole_kernel(direction: Direction) -> Kernel:
         carried = (register.node for register in loop.carries)
         for index in (*loop.body, *carried, *(node for node, _ in loop.reads)):
             if index not in names:
-                names[index] = namer.fresh(_numbered(index, last.nodes[index]))
+                names[index] = namer.fresh(numbered(index, last.nodes[index]))
     return Kernel(loops, given, made, last.nodes, names, last.sources)
 
 
@@ -81,7 +82,7 @@ class KernelBuilder:
         self.loops.append(loop_of(name, self._nodes, readable, registers, written))
 
     def kernel(self, given: Sequence[Buffer], made: Sequence[Buffer]) -> Kernel:
-        names = {index: _numbered(index, node) for index, node in enumerate(self._nodes)}
+        names = {index: numbered(index, node) for index, node in enumerate(self._nodes)}
         nodes, sources = tuple(self._nodes), tuple(self._sources)
         return Kernel(tuple(self.loops), tuple(given), tuple(made), nodes, names, sources)
 

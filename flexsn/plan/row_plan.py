@@ -43,12 +43,32 @@ class Map(NamedTuple):
 
 
 class Copy(NamedTuple):
+    """Of a run of columns, which may be repeated at even distances, as for a broadcast."""
+
     target: int
     source: int
     to: int
     start: int
     length: int
     stride: int
+    repeats: int = 1
+    distance: int = 0  # Between the starts of two repeats. In the target they lie end to end.
+
+    def runs(self) -> list["Copy"]:
+        """A copy for each repeat."""
+        single, turns = self._replace(repeats=1, distance=0), range(self.repeats)
+        return [
+            single._replace(to=self.to + i * self.length, start=self.start + i * self.distance)
+            for i in turns
+        ]
+
+    def followed_by(self, run: "Copy") -> "Copy | None":
+        """With one more repeat, if that is this run."""
+        distance = self.distance if self.repeats > 1 else run.start - self.start
+        to, start = self.to + self.repeats * self.length, self.start + self.repeats * distance
+        if run != Copy(self.target, self.source, to, start, self.length, self.stride):
+            return None
+        return self._replace(repeats=self.repeats + 1, distance=distance)
 
 
 class Product(NamedTuple):
@@ -140,8 +160,14 @@ class _Planner:
 
     def _copy(self, addresses: np.ndarray, target: int) -> None:
         """Add the phases that fill a slot with the elements at some addresses."""
+        copies: list[Copy] = []
         for position, slot, column, length, stride in runs_in(self._by_rows(addresses).tolist()):
-            self.phases.append(Copy(target, slot, position, column, length, stride))
+            run = Copy(target, slot, position, column, length, stride)
+            if copies and (longer := copies[-1].followed_by(run)):
+                copies[-1] = longer
+            else:
+                copies.append(run)
+        self.phases += copies
 
     def _gather(self, addresses: np.ndarray, node: int) -> int:
         """A slot that holds the elements at some addresses. They are copied only if need be."""

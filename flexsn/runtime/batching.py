@@ -1,6 +1,7 @@
 """Has torch compute a node for all steps at once, with time as one more dimension of the batch."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ from flexsn.runtime.images import function_in_layout
 from flexsn.runtime.pool import empty
 
 Batched = Callable[..., Any]  # Takes the number of steps, and then the operands.
+_LARGE_STEP = 8 << 20  # Bytes. A GPU takes about as long to copy these as the host to launch that.
 
 
 class _Folding(NamedTuple):
@@ -132,13 +134,37 @@ def stacked(rows: Sequence[Tensor]) -> Tensor:
     return rows[0][None] if len(rows) == 1 else torch.stack(list(rows))
 
 
+class _Stack:
+    """Makes a sequence of its steps. Large ones go into place at once, or all would exist twice."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps, self._rows = steps, list[Tensor]()
+        self._sequence: Tensor | None = None
+
+    def put(self, step: int, row: Tensor | None) -> None:
+        if row is None:
+            return
+        if self._steps == 1 or row.nbytes < _LARGE_STEP:
+            self._rows.append(row)
+            return
+        if self._sequence is None:
+            self._sequence = row.new_empty(self._steps, *row.shape)
+        self._sequence[step] = row
+
+    def sequence(self) -> Tensor | None:
+        return stacked(self._rows) if self._rows else self._sequence
+
+
 def _stepwise(call: Callable[..., Any], timed: Sequence[bool]) -> Batched:
     def run(steps: int, *args: Tensor) -> Any:
         columns = [a.unbind() if flag else [a] * steps for a, flag in zip(args, timed, strict=True)]
-        results = [call(*row) for row in zip(*columns, strict=True)]
-        if isinstance(results[0], Tensor):
-            return stacked(results)
-        return [None if ys[0] is None else stacked(ys) for ys in zip(*results, strict=True)]
+        stacks = defaultdict[int, _Stack](lambda: _Stack(steps))
+        for step, row in enumerate(zip(*columns, strict=True)):
+            is_single = isinstance(results := call(*row), Tensor)
+            for position, result in enumerate([results] if is_single else results):
+                stacks[position].put(step, result)
+        sequences = [stack.sequence() for stack in stacks.values()]
+        return sequences[0] if is_single else sequences
 
     return run
 

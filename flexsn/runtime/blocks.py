@@ -14,6 +14,7 @@ from flexsn.plan.chunks import Scans
 from flexsn.plan.division import Division
 from flexsn.plan.scan import Kind
 from flexsn.runtime.images import order_for
+from flexsn.runtime.packing import Packer
 from flexsn.runtime.pool import Allocation
 from flexsn.runtime.runner import FallBack
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
@@ -34,6 +35,7 @@ class Blocks(NamedTuple):
     backward: Callable[[tuple[bool, ...]], Schedule]  # By the gradients that arrive.
     # From those, and a number of steps, to the gradients that arrive at the block before.
     handed_on: Callable[[tuple[bool, ...], int], tuple[bool, ...]]
+    packer: Packer
 
     def shelves(self, operands: Sequence[Tensor]) -> list[Shelf]:
         """Those of the sequences, and then those of the checkpoints."""
@@ -42,12 +44,14 @@ class Blocks(NamedTuple):
         channels_last = self.forward.channels_last
         for kept in self.scans.sequences:
             shape = sized(nodes[kept.end.node].shape, batch)
-            shelves.append(Shelf(kept, shape, order_for(shape, channels_last), steps))
+            order = order_for(shape, channels_last)
+            shelves.append(Shelf(kept, self.packer, shape, order, steps))
         for kept in self.scans.checkpoints:
             assert kept.operand is not None
             count = torch.sym_max(steps - 1, 0) // chunk
             shape = operands[kept.operand].shape
-            shelves.append(Shelf(kept, shape, order_for(shape, channels_last), count, chunk))
+            order = order_for(shape, channels_last)
+            shelves.append(Shelf(kept, self.packer, shape, order, count, chunk))
         return shelves
 
     def stocked(
@@ -109,14 +113,14 @@ class ForwardInBlocks(Pass):
             for operand, (shelf, tensor) in checkpoints.items():
                 if block.start and block.start % shelf.chunk == 0:
                     row = block.start // shelf.chunk - 1
-                    shelf.write(tensor, range(row, row + 1), operands[operand][None])
+                    shelf.write(tensor, range(row, row + 1), operands[operand][None], fall_back)
             places = [*(_cut(y, block) for y in outputs), *[None] * len(finals)]
             places += [shelf.place(tensor, block) for shelf, tensor in sequences]
             results = blocks.forward.run(blocks.of(operands, block), fall_back, places)
             operands[first : first + len(finals)] = results[len(outputs) : self._num_results]
             for position, (shelf, tensor) in enumerate(sequences, self._num_results):
                 if places[position] is None:
-                    shelf.write(tensor, block, results[position])
+                    shelf.write(tensor, block, results[position], fall_back)
             del results  # The next block can then have the same memory.
         for final, state in zip(finals, operands[first:], strict=False):
             final.copy_(state)
@@ -147,10 +151,11 @@ class BackwardInBlocks(Pass):
         for number in reversed(range(len(chunks))):
             now, tapes = list(operands), []
             for operand, (shelf, tensor) in states.items() if number else ():
-                now[operand] = shelf.read(tensor, range(number - 1, number), operands)[0]
+                row = range(number - 1, number)
+                now[operand] = shelf.read(tensor, row, operands, fall_back)[0]
             for block in _parts(chunks[number], block_steps):
                 given = blocks.of(now, block)
-                tape = [shelf.read(tensor, block, operands) for shelf, tensor in sequences]
+                tape = [each.read(tensor, block, operands, fall_back) for each, tensor in sequences]
                 if blocks.replay is not None:
                     tape = blocks.replay.run(given + tape, fall_back)
                     for operand in states:

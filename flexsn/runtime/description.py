@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import torch
-
 from flexsn.ir.ops import CAST, Argument, Constant, Final, Item, Op, View
 from flexsn.ir.program import Program, type_name
 from flexsn.plan.chunks import Keeping
@@ -122,13 +120,14 @@ def _schedules(executable: Executable, division: Division | None) -> dict[str, S
     )
 
 
-def describe(executable: Executable, job: Job, device: torch.device) -> Description:
+def describe(executable: Executable, job: Job) -> Description:
     """Under the present priority."""
     program, division = executable.program, executable.division(job, priority.current)
     schedules = _schedules(executable, division)
     if program.shaped:
         lists = {
-            title: _pieces(each.splits(job.size, device)[-1]) for title, each in schedules.items()
+            title: _pieces(each.splits(job.size, job.device)[-1])
+            for title, each in schedules.items()
         }
     else:
         lists = {"Traced step": _traced_step(program)}
@@ -137,7 +136,7 @@ def describe(executable: Executable, job: Job, device: torch.device) -> Descript
     on_memory, per_element, total = _on_memory(executable, job, division, replays)
     sections.append(on_memory)
     for title, schedule in schedules.items():
-        sources = schedule.sources(job.size, device)
+        sources = schedule.sources(job.size, job.device)
         sections += [f"{title} source:\n{text.rstrip()}" for text in sources]
     how = "fused in pieces" if program.shaped else "fused"
     chunk = job.steps if division is None else division.chunk or division.block

@@ -20,6 +20,7 @@ from flexsn.plan.division import Division, Job, Sizes, size_of
 from flexsn.plan.planner import Keep, Plan
 from flexsn.runtime import priority
 from flexsn.runtime.blocks import BackwardInBlocks, Blocks, ForwardInBlocks
+from flexsn.runtime.packing import Packer
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
 
 _MAX_CALLS = 256
@@ -110,14 +111,20 @@ class Executable:
             return sizes.of_ends(self.plan.kept)
         return sizes.of_nodes(dividing.working_nodes(self.plan.forward(kept=()).scans[0]))
 
+    def _steps_in_a_block(self, job: Job) -> int:
+        backend = BACKENDS[self.backend]
+        if not (step_bytes := self.for_steps(job.steps).step_bytes(job.size)):
+            return job.steps
+        preferred = backend.preferred_steps and backend.preferred_steps(
+            job, step_bytes, self.trains
+        )
+        return max(int(backend.block_bytes // step_bytes), preferred or 1)
+
     def division(self, job: Job, chosen: str) -> Division | None:
         """For a job under a priority. None if its steps run as a whole."""
-        block_bytes = BACKENDS[self.backend].block_bytes
         with self._lock:
-            step_bytes = self.for_steps(job.steps).step_bytes(job.size)
-            if dividing.is_small(job.steps, step_bytes, block_bytes):
+            if (block := self._steps_in_a_block(job)) >= job.steps:
                 return None
-            block = dividing.steps_in_a_block(step_bytes, block_bytes)
             if not self.trains:
                 return Division(block)
             plan, sizes = self.chunked.plan, self.chunked.sizes(job.size)
@@ -132,7 +139,7 @@ class Executable:
     def chosen_for(self, operands: Sequence[Tensor]) -> Passes:
         count, steps = self.program.num_inputs, len(operands[0])
         shapes = [t.shape[i < count :] for i, t in enumerate(operands[: self._num_arguments])]
-        job = Job(steps, size_of(self.program.shaped, shapes))
+        job = Job(steps, size_of(self.program.shaped, shapes), operands[0].device)
         return self.divided(self.division(job, priority.current), steps)
 
     def build(self, passes: Passes, batch: int, device: torch.device) -> None:
@@ -161,6 +168,7 @@ class _Chunked:
         self._whole, self._lock = whole, lock
         self.plan = ChunkPlan(whole.plan, BACKENDS[whole.backend].keep)
         self._backwards = _Backwards(self.plan.plan, whole.backend, lock)
+        self._packer = Packer(whole.backend)
         self._schedules = functools.cache(self._make_schedules)
         self.divided = functools.lru_cache(maxsize=_MAX_CALLS)(self._divided)
 
@@ -176,7 +184,9 @@ class _Chunked:
         with self._lock:
             scans, schedules = self.plan.scans(division.keeping), self._schedules(division.keeping)
         whole, backward = self._whole, (self._backwards.__getitem__, self.plan.handed_on)
-        blocks = Blocks(whole.program, whole.backend, division, scans, *schedules, *backward)
+        blocks = Blocks(
+            whole.program, whole.backend, division, scans, *schedules, *backward, self._packer
+        )
         return InBlocks(whole, blocks)
 
 

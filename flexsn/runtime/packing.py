@@ -1,16 +1,21 @@
-"""Packs masks, spikes and pooling indices into the bits that they need, and unpacks them.
+"""`Packer`: runs the kernels of `plan.packing` on the values of a block of steps.
 
-Every function takes the values of several steps, with time first. `order` has their dimensions as
-they lie in memory, the outermost first.
+The values have time first. `order` has the dimensions of one step as they lie in memory, the
+outermost first. A byte holds fields of several steps, so a block is unpacked as it was packed.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from flexsn.plan.encoding import Encoding, Window
+from flexsn.plan.kernel import Kernel
+from flexsn.plan.packing import index_kernel, pack_kernel, unpack_kernel
+from flexsn.runtime.images import after_time
+from flexsn.runtime.runner import FallBack, PieceRunner
 
 
 def packed_size(elements: int, bits: int) -> int:
@@ -18,73 +23,65 @@ def packed_size(elements: int, bits: int) -> int:
     return (elements * bits + 7) // 8
 
 
-def _in_the_plane(window: Window, along: Sequence[Tensor]) -> Tensor:
-    """The flat indices of all points that have one of the given coordinates in each dimension."""
-    flat = along[0]
-    for size, coordinates in zip(window.plane[1:], along[1:], strict=True):
-        flat = flat[..., None] * size + coordinates
-    return flat
+def _starts(window: Window, shape: Sequence[int], device: torch.device) -> list[Tensor]:
+    """Along each pooled dimension: where the windows start, which may be in the padding."""
+    rank, found = len(window.plane), []
+    for dim, (step, skip) in enumerate(zip(window.stride, window.padding, strict=True)):
+        starts = torch.arange(-skip, shape[dim - rank] * step - skip, step, device=device)
+        found.append(starts.view(-1, *[1] * (rank - 1 - dim)))
+    return found
 
 
-def _corners(window: Window, shape: Sequence[int], device: torch.device) -> Tensor:
-    """Where each window starts, which may be in the padding."""
-    sizes = zip(shape[-len(window.plane) :], window.stride, window.padding, strict=True)
-    starts = [torch.arange(count, device=device) * step - skip for count, step, skip in sizes]
-    return _in_the_plane(window, starts)
+def _runner(
+    backend: str,
+    make: Callable[..., Kernel],
+    arguments: tuple[object, ...],
+    shape: tuple[int, ...],
+    order: tuple[int, ...],
+    device: torch.device,
+) -> PieceRunner:
+    return PieceRunner(make(*arguments), backend, shape, order, device)
 
 
-def _offsets(window: Window, device: torch.device) -> Tensor:
-    """How far each position of a window lies from its corner."""
-    return _in_the_plane(window, [torch.arange(n, device=device) for n in window.kernel]).flatten()
+class Packer:
+    def __init__(self, backend: str) -> None:
+        self._runner = functools.lru_cache(maxsize=256)(functools.partial(_runner, backend))
 
+    def pack(
+        self,
+        values: Tensor,
+        encoding: Encoding,
+        order: Sequence[int],
+        rows: Tensor,
+        fall_back: FallBack,
+    ) -> None:
+        """Fill `rows`, which is `[steps, bytes]`."""
+        packed, parts = rows.view(-1), 8 // encoding.bits
+        flat = values.permute(after_time(order)).reshape(-1)
+        if spare := parts * len(packed) - len(flat):
+            flat = torch.nn.functional.pad(flat, (0, spare))
+        arguments = values.dtype, encoding._replace(origins=())
+        runner = self._runner(pack_kernel, arguments, (len(packed),), (0,), values.device)
+        (made,) = runner.run([flat.reshape(parts, len(packed))], fall_back, parts, into=[packed])
+        assert made is packed
 
-def _looked_up(table: Tensor, indices: Tensor) -> Tensor:
-    """As `table.take(indices)`, in half its time on a CPU."""
-    return table.expand(*indices.shape[:-1], -1).gather(-1, indices)
-
-
-def _positions(indices: Tensor, window: Window, order: Sequence[int]) -> Tensor:
-    """Of each index in its window, with the dimensions in that order."""
-    offsets = _offsets(window, indices.device)
-    corners = _corners(window, indices.shape, indices.device)
-    spans = (math.prod(window.plane[dim + 1 :]) for dim in range(len(window.plane)))
-    last = sum((size - 1) * span for size, span in zip(window.kernel, spans, strict=True))
-    table = indices.new_zeros(last + 1, dtype=torch.uint8)
-    table[offsets] = torch.arange(len(offsets), device=indices.device).to(torch.uint8)
-    # A GPU may give any index for a window in which nothing exceeds minus infinity.
-    return _looked_up(table, (indices - corners).clamp_(0, last).permute(*order))
-
-
-def pack(values: Tensor, encoding: Encoding, order: Sequence[int]) -> Tensor:
-    """As `[steps, bytes]`. Halves are laid over each other, so every operator reads dense runs."""
-    bits, window = encoding.bits, encoding.window
-    if window is None:
-        fields = values.permute(*order).to(torch.uint8)
-    else:
-        fields = _positions(values, window, order)
-    fields = fields.reshape(len(values), math.prod(values.shape[1:]))
-    if spare := -fields.shape[1] % (8 // bits):
-        fields = torch.nn.functional.pad(fields, (0, spare))
-    while bits < 8:
-        low, high = fields.tensor_split(2, dim=1)
-        fields, bits = torch.add(low, high, alpha=1 << bits), 2 * bits
-    return fields
-
-
-def unpack(
-    packed: Tensor,
-    encoding: Encoding,
-    size: Sequence[int],
-    order: Sequence[int],
-    dtype: torch.dtype,
-) -> Tensor:
-    fields, bits, device = packed, 8, packed.device
-    while bits > encoding.bits:
-        bits //= 2
-        fields = torch.cat([fields & (1 << bits) - 1, fields >> bits], dim=1)
-    fields = fields[:, : math.prod(size[1:])].reshape([size[dim] for dim in order])
-    back = [order.index(dim) for dim in range(len(size))]
-    if (window := encoding.window) is None:
-        return fields.to(dtype).permute(back)
-    offsets = _looked_up(_offsets(window, device), fields.long())
-    return offsets.permute(back).add_(_corners(window, size, device))
+    def unpack(
+        self,
+        rows: Tensor,
+        encoding: Encoding,
+        shape: Sequence[int],
+        order: Sequence[int],
+        dtype: torch.dtype,
+        fall_back: FallBack,
+    ) -> Tensor:
+        """`shape` and `dtype` are those of one step."""
+        packed, steps, window, device = rows.reshape(-1), len(rows), encoding.window, rows.device
+        arguments = dtype if window is None else torch.uint8, encoding.bits
+        runner = self._runner(unpack_kernel, arguments, (len(packed),), (0,), device)
+        (parts,) = runner.run([packed], fall_back, 8 // encoding.bits)
+        fields = parts.view(-1)[: steps * math.prod(shape)].view(steps, *(shape[d] for d in order))
+        fields = fields.permute(after_time([order.index(dim) for dim in range(len(shape))]))
+        if window is None:
+            return fields
+        runner = self._runner(index_kernel, (window,), tuple(shape), tuple(order), device)
+        return runner.run([fields, *_starts(window, shape, device)], fall_back, steps)[0]

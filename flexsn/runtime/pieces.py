@@ -206,10 +206,10 @@ class OverRows(Runnable):
             self.how = "one kernel over the rows"
 
     def build(self) -> None:
-        self._launch = self._launch or self.rows.build(self.plan)
+        self._launch = self._launch or self.rows.build(self.plan, self._context.device)
 
     def sources(self) -> list[str]:
-        return [self.rows.emit(self.plan)]
+        return [self.rows.emit(self.plan, self._context.device)]
 
     def _run(self, values: Values, steps: int) -> None:
         self.build()
@@ -235,17 +235,17 @@ def _cycle(context: Context, piece: Piece) -> Runnable:
         plan = plan_rows(context.scan, piece, context.varying)
     except NotOverRows as obstacle:
         return Stepped(context, piece, str(obstacle))
-    if not context.rows.takes(plan):
+    if not context.rows.takes(plan, context.device):
         return Stepped(context, piece, "at these sizes, that is expected to be slower")
     return OverRows(context, piece, plan, context.rows)
 
 
-def runs_over_rows(rows: Rows | None, scan: Scan, piece: Piece) -> bool:
+def runs_over_rows(rows: Rows | None, device: torch.device, scan: Scan, piece: Piece) -> bool:
     """Whether the piece is a cycle that the backend runs as one kernel."""
     if rows is None or piece.how is not How.CYCLE:
         return False
     try:
-        return rows.takes(plan_rows(scan, piece, scan.varying()))
+        return rows.takes(plan_rows(scan, piece, scan.varying()), device)
     except NotOverRows:
         return False
 

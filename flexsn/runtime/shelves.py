@@ -15,8 +15,9 @@ from flexsn.backends.geometry import CHECKPOINT_PADDING
 from flexsn.plan.chunks import Kept
 from flexsn.plan.scan import Buffer
 from flexsn.runtime.images import after_time
-from flexsn.runtime.packing import pack, packed_size, unpack
+from flexsn.runtime.packing import Packer, packed_size
 from flexsn.runtime.pool import Allocation
+from flexsn.runtime.runner import FallBack
 from flexsn.runtime.schedule import is_aligned
 
 
@@ -25,7 +26,10 @@ def buffer_of(kept: Kept) -> Buffer:
 
 
 class Shelf(NamedTuple):
+    """Rows are read in the same ranges as they were written, since those are packed together."""
+
     kept: Kept
+    packer: Packer
     shape: Sequence[int]  # Of the value at one step.
     order: Sequence[int]  # Its dimensions as they lie in memory, the outermost first.
     count: int  # type: ignore[assignment]
@@ -54,16 +58,20 @@ class Shelf(NamedTuple):
         """Where a kernel can write these rows as they are, unless they must be packed."""
         return None if self.kept.encoding else self._rows(tensor, rows)
 
-    def write(self, tensor: Tensor, rows: range, values: Tensor) -> None:
-        encoding, order = self.kept.encoding, after_time(self.order)
-        self._rows(tensor, rows).copy_(pack(values, encoding, order) if encoding else values)
+    def write(self, tensor: Tensor, rows: range, values: Tensor, fall_back: FallBack) -> None:
+        if (encoding := self.kept.encoding) is None:
+            self._rows(tensor, rows).copy_(values)
+        else:
+            self.packer.pack(values, encoding, self.order, self._rows(tensor, rows), fall_back)
 
-    def read(self, tensor: Tensor, rows: range, operands: Sequence[Tensor]) -> Tensor:
+    def read(
+        self, tensor: Tensor, rows: range, operands: Sequence[Tensor], fall_back: FallBack
+    ) -> Tensor:
         stored, encoding = self._rows(tensor, rows), self.kept.encoding
         if encoding is None:
             return stored if is_aligned(stored) else stored.clone()
-        dtype, order = self.kept.end.buffer.dtype, after_time(self.order)
-        values = unpack(stored, encoding, (len(stored), *self.shape), order, dtype)
+        dtype = self.kept.end.buffer.dtype
+        values = self.packer.unpack(stored, encoding, self.shape, self.order, dtype, fall_back)
         first_step = (rows.start + 1) * self.chunk if self.chunk else rows.start
         for row, origin in zip(values, encoding.origins[first_step:], strict=False):
             row.copy_(operands[origin])

@@ -26,7 +26,8 @@ class SplitScan:
         rows: Rows | None,
         channels_last: bool = False,
     ) -> None:
-        self.scan = scan = ready_to_split(scan, batch, functools.partial(runs_over_rows, rows))
+        runs_as_kernel = functools.partial(runs_over_rows, rows, device)
+        self.scan = scan = ready_to_split(scan, batch, runs_as_kernel)
         self._varying, self._device = scan.varying(), device
         self._backend, self._has_built = backend, False
         context = Context(scan, self._varying, backend, device, rows, channels_last)

@@ -47,7 +47,7 @@ def _compare(
     assert rows is not None
     (scan,), tensors = direction.scans, dict(zip(direction.given, given, strict=True))
     given = [tensors[end] for end in scan.given]
-    kernel = SplitScan(scan, _BATCH, backend, device, rows._replace(takes=lambda plan: True))
+    kernel = SplitScan(scan, _BATCH, backend, device, rows._replace(takes=lambda *_: True))
     stepped = SplitScan(scan, _BATCH, backend, device, None)
     runs = [functools.partial(split, given, _raise) for split in (kernel, stepped)]
     made = runs[0]()
@@ -56,7 +56,7 @@ def _compare(
     text = f"kernel {inside:.1f}, stepped {outside:.1f}"
     if rows.takes is row_cost.is_worthwhile:
         (plan,) = (piece.plan for piece in kernel.pieces if isinstance(piece, OverRows))
-        expected = row_cost.kernel_microseconds(plan), row_cost.stepped_microseconds(plan)
+        expected = row_cost.kernel_microseconds(plan, device), row_cost.stepped_microseconds(plan)
         text += " (the model says {:.1f} and {:.1f})".format(*expected)
     return text, made
 

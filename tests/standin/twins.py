@@ -41,7 +41,7 @@ def kinds_of(specialization, batch, backend, device):
     if not program.shaped:
         return frozenset(["is element-wise"])
     executable = Executable(program, backend, program.linked)
-    sections = describe(executable, Job(1, batch), device).sections
+    sections = describe(executable, Job(1, batch, device)).sections
     passes = [text.partition(":") for text in sections if re.match("(Forward|Backward):", text)]
     found = {
         (name, how) for name, _, text in passes for how in re.findall(r"\n  \d+\. (.+?):", text)

@@ -11,32 +11,6 @@ _GRAIN = 32  # Generated code works on so many elements at a time.
 _SHORTEST_PART = 128  # A call for fewer elements costs more than their copy.
 
 
-class Copies(NamedTuple):
-    """A `Copy` that is repeated at even distances, as when a value is broadcast."""
-
-    target: int
-    source: int
-    to: int
-    start: int
-    length: int
-    stride: int
-    repeats: int = 1
-    to_distance: int = 0
-    start_distance: int = 0
-
-    def followed_by(self, copy: Copy) -> "Copies | None":
-        """With one more repeat, if that is this copy."""
-        distances = copy.to - self.to, copy.start - self.start
-        if self.repeats > 1:
-            distances = self.to_distance, self.start_distance
-        to, start = self.to + self.repeats * distances[0], self.start + self.repeats * distances[1]
-        if copy != Copy(self.target, self.source, to, start, self.length, self.stride):
-            return None
-        return self._replace(
-            repeats=self.repeats + 1, to_distance=distances[0], start_distance=distances[1]
-        )
-
-
 class Swap(NamedTuple):
     """Two slots exchange their memory. Those of a delay line so turn like a ring."""
 
@@ -60,7 +34,7 @@ class Aim(NamedTuple):
     start: int
 
 
-KINDS = (Map, Copies, Product, Reduce, Swap, Part, Aim)  # In the order of the C code.
+KINDS = (Map, Copy, Product, Reduce, Swap, Part, Aim)  # In the order of the C code.
 
 
 def _slots_of(plan: RowPlan, phase: Map) -> tuple[list[int], list[int]]:
@@ -121,7 +95,7 @@ def _gathered_for_maps(plan: RowPlan, phases: Sequence[Any]) -> dict[int, list[C
     copies = defaultdict[int, list[Copy]](list)
     for phase in phases:
         if isinstance(phase, Copy) and plan.slots[phase.target].role is Role.SCRATCH:
-            copies[phase.target].append(phase)
+            copies[phase.target] += phase.runs()
     others = {phase.source for phase in phases if not isinstance(phase, Map)}
     others |= {phase.target for phase in phases if isinstance(phase, Swap)}
 
@@ -154,12 +128,6 @@ def phases_of(plan: RowPlan) -> list[Any]:
     for phase in phases:
         if isinstance(phase, Map):
             found += _parts(plan, phase, gathered)
-        elif not isinstance(phase, Copy):
+        elif not (isinstance(phase, Copy) and phase.target in gathered):
             found.append(phase)
-        elif phase.target in gathered:
-            continue
-        elif found and isinstance(found[-1], Copies) and (more := found[-1].followed_by(phase)):
-            found[-1] = more
-        else:
-            found.append(Copies(*phase))
     return found

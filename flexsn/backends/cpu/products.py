@@ -21,7 +21,7 @@ TYPES = {torch.float32: ("float", "f32"), torch.float64: ("double", "f64")}
 _BLOCK_BYTES = 32 << 10  # Of the values of a thread's rows, so that they stay in the L1 cache.
 _CACHED_WEIGHTS = 512 << 10  # Bytes. Larger weights come from further off, for more rows at a time.
 _SECOND_LEVEL_BYTES = 256 << 10  # If eight rows take more, they would leave the L2 cache too.
-_PHASE_FIELDS = 9
+_PHASE_FIELDS = 8
 
 
 def driver_source(dtype: torch.dtype) -> str:

@@ -18,7 +18,7 @@ typedef struct {
     int64_t kind;
     union {
         struct { int64_t scan, width; } map;
-        struct { int64_t target, source, to, start, length, stride, repeats, to_distance, start_distance; } copy;
+        struct { int64_t target, source, to, start, length, stride, repeats, distance; } copy;
         struct { int64_t target, source, blocks, inner, outer, weight; } product;
         struct { int64_t target, source, length, how, spacing; } reduce;
         struct { int64_t target, source; } swap;
@@ -60,7 +60,7 @@ static void copy_runs(char *to, const char *from, const Phase *phase, int64_t si
     for (int64_t i = 0; i < phase->copy.repeats; i++) {
         if (!is_splat) copy(to, from, stride * size, length, size);
         else for (int64_t j = 0; j < length; j += LANES) STORE((REAL *)to + j, splat_bits(from));
-        to += phase->copy.to_distance * size, from += phase->copy.start_distance * size;
+        to += length * size, from += phase->copy.distance * size;
     }
 }
 

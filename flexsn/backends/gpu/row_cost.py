@@ -9,21 +9,26 @@ from typing import NamedTuple
 
 import torch
 
+from flexsn.backends.gpu.card import card_of
 from flexsn.plan.row_plan import Copy, Map, Phase, Product, RowPlan
 
 THREADS = 256  # In a block.
 TRIP = 4 * THREADS  # The elements that a block loads at once, with 128 bits for each thread.
 
-_MULTIPROCESSORS = 108
 _TRIP_MICROSECONDS = 0.35  # 500 cycles at 1.41 GHz.
 _LAUNCH_MICROSECONDS = 10.0  # For each product, copy or kernel of a stepped cycle.
 _FIRING = 0.2  # The share of neurons that are taken to fire in a step.
 
-_FULL_GPU = _MULTIPROCESSORS  # Blocks. With fewer, none takes more than one row.
 _MOST_ROWS = 4  # Up to so many rows share a load of weights before arithmetic sets the time.
 _MOST_COLUMNS = 256
 _LOADS_IN_FLIGHT = 4
 _MOST_PHASES = 64  # Beyond this, a build takes too long.
+
+
+class Grid(NamedTuple):
+    height: int  # The rows of one block.
+    blocks: int
+    waves: int  # So many blocks take turns on a multiprocessor.
 
 
 class ProductTile(NamedTuple):
@@ -54,12 +59,16 @@ def span(elements: int) -> int:
     return min(_power_of_two(elements), TRIP)
 
 
-def rows_in_a_block(rows: int) -> int:
-    return min(_power_of_two(_chunks(rows, _FULL_GPU)), _MOST_ROWS)
+def _height(rows: int, multiprocessors: int) -> int:
+    """Rows share a block only once every multiprocessor has one."""
+    return min(_power_of_two(_chunks(rows, multiprocessors)), _MOST_ROWS)
 
 
-def blocks_for(rows: int) -> int:
-    return _chunks(rows, rows_in_a_block(rows))
+def grid_of(rows: int, device: torch.device) -> Grid:
+    multiprocessors = card_of(device).multiprocessors
+    height = _height(rows, multiprocessors)
+    blocks = _chunks(rows, height)
+    return Grid(height, blocks, _chunks(blocks, multiprocessors))
 
 
 def tile_of(product: Product) -> ProductTile:
@@ -89,17 +98,20 @@ def _product_trips(plan: RowPlan, product: Product, height: int) -> int:
 def _trips(plan: RowPlan, phase: Phase, height: int) -> int:
     if isinstance(phase, Product):
         return _product_trips(plan, phase, height)
-    if isinstance(phase, (Map, Copy)):
-        return _chunks(height * (phase.width if isinstance(phase, Map) else phase.length), TRIP)
+    if isinstance(phase, Map):
+        return _chunks(height * phase.width, TRIP)
+    if isinstance(phase, Copy):
+        return _chunks(height * phase.repeats * phase.length, TRIP)
     results = height * plan.slots[phase.target].width
     tile = reduction_tile(results, phase.length)
     return _chunks(results, tile.runs) * _chunks(phase.length, tile.terms)
 
 
-def kernel_microseconds(plan: RowPlan) -> float:
+def kernel_microseconds(plan: RowPlan, device: torch.device) -> float:
     """The estimate for one step of the kernel."""
-    trips = sum(_trips(plan, phase, rows_in_a_block(plan.rows)) for phase in plan.phases)
-    return _chunks(blocks_for(plan.rows), _MULTIPROCESSORS) * trips * _TRIP_MICROSECONDS
+    grid = grid_of(plan.rows, device)
+    trips = sum(_trips(plan, phase, grid.height) for phase in plan.phases)
+    return grid.waves * trips * _TRIP_MICROSECONDS
 
 
 def stepped_microseconds(plan: RowPlan) -> float:
@@ -107,6 +119,6 @@ def stepped_microseconds(plan: RowPlan) -> float:
     return plan.stepped_launches * _LAUNCH_MICROSECONDS
 
 
-def is_worthwhile(plan: RowPlan) -> bool:
+def is_worthwhile(plan: RowPlan, device: torch.device) -> bool:
     fits = plan.real is torch.float32 and len(plan.phases) <= _MOST_PHASES
-    return fits and kernel_microseconds(plan) <= stepped_microseconds(plan)
+    return fits and kernel_microseconds(plan, device) <= stepped_microseconds(plan)

@@ -12,9 +12,8 @@ from torch.nn import functional
 
 from flexsn.backends.gpu.row_cost import (
     THREADS,
-    blocks_for,
+    grid_of,
     reduction_tile,
-    rows_in_a_block,
     span,
     tile_of,
 )
@@ -46,8 +45,9 @@ def _map(plan: RowPlan, phase: Map, height: int) -> Iterator[str]:
 
 
 def _copy(plan: RowPlan, phase: Copy, height: int) -> Iterator[str]:
-    columns = phase.to, phase.start, phase.length, phase.stride
-    yield _call("copy_columns", plan, phase, *columns, span(height * phase.length))
+    columns = phase.to, phase.start, phase.length, phase.stride, phase.repeats, phase.distance
+    count = span(height * phase.repeats * phase.length)
+    yield _call("copy_columns", plan, phase, *columns, count)
 
 
 def _pitch(columns: int) -> int:
@@ -80,8 +80,8 @@ def _most_events(plan: RowPlan) -> int:
     return max((phase.inner for phase in plan.phases if isinstance(phase, Product)), default=1)
 
 
-def emit(plan: RowPlan) -> str:
-    slots, height = [slot.buffer.name for slot in plan.slots], rows_in_a_block(plan.rows)
+def emit(plan: RowPlan, device: torch.device) -> str:
+    slots, height = [slot.buffer.name for slot in plan.slots], grid_of(plan.rows, device).height
     step = [f"time = tl.cast({'steps - 1 - t' if plan.reverse else 't'}, tl.int64)"]
     # If the compiler saw that the rows stay the same, it would hold every address in registers.
     step.append("first = block * HEIGHT + (t & zero)")
@@ -107,12 +107,13 @@ def emit(plan: RowPlan) -> str:
 
 
 class Launcher:
-    def __init__(self, plan: RowPlan) -> None:
-        self.plan, self.function = plan, launch.jitted(emit(plan), "cycle")
+    def __init__(self, plan: RowPlan, device: torch.device) -> None:
+        self.plan, self.function = plan, launch.jitted(emit(plan, device), "cycle")
+        self._blocks = grid_of(plan.rows, device).blocks
 
     def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
         """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
-        rows, blocks, args = self.plan.rows, blocks_for(self.plan.rows), list[Any]()
+        rows, blocks, args = self.plan.rows, self._blocks, list[Any]()
         like = next(tensor for tensor in tensors if tensor is not None)
         for slot, tensor in zip(self.plan.slots, tensors, strict=True):
             if slot.role is Role.SCRATCH:

@@ -38,11 +38,17 @@ def copy_columns(
     start: tl.constexpr,
     length: tl.constexpr,
     stride: tl.constexpr,
+    repeats: tl.constexpr,
+    distance: tl.constexpr,
     span: tl.constexpr,
 ) -> None:
-    for done in range(0, height * length, span):
-        row, column, inside = cells(done, first, rows, length, height, span)
-        offset = row * source_layout[1] + (start + column * stride) * source_layout[2]
+    for done in range(0, height * repeats * length, span):
+        row, column, inside = cells(done, first, rows, repeats * length, height, span)
+        if repeats > 1:
+            origin = start + column // length * distance + column % length * stride
+        else:
+            origin = start + column * stride
+        offset = row * source_layout[1] + origin * source_layout[2]
         tl.store(
             target + row * target_layout[1] + to + column, tl.load(source + offset, inside), inside
         )
