@@ -1,37 +1,18 @@
-"""Runs every benchmark, and writes a table, JSON and a plot."""
+"""Runs every benchmark, and writes tables and JSON as each part ends, and plots."""
 
-import contextlib
 import functools
-import importlib.metadata
-import json
-import platform
-import re
 import sys
-from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from bench import against_jax, overheads, peaks, render, steps, studies, whole_models
 from bench.contestants import CONTESTANTS, RECURRENT_PEERS
+from bench.machine import machine
 from bench.memory import kept_by_peers, kept_bytes
 from bench.speed import compete
-from bench.timing import DEVICE, in_new_process, options
+from bench.timing import DEVICE, in_new_process, options, unless_missing
 from bench.workloads import RECURRENT, WORKLOADS, wide
-
-
-def machine() -> dict[str, Any]:
-    facts: dict[str, Any] = {"device": platform.processor(), "threads": torch.get_num_threads()}
-    with contextlib.suppress(OSError, IndexError):
-        facts["device"] = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
-    facts["vectors"] = torch.backends.cpu.get_cpu_capability()
-    if DEVICE == "cuda":
-        facts["device"] = torch.cuda.get_device_name()
-    for package in ("torch", "triton", "jax", "spikingjelly", "snntorch", "norse"):
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            facts[package] = importlib.metadata.version(package)
-    return facts
 
 
 def sweep(rounds: int) -> dict[str, float]:
@@ -40,7 +21,7 @@ def sweep(rounds: int) -> dict[str, float]:
 
 
 def main() -> None:
-    args = options(__doc__, rounds=7)
+    args = options(__doc__, rounds=7).parse_args()
     few = max(args.rounds - 2, 3)
     jobs = {
         "Whole networks, JAX over flexsn": lambda: against_jax.networks(args.rounds),
@@ -64,24 +45,28 @@ def main() -> None:
             for title, study in (steps.STUDIES | overheads.STUDIES).items()
         },
     }
-    results = {
-        "machine": machine(),
-        "models": whole_models.measure(few),
-        "studies": {title: job() for title, job in tqdm(jobs.items(), "studies")},
-        "races": {
-            n: compete(w, CONTESTANTS, args.rounds) for n, w in tqdm(WORKLOADS.items(), "races")
-        },
-        "recurrent": {
-            n: compete(w, RECURRENT_PEERS, few) for n, w in tqdm(RECURRENT.items(), "recurrent")
-        },
-    }
-    if DEVICE == "cpu" and sys.platform == "linux":
-        results["peaks"] = peaks.measure(rounds=3)
-        render.plot_peaks(results["peaks"], args.out / "memory.png")
-    (args.out / "results.json").write_text(json.dumps(results, indent=1))
-    (args.out / "results.md").write_text(table := render.tables(results), encoding="utf-8")
+    results: dict[str, Any] = {"machine": machine(), "studies": {}}
+
+    def record(**parts: Any) -> None:
+        results.update(parts)
+        render.write(results, render.tables(results), args.out / "results")
+
+    record(models=whole_models.measure(few))
+    for title, job in tqdm(jobs.items(), "studies"):
+        record(studies={**results["studies"], title: unless_missing(job)})
+    record(
+        races={n: compete(w, CONTESTANTS, args.rounds) for n, w in tqdm(WORKLOADS.items(), "races")}
+    )
     render.plot(results, args.out / "speed.png")
-    print(f"{table}\nThe table, the JSON and the plots are in {args.out}.")
+    record(
+        recurrent={
+            n: compete(w, RECURRENT_PEERS, few) for n, w in tqdm(RECURRENT.items(), "recurrent")
+        }
+    )
+    if DEVICE == "cpu" and sys.platform == "linux":
+        record(peaks=peaks.measure(rounds=3))
+        render.plot_peaks(results["peaks"], args.out / "memory.png")
+    print(f"{render.tables(results)}\nThe table, the JSON and the plots are in {args.out}.")
 
 
 if __name__ == "__main__":

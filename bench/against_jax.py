@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 import flexsn
-from bench.contestants import STOCK, jax_lib
+from bench.contestants import STOCK, jax_lib, jitted, to_jax
 from bench.speed import agrees, excerpt, keep_freed_memory
-from bench.timing import DEVICE, in_new_process, race
+from bench.timing import DEVICE, in_new_process, race, unless_missing
 from bench.workloads import Lib
 
 
@@ -98,9 +98,8 @@ def _theirs(network: Network) -> Callable[[], Sequence[Any]]:
             s = layer(s @ w, weights[count] if network.is_recurrent and i == 0 else None)
         return (s.sum(0) ** 2).mean()
 
-    x, weights = jax.tree.map(lambda t: jnp.asarray(t.cpu().numpy()), _tensors(network))
-    gradients = jax.jit(jax.grad(loss))
-    return lambda: jax.block_until_ready(gradients(weights, x))
+    x, weights = to_jax(_tensors(network))
+    return jitted(jax.grad(loss), weights, x)[0]
 
 
 def jax_over_flexsn(name: str, rounds: int) -> float:
@@ -114,10 +113,12 @@ def jax_over_flexsn(name: str, rounds: int) -> float:
     return timings["JAX"].ms / timings["flexsn"].ms
 
 
-def networks(rounds: int) -> dict[str, float]:
+def networks(rounds: int) -> dict[str, float | None]:
     calls = {name: f"jax_over_flexsn({name!r}, {rounds})" for name in NETWORKS}
-    return {name: in_new_process(__spec__.name, call) for name, call in calls.items()}
+    return {
+        name: unless_missing(in_new_process, __spec__.name, call) for name, call in calls.items()
+    }
 
 
 if __name__ == "__main__":
-    print({name: round(ratio, 2) for name, ratio in networks(7).items()})
+    print({name: round(ratio, 2) if ratio else "missing" for name, ratio in networks(7).items()})

@@ -10,19 +10,19 @@ from torch import Tensor, nn
 
 import flexsn
 from bench import workloads
+from bench.processes import NotApplicable
+from bench.timing import DEVICE
 from bench.workloads import Lib, Workload
 
 Tensors = list[Tensor]
 
 
-class NotApplicable(Exception):
-    """A peer has no such neuron, or cannot run it."""
-
-
 class Entry(NamedTuple):
     train: Callable[[], Sequence[Any]]  # Gives the outputs, and then the gradients.
-    infer: Callable[[], Sequence[Any]]
+    infer: Callable[[], Sequence[Any]] | None
     checked: int | None = None  # How many of `train`'s results must agree. None is all.
+    peak: Callable[[], int] | None = None  # The bytes that training takes, if torch cannot tell.
+    reload: Callable[[], object] = lambda: None  # Renews its copies of the weights, if it has any.
 
 
 class _SigmoidSpike(torch.autograd.Function):
@@ -136,29 +136,55 @@ def torch_gru(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tenso
     return _entry(lambda x: layer(x)[0], inputs, [*layer.parameters()], grads)._replace(checked=2)
 
 
+def jax_spike(slope: Callable[[Any], Any], fires: Callable[[Any], Any] = lambda u: u >= 0) -> Any:
+    import jax
+
+    step = jax.custom_vjp(lambda u: fires(u).astype(u.dtype))
+    step.defvjp(lambda u: (step(u), u), lambda u, grad: (grad * slope(u),))
+    return step
+
+
 def jax_lib() -> Lib:
     import jax
     from jax import numpy as jnp
 
-    def spike(slope: Callable[[Any], Any]) -> Any:
-        step = jax.custom_vjp(lambda u: (u >= 0).astype(u.dtype))
-        step.defvjp(lambda u: (step(u), u), lambda u, grad: (grad * slope(u),))
-        return step
-
     return Lib(
-        fire=spike(lambda u: 4.0 * (y := jax.nn.sigmoid(4.0 * u)) * (1.0 - y)),
-        fire_atan=spike(lambda u: 1.0 / (1.0 + (math.pi * u) ** 2)),
+        fire=jax_spike(lambda u: 4.0 * (y := jax.nn.sigmoid(4.0 * u)) * (1.0 - y)),
+        fire_atan=jax_spike(lambda u: 1.0 / (1.0 + (math.pi * u) ** 2)),
         sigmoid=jax.nn.sigmoid,
         tanh=jnp.tanh,
     )
 
 
+def to_jax(tensors: Any) -> Any:
+    """A tree of tensors as one of arrays, on the same kind of device."""
+    import jax
+
+    if (DEVICE == "cuda") != (jax.default_backend() == "gpu"):
+        raise NotApplicable("JAX has no GPU" if DEVICE == "cuda" else "torch has no GPU")
+    return jax.tree.map(lambda t: jax.numpy.array(t.detach().cpu().numpy()), tensors)
+
+
+def jitted(function: Callable[..., Any], *args: Any) -> tuple[Callable[[], Any], Callable[[], int]]:
+    """The call of a JAX function, and a function for the bytes that it takes."""
+    import jax
+
+    built = jax.jit(function)
+
+    def call() -> Any:
+        # On a GPU, calls queue up as torch's do, and `seconds` waits for the last.
+        return built(*args) if DEVICE == "cuda" else jax.block_until_ready(built(*args))
+
+    def peak() -> int:
+        memory = built.lower(*args).compile().memory_analysis()
+        return memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+    return call, peak
+
+
 def jax_scan(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensors) -> Entry:
     import jax
     from jax import numpy as jnp
-
-    if inputs[0].is_cuda != (jax.default_backend() == "gpu"):
-        raise NotApplicable("JAX runs on another device")
 
     lib = jax_lib()
 
@@ -173,11 +199,9 @@ def jax_scan(work: Workload, inputs: Tensors, parameters: Tensors, grads: Tensor
         outputs, pullback = jax.vjp(forward, xs, statics)
         return jax.tree.leaves((outputs, pullback(cotangents)))
 
-    args = [tuple(jnp.asarray(t.cpu().numpy()) for t in ts) for ts in (inputs, parameters, grads)]
-    train, infer = jax.jit(both), jax.jit(forward)
-    return Entry(
-        lambda: jax.block_until_ready(train(*args)), lambda: jax.block_until_ready(infer(*args[:2]))
-    )
+    args = to_jax([tuple(tensors) for tensors in (inputs, parameters, grads)])
+    (train, peak), (infer, _) = jitted(both, *args), jitted(forward, *args[:2])
+    return Entry(train, infer, peak=peak)
 
 
 def spikingjelly_node(work: Workload, inputs: Tensors, _: Tensors, grads: Tensors) -> Entry:
@@ -186,7 +210,13 @@ def spikingjelly_node(work: Workload, inputs: Tensors, _: Tensors, grads: Tensor
     nodes = {workloads.integrate_and_fire: neuron.IFNode, workloads.lif: neuron.LIFNode}
     if work.equation not in nodes:
         raise NotApplicable("it has no such neuron")
-    return _entry(_resetting(nodes[work.equation](step_mode="m")), inputs, [], grads)
+    node = nodes[work.equation](step_mode="m")
+    if work.dtype is torch.float16:  # Unless it is told of this type, it takes its Python loop.
+        from spikingjelly.activation_based import precision
+
+        half = precision.PrecisionConfig("fp16", neuron_storage="fp16")
+        node = precision.prepare_model_for_precision(node, DEVICE, half).model
+    return _entry(_resetting(node), inputs, [], grads)
 
 
 def spikingjelly_flexsn(

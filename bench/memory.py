@@ -1,6 +1,5 @@
 """How much memory a call keeps for backward, and how much it takes at its peak."""
 
-import contextlib
 import ctypes
 import math
 import re
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bench.contestants import PEERS, flexsn_layer
+from bench.timing import unless_missing
 from bench.workloads import Workload
 from flexsn.runtime.pool import POOL
 
@@ -35,15 +35,15 @@ def kept_bytes(work: Workload, backend: str = "cpu") -> float:
     return saved_bytes(lambda: layer(*(x.requires_grad_() for x in inputs))) / inputs[0].numel()
 
 
-def kept_by_peers(work: Workload) -> dict[str, float]:
-    """The same, for those that use autograd and are installed."""
-    found = {}
-    for name in [name for name in PEERS if name != "JAX"]:
-        with contextlib.suppress(ImportError):
-            train = PEERS[name](work, *work.tensors("cpu")).train
-            train()
-            found[name] = saved_bytes(train) / math.prod(work.shape)
-    return found
+def kept_by_peers(work: Workload) -> dict[str, float | None]:
+    """The same, for those that use autograd."""
+
+    def kept(name: str) -> float:
+        train = PEERS[name](work, *work.tensors("cpu")).train
+        train()
+        return saved_bytes(train) / math.prod(work.shape)
+
+    return {name: unless_missing(kept, name) for name in PEERS if name != "JAX"}
 
 
 def peak_bytes(function: Callable[[], object]) -> int:

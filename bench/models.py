@@ -282,20 +282,20 @@ ON_FRAMES = {
 }
 
 
-def _recurrent(width: int, dropout: float = 0.0) -> Model:
+def recurrent_model(width: int, dropout: float = 0.0) -> Model:
     return Model(functools.partial(Recurrent, width, dropout), 100, 64, _batch_first(700, 0.04))
 
 
-def _vision(depth: int, channels: int, side: int, steps: int, batch: int) -> Model:
+def vision_model(depth: int, channels: int, side: int, steps: int, batch: int) -> Model:
     make = functools.partial(Vision, depth, channels, side)
     return Model(make, steps, batch, lambda n, t: _events(t, n, 2, side, side, rate=0.1))
 
 
 # These have the sizes that people train on a GPU, and are raced there alone.
 FOR_A_GPU = {
-    "recurrent": _recurrent(256),
-    "recurrent with dropout": _recurrent(256, dropout=0.1),
-    "recurrent, 1,024 wide": _recurrent(1024),
-    "small images": _vision(3, 64, 32, steps=8, batch=64),
-    "gestures": _vision(5, 128, 128, steps=16, batch=16),
+    "recurrent": recurrent_model(256),
+    "recurrent with dropout": recurrent_model(256, dropout=0.1),
+    "recurrent, 1,024 wide": recurrent_model(1024),
+    "small images": vision_model(3, 64, 32, steps=8, batch=64),
+    "gestures": vision_model(5, 128, 128, steps=16, batch=16),
 }

@@ -44,8 +44,9 @@ def measure(rounds: int) -> dict[str, Any]:
     found: dict[str, Any] = {"megabytes": {}, "time": {}, "by length": {}}
     with tempfile.TemporaryDirectory() as cache:
 
-        def measured(*args: object) -> float:
-            return timing.in_new_process(__spec__.name, f"megabytes{args}", cache=cache)
+        def measured(*args: object) -> float | None:
+            call = f"megabytes{args}"
+            return timing.unless_missing(timing.in_new_process, __spec__.name, call, cache=cache)
 
         for name, mode in tqdm([*itertools.product(NETWORKS, MODES)], "peaks"):
             trains, row = MODES[mode], f"{name}, {mode}"
@@ -61,7 +62,8 @@ def measure(rounds: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    args = timing.options(__doc__, rounds=3)
+    args = timing.options(__doc__, rounds=3).parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
     print(render.peak_tables(peaks := measure(args.rounds)))
     render.plot_peaks(peaks, args.out / "memory.png")
 

@@ -8,27 +8,27 @@ Each peer has a second one with a warm malloc, and counts with the faster of the
 import argparse
 import contextlib
 import ctypes
-import multiprocessing
+import math
 import platform
 from collections.abc import Iterable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 import torch
 
-from bench.contestants import EVERYONE, PEERS, RECURRENT_PEERS, Entry, NotApplicable
-from bench.timing import DEVICE, Sampler, Timing, interleave, seconds
+from bench.contestants import EVERYONE, PEERS, RECURRENT_PEERS
+from bench.processes import Absent, Jobs, Process
+from bench.timing import DEVICE, Timing, interleave, seconds
 from bench.workloads import RECURRENT, WORKLOADS, Workload
 
 _CHECKED = 1 << 18  # Elements of each result, evenly spread.
 _HAS_MALLOPT = DEVICE == "cpu" and platform.libc_ver()[0] == "glibc"
-_entries: list[Entry] = []  # In a contestant's process, its own.
 
 
 def excerpt(result: Any) -> np.ndarray:
-    values = np.asarray(result.detach().cpu() if isinstance(result, torch.Tensor) else result)
-    return values.reshape(-1)[:: values.size // _CHECKED | 1].copy()
+    values = result.detach() if isinstance(result, torch.Tensor) else np.asarray(result)
+    values = values.reshape(-1)[:: math.prod(values.shape) // _CHECKED | 1]
+    return np.array(values.cpu().numpy() if isinstance(values, torch.Tensor) else values)
 
 
 def keep_freed_memory() -> None:
@@ -39,20 +39,16 @@ def keep_freed_memory() -> None:
         ctypes.CDLL(None).mallopt(trim_threshold, -1)
 
 
-def _enter(name: str, warm: bool, work: Workload) -> tuple[float, list[np.ndarray]]:
-    """The seconds of the first call, and the results to compare."""
+def _set_up(name: str, warm: bool, work: Workload) -> tuple[Jobs, tuple[float, list[np.ndarray]]]:
+    """It reports the seconds of the first call, and the results to compare."""
     if warm:
         keep_freed_memory()
-    _entries.append(entry := EVERYONE[name](work, *work.tensors(DEVICE)))
-    first_call = seconds(entry.train)
+    entry = EVERYONE[name](work, *work.tensors(DEVICE))
+    jobs, first_call = {"train": entry.train, "infer": entry.infer}, seconds(entry.train)
     if work.drive is not None:  # With feedback, one flipped spike soon changes all the others.
         short = work._replace(shape=(12, *work.shape[1:]))
         entry = EVERYONE[name](short, *short.tensors(DEVICE))
-    return first_call, [excerpt(result) for result in entry.train()[: entry.checked]]
-
-
-def _sample(job: str, calls: int) -> float:
-    return seconds(getattr(_entries[0], job), calls)
+    return jobs, (first_call, [excerpt(result) for result in entry.train()[: entry.checked]])
 
 
 def agrees(got: np.ndarray, want: np.ndarray) -> bool:
@@ -64,30 +60,26 @@ def agrees(got: np.ndarray, want: np.ndarray) -> bool:
 def compete(
     work: Workload, names: Iterable[str], rounds: int, jobs: Iterable[str] = ("train", "infer")
 ) -> dict[str, Any]:
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["torch", "torch._dynamo"])
-    pools, absent, first_call, results = {}, {}, {}, {}
+    processes, absent, first_call, results = {}, {}, {}, {}
     with contextlib.ExitStack() as stack:
         for name in dict.fromkeys(["flexsn", "eager", *names]):
             for warm in (False, True)[: 1 + (_HAS_MALLOPT and name in PEERS | RECURRENT_PEERS)]:
-                pool = stack.enter_context(ProcessPoolExecutor(1, context))
+                process = stack.enter_context(Process())
                 try:
-                    first, results[name, warm] = pool.submit(_enter, name, warm, work).result()
-                except (ImportError, NotApplicable) as reason:
-                    absent[name] = "missing" if isinstance(reason, ImportError) else str(reason)
+                    first, results[name, warm] = process.enter(_set_up, name, warm, work)
+                except Absent as reason:
+                    if name in ("flexsn", "eager"):
+                        raise SystemExit(f"{name} {reason}\n{reason.details}") from None
+                    absent[name] = str(reason)
                     break
-                pools[name, warm] = pool
+                processes[name, warm] = process
                 first_call.setdefault(name, first)
         for (name, _), excerpts in results.items():
             if not all(map(agrees, excerpts, results["eager", False])):
                 raise SystemExit(f"{name} disagrees with the eager loop on the shape {work.shape}.")
-
-        def sampler(pool: ProcessPoolExecutor, job: str) -> Sampler:
-            return lambda calls: pool.submit(_sample, job, calls).result()
-
         best: dict[str, dict[str, Timing]] = {job: {} for job in jobs}
         for job, timings in best.items():
-            samplers = {key: sampler(pool, job) for key, pool in pools.items()}
+            samplers = {key: process.sampler(job) for key, process in processes.items()}
             for (name, _), timing in interleave(samplers, rounds).items():
                 timings[name] = min(timing, timings.get(name, timing))
     return {**best, "first_call_s": first_call, "absent": absent}
@@ -105,6 +97,8 @@ def main() -> None:
             for name, (ms, spread) in result[job].items():
                 ratio = ms / result[job]["flexsn"].ms
                 print(f"{workload:15}{job:6}{name:20}{ms:9.3f} ms ±{spread:4.0%}{ratio:7.2f}x")
+        for name, reason in result["absent"].items():
+            print(f"{workload:21}{name:20}{reason}")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from bench.contestants import flexsn_layer, ours
 from bench.memory import kept_bytes, peak_bytes
-from bench.timing import DEVICE, race
+from bench.timing import DEVICE, race, unless_missing
 from bench.workloads import RECURRENT, Lib, Workload
 from flexsn import functional
 
@@ -106,4 +106,7 @@ STUDIES = {
 
 if __name__ == "__main__":
     for title, study in STUDIES.items():
-        print(title, {name: round(value, 2) for name, value in study(5).items()})
+        found = unless_missing(study, 5)
+        print(
+            title, {name: round(value, 2) for name, value in found.items()} if found else "missing"
+        )

@@ -6,26 +6,22 @@ twice, with the stock allocator and with a warm one, and counts with the faster.
 
 import argparse
 import contextlib
-import functools
-import multiprocessing
 import tempfile
-from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 import flexsn
 from bench import render
-from bench.models import FOR_A_GPU, MODELS, ON_FRAMES
+from bench.models import FOR_A_GPU, MODELS, ON_FRAMES, Model
+from bench.processes import Absent, Jobs, Missing, Process
 from bench.speed import agrees, excerpt, keep_freed_memory
 from bench.timing import DEVICE, in_new_process, interleave, seconds
 
 EVERY_MODEL = MODELS | ON_FRAMES
 _CHECKED_STEPS = 12  # With feedback, one flipped spike soon changes all the others.
-_jobs: dict[str, Callable[[], object]] = {}  # In a contestant's process, its own.
 
 
 def _made(name: str, compiles: bool) -> nn.Module:
@@ -34,11 +30,20 @@ def _made(name: str, compiles: bool) -> nn.Module:
     return flexsn.compile(net, strict=True) if compiles else net
 
 
-def jobs(net: nn.Module, name: str, batch: int = 0, steps: int = 0) -> dict[str, Callable[[], Any]]:
-    """Training gives the scores, and then the gradients."""
+def jobs(net: nn.Module, name: str, batch: int = 0, steps: int = 0) -> Jobs:
     model = (EVERY_MODEL | FOR_A_GPU)[name]
-    batch, steps = batch or model.batch, steps or model.steps
-    x, labels = model.data(batch, steps).to(DEVICE), torch.randint(10, (batch,), device=DEVICE)
+    return jobs_of(net, model._replace(batch=batch or model.batch, steps=steps or model.steps))
+
+
+def examples(model: Model) -> tuple[Tensor, Tensor]:
+    """A batch of inputs, and its labels."""
+    x = model.data(model.batch, model.steps).to(DEVICE)
+    return x, torch.randint(10, (model.batch,), device=DEVICE)
+
+
+def jobs_of(net: nn.Module, model: Model) -> Jobs:
+    """Training gives the scores, and then the gradients."""
+    (x, labels), steps = examples(model), model.steps
 
     def train() -> list[Tensor]:
         scores = net.train()(x, steps)
@@ -48,36 +53,25 @@ def jobs(net: nn.Module, name: str, batch: int = 0, steps: int = 0) -> dict[str,
     return {"train": train, "infer": torch.no_grad()(lambda: net.eval()(x, steps))}
 
 
-def _enter(name: str, compiles: bool, warm: bool) -> list[Any]:
-    """The results to compare."""
+def _set_up(name: str, compiles: bool, warm: bool) -> tuple[Jobs, list[Any]]:
+    """It reports the results to compare."""
     if warm:
         keep_freed_memory()
-    _jobs.update(jobs(net := _made(name, compiles), name))
-    return [excerpt(result) for result in jobs(net, name, steps=_CHECKED_STEPS)["train"]()]
-
-
-def _sample(job: str, calls: int) -> float:
-    return seconds(_jobs[job], calls)
-
-
-def _sample_in(pool: ProcessPoolExecutor, job: str, calls: int) -> float:
-    return pool.submit(_sample, job, calls).result()
+    timed = jobs(net := _made(name, compiles), name)
+    return timed, [excerpt(result) for result in jobs(net, name, steps=_CHECKED_STEPS)["train"]()]
 
 
 def compete(name: str, rounds: int) -> dict[str, Any]:
     """For each job, the timings of "flexsn" and of the "loop"."""
-    context, found = multiprocessing.get_context("forkserver"), {}
-    context.set_forkserver_preload(["torch", "torch._dynamo"])
+    found = {}
     ways = [(True, False), (False, False), (False, True)]  # Whether it compiles, and is warm.
     with contextlib.ExitStack() as stack:
-        pools = {way: stack.enter_context(ProcessPoolExecutor(1, context)) for way in ways}
-        ours, theirs, _ = (pool.submit(_enter, name, *way).result() for way, pool in pools.items())
+        processes = {way: stack.enter_context(Process()) for way in ways}
+        ours, theirs, _ = (each.enter(_set_up, name, *way) for way, each in processes.items())
         if not all(map(agrees, ours, theirs)):
             raise SystemExit(f"The model {name!r} gives other results when it is compiled.")
         for job in ("train", "infer"):
-            samplers = {
-                way: functools.partial(_sample_in, pool, job) for way, pool in pools.items()
-            }
+            samplers = {way: process.sampler(job) for way, process in processes.items()}
             compiled, *loops = interleave(samplers, rounds).values()
             found[job] = {"flexsn": compiled, "loop": min(loops)}
     return found
@@ -101,9 +95,18 @@ def new_batch_size(name: str) -> float:
 
 
 def measure(rounds: int, names: Iterable[str] = EVERY_MODEL) -> dict[str, Any]:
-    found = {}
+    """A model has None if the library of its neurons is missing."""
+    from tqdm import tqdm  # `bench.gpu` uses this module on machines that lack it.
+
+    found: dict[str, Any] = {}
     for name in tqdm([*names], "models"):
-        found[name] = compete(name, rounds)
+        try:
+            found[name] = compete(name, rounds)
+        except Missing:
+            found[name] = None
+            continue
+        except Absent as reason:
+            raise SystemExit(f"The model {name!r} {reason}\n{reason.details}") from None
         with tempfile.TemporaryDirectory() as cache:
             for study in ("first_call", "new_batch_size"):
                 found[name][study] = in_new_process(

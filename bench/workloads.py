@@ -67,6 +67,7 @@ class Workload(NamedTuple):
     outputs: int = 1
     parameters: tuple[tuple[int, ...], ...] = ()
     drive: tuple[float, float] | None = None  # The input's mean and deviation, with weights.
+    dtype: torch.dtype = torch.float32  # That of the inputs and the outputs.
 
     def tensors(self, device: str) -> tuple[list[Tensor], list[Tensor], list[Tensor]]:
         """The inputs, the parameters, and the gradients of the outputs."""
@@ -79,7 +80,7 @@ class Workload(NamedTuple):
             # On a grid, sums over spikes are exact in any order.
             parameters = [(w / len(w) ** 0.5 * 4096).round() / 4096 for w in weights]
         grads = [torch.randn(self.shape, device=device) for _ in range(self.outputs)]
-        return inputs, parameters, grads
+        return [x.to(self.dtype) for x in inputs], parameters, [g.to(self.dtype) for g in grads]
 
 
 def wide(steps: int) -> Workload:
