@@ -1,0 +1,1 @@
+"""The races on a GPU: `python -m bench.gpu`."""
