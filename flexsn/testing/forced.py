@@ -115,7 +115,8 @@ class _Comparison:
         # A tie between neurons is broken only if they move apart.
         for ulps, apart, (position, x) in itertools.product(NUDGES[1:], (0, 1, 1), enumerate(args)):
             if x.is_floating_point():
-                signs = 1 - 2 * apart * torch.randint(2, x.shape, generator=generator).to(x)
+                bits = torch.randint(2, x.shape, generator=generator, device="cpu")
+                signs = 1 - 2 * apart * bits.to(x)
                 nudge = ulps * torch.finfo(x.dtype).eps * x.abs().clamp(min=1) * signs
                 _rewind(self.device, before)
                 yield self._apply([*args[:position], x + nudge, *args[position + 1 :]])[0]
@@ -158,7 +159,8 @@ class _Comparison:
             if not self.got[index].requires_grad:
                 raise AssertionError(f"{self.labels[index]} has a gradient in the loop only.")
             y = self.want[index]
-            weight = torch.randn(y.shape, generator=generator).to(y).view(len(y), self.rows, -1)
+            weight = torch.randn(y.shape, generator=generator, device="cpu")
+            weight = weight.to(y).view(len(y), self.rows, -1)
             weights.append((weight * ~self.flipped[:, None]).view(y.shape))
         return [
             torch.autograd.grad(

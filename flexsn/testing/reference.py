@@ -90,7 +90,7 @@ class _Comparison:
         for index in used:
             if not self.got[index].requires_grad:
                 raise AssertionError(f"{self.labels[index]} has a gradient in the loop only.")
-            weight = torch.randn(self.want[index].shape, generator=generator)
+            weight = torch.randn(self.want[index].shape, generator=generator, device="cpu")
             weights.append(weight.to(self.want[index]) * ~self.flipped)
         for results in (self.got, self.want) if used else ():
             ends = [results[index] for index in used]
@@ -114,6 +114,24 @@ class _Comparison:
                 index = wrong.nonzero()[-1 if timed else 0].tolist()  # Backward starts at the end.
                 text = describe(f"The gradient of `{name}`", got, want, index, timed)
                 raise AssertionError(f"{text} This is a real fault.")
+
+
+def _device_of(kernel: FlexSNKernel, states: Sequence[Tensor]) -> torch.device:
+    """That of the states and the core's tensors. A number in a CPU tensor goes with any device."""
+    walk = walk_of(kernel._step())
+    tensors = [*states, *(walk.values[index] for index in walk.tensors.values())]
+    devices = [tensor.device for tensor in tensors if tensor.dim() or not tensor.is_cpu]
+    others = [device for device in devices if device.type != "cpu"]
+    return next(iter(others + devices), torch.get_default_device())
+
+
+def _random_inputs(
+    kernel: FlexSNKernel, shape: Sequence[int], device: torch.device, seed: int
+) -> tuple[Tensor, ...]:
+    """The CPU draws them, so that a seed gives the same values on every device."""
+    generator, count = torch.Generator().manual_seed(seed), kernel._counts()[0]
+    drawn = [torch.randn(*shape, generator=generator, device="cpu") for _ in range(count)]
+    return tuple((x + 0.5).to(device) for x in drawn)
 
 
 def _zero_states(kernel: FlexSNKernel, inputs: Sequence[Tensor], count: int) -> list[Tensor]:
@@ -147,7 +165,8 @@ def assert_matches_reference(
 
     Args:
         core: A core, or a neuron of `flexsn.neuron`.
-        inputs: `[T, ...]` sequences. Without any, random ones of the given `shape` are used.
+        inputs: `[T, ...]` sequences. Without any, random ones of the given `shape` are used, on
+            the device of the states and the core's tensors, or else on the default device.
         states: The initial states, by default zeros of the shapes that `FlexSN` finds.
         backend: The kernel backend to check.
         rtol, atol: By default 1e-10, 1e-5, 4e-3 and 3e-2 for float64, float32, float16 and
@@ -174,13 +193,9 @@ def assert_matches_reference(
         options.setdefault("num_states", len(states))
     kernel = FlexSNKernel(core, backend=backend, strict=True, **options)
     kernel._binding.signature = signature or kernel._binding.signature
-    num_inputs, num_states = kernel._counts()
-    generator = torch.Generator().manual_seed(seed + 1)
-    inputs = inputs or tuple(
-        torch.randn(*shape, generator=generator) + 0.5 for _ in range(num_inputs)
-    )
+    inputs = inputs or _random_inputs(kernel, shape, _device_of(kernel, states or ()), seed + 1)
     if states is None:
-        states = _zero_states(kernel, inputs, num_states)
+        states = _zero_states(kernel, inputs, kernel._counts()[1])
     args = [t.detach().requires_grad_(t.is_floating_point()) for t in (*inputs, *states)]
     try:
         with torch.enable_grad():

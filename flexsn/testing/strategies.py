@@ -75,11 +75,15 @@ def sequences(
     shape: SearchStrategy[tuple[int, ...]] | None = None,
     dtype: SearchStrategy[torch.dtype] | None = None,
 ) -> SearchStrategy[Tensor]:
-    """Input sequences with values around a threshold of 1, in any of the `layouts()`."""
+    """Input sequences with values around a threshold of 1, in any of the `layouts()`.
+
+    They are on the default device, and have the same values on every device.
+    """
 
     def build(size: tuple[int, ...], kind: torch.dtype, layout: str, seed: int) -> Tensor:
-        x = torch.randn(size, generator=torch.Generator().manual_seed(seed)) + 0.5
-        return laid_out((x if kind.is_floating_point else x.clamp(min=0).round()).to(kind), layout)
+        x = torch.randn(size, generator=torch.Generator().manual_seed(seed), device="cpu") + 0.5
+        x = (x if kind.is_floating_point else x.clamp(min=0).round()).to(kind)
+        return laid_out(x.to(torch.get_default_device()), layout)
 
     st = _hypothesis()
     shape, dtype = shapes() if shape is None else shape, dtypes() if dtype is None else dtype
