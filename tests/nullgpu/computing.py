@@ -2,7 +2,7 @@
 
 The stand-in interprets generated kernels. Each of torch's own kernels is launched as ever, for its
 checks, its results' layouts and its use of the generator, and the CPU then computes its values.
-So they have the CPU's rounding, but for a division by a number, and are not CUDA's random numbers.
+So they have the CPU's rounding, but for the `substitutes`, and are not CUDA's random numbers.
 """
 
 import contextlib
@@ -13,8 +13,11 @@ import os
 import threading
 import warnings
 
+import numpy as np
 import torch
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+from nullgpu.substitutes import SUBSTITUTES
 
 aten, CPU = torch.ops.aten, torch.device("cpu")
 # These compute nothing, or work on the null GPU as they are.
@@ -46,28 +49,6 @@ def _on_host(value):
     return CPU if isinstance(value, torch.device) else value
 
 
-def _divide(op, dividend, divisor, **options):
-    """CUDA multiplies by the reciprocal of a number."""
-    if not (isinstance(divisor, (int, float)) and divisor and dividend.is_floating_point()):
-        return op(dividend, divisor, **options)
-    wide = dividend.to(torch.promote_types(dividend.dtype, torch.float32))
-    quotient = (wide * (1 / divisor)).to(dividend.dtype)
-    return dividend.copy_(quotient) if op is aten.div_.Tensor else quotient
-
-
-def _batch_norm_backward(x, gradient, weight, *rest):
-    *statistics, eps, _ = rest
-    return aten.native_batch_norm_backward(gradient, x, weight, *statistics, True, eps, [True] * 3)
-
-
-_ON_THE_HOST = {
-    aten.div.Tensor: functools.partial(_divide, aten.div.Tensor),
-    aten.div_.Tensor: functools.partial(_divide, aten.div_.Tensor),
-    aten.cudnn_batch_norm.default: aten.native_batch_norm.default,
-    aten.cudnn_batch_norm_backward.default: _batch_norm_backward,
-}
-
-
 def _store(results, values):
     for result, value in zip(tree_leaves(results), tree_leaves(values), strict=False):
         if isinstance(value, torch.Tensor) and result is not None and result.numel():
@@ -87,16 +68,24 @@ def _drawing_as(generator):
         torch.set_rng_state(state)
 
 
+def _can_launch(op):
+    """A power of a number wraps that in a CUDA tensor, which torch cannot hand to Python."""
+    needs_values = _BY_VALUES.intersection(op.tags) and op.overloadpacket is not aten.index
+    return not needs_values and op is not aten.pow.Scalar
+
+
 def _compute(op, launch, args, kwargs):
-    on_host = _ON_THE_HOST.get(op, op)
-    if _BY_VALUES.intersection(op.tags) and op.overloadpacket is not aten.index:
+    on_host = SUBSTITUTES.get(op, op)
+    if not torch._C._should_allow_numbers_as_tensors(op.overloadpacket.__name__):
+        args = list(_as_the_schema_has_them(op, args))
+    if not _can_launch(op):
         values = on_host(*tree_map(_on_host, args), **tree_map(_on_host, kwargs))
         return tree_map_only(torch.Tensor, _to_device, values)
     generator = kwargs.get("generator") or torch.cuda.default_generators[0]
     draws = torch.Tag.nondeterministic_seeded in op.tags
     with _drawing_as(generator) if draws else contextlib.nullcontext():
         results = launch()
-        if on_host is not op and op.overloadpacket in (aten.div, aten.div_):
+        if op.overloadpacket in (aten.div, aten.div_) and on_host is not op:
             args = [a.item() if isinstance(a, torch.Tensor) and a.is_cpu else a for a in args]
         _store(results, on_host(*tree_map(_on_host, args), **tree_map(_on_host, kwargs)))
     return results
@@ -117,20 +106,26 @@ def _record(op, results, args, kwargs):
 
 
 def _as_the_schema_has_them(op, args):
-    """Python gets a number where torch had wrapped one in a tensor. Only its type matters here."""
+    """Python gets a number where torch had wrapped one in a tensor."""
     tensors = [arg for arg in args if isinstance(arg, torch.Tensor)]
     for parameter, arg in zip(op._schema.arguments, args, strict=False):
         if isinstance(arg, numbers.Number) and isinstance(parameter.type, torch.TensorType):
-            arg = torch.ones((), dtype=torch.result_type(tensors[0], arg), device=CPU)
+            exact = torch.tensor(np.asarray(arg), device=CPU)
+            arg = exact.to(torch.result_type(tensors[0], arg))
         yield arg
+
+
+def _is_in_torchs_kernel():
+    return getattr(_thread, "is_inside", False)
 
 
 def _kernel(op, original, keys, *args, **kwargs):
     def launch():
         return original.call_boxed(keys, *_as_the_schema_has_them(op, args), **kwargs)
 
-    if getattr(_thread, "is_inside", False):  # One of torch's kernels is calling another.
-        return launch()
+    if _is_in_torchs_kernel():
+        # Indexing by a mask takes the size of its result from `nonzero`.
+        return _compute(op, launch, args, kwargs) if op is aten.nonzero.default else launch()
     _thread.is_inside = True
     try:
         with torch._C.DisableTorchFunction(), torch._C._DisableAutocast():
@@ -144,7 +139,7 @@ def _kernel(op, original, keys, *args, **kwargs):
 
 def _operators():
     """Those that compute on the device, and that the CPU has too."""
-    yield from {*_COMPOSITES, *_ON_THE_HOST}
+    yield from {*_COMPOSITES, *SUBSTITUTES}
     on_both = set.intersection(
         *(set(torch._C._dispatch_get_registrations_for_dispatch_key(k)) for k in ("CUDA", "CPU"))
     )
@@ -154,7 +149,7 @@ def _operators():
         name, _, overload = name.partition(".")
         if namespace == "aten" and name not in _LEFT_ALONE:
             op = getattr(getattr(aten, name), overload or "default")
-            if not (op.is_view or op in _ON_THE_HOST):
+            if not (op.is_view or op in SUBSTITUTES):
                 yield op
 
 
@@ -186,7 +181,8 @@ def _install():
     """It gives the two libraries, which undo their part once they are freed."""
     from standin.driver import interpret_launches
 
-    interpret_launches(gpu := ctypes.CDLL("libnullgpu.so"), _submit)
+    # Torch builds some of its own kernels with NVRTC, and launches them as flexsn does.
+    interpret_launches(gpu := ctypes.CDLL("libnullgpu.so"), _submit, ignores=_is_in_torchs_kernel)
     _replay_on_the_host()
     kernels = torch.library.Library("aten", "IMPL")
     with warnings.catch_warnings():

@@ -35,7 +35,11 @@ thread_local cudaStreamCaptureMode capture_mode = cudaStreamCaptureModeGlobal;
 
 // The card.
 
-API cudaError_t cudaGetDeviceCount(int *count) { return answer(count, 1); }
+API cudaError_t cudaGetDeviceCount(int *count) {
+    const char *visible = getenv("CUDA_VISIBLE_DEVICES");
+    return answer(count, !visible || *visible == '0');
+}
+
 API cudaError_t cudaGetDevice(int *ordinal) { return answer(ordinal, 0); }
 API cudaError_t cudaDriverGetVersion(int *version) { return answer(version, device::CUDA_VERSION); }
 API cudaError_t cudaRuntimeGetVersion(int *version) { return cudaDriverGetVersion(version); }

@@ -36,7 +36,9 @@ _Callback = ctypes.CFUNCTYPE(
 )
 
 
-def _on_launch(submit, ptx, name, config, parameters):
+def _on_launch(submit, ignores, ptx, name, config, parameters):
+    if ignores():
+        return 0
     grid, block, shared = config[0].grid, config[0].block, config[0].shared
     try:
         assert grid[1:] == block[1:] == [1, 1]
@@ -80,9 +82,12 @@ def watching(run=True):
         _watchers.pop()
 
 
-def interpret_launches(libcuda, submit):
-    """Both backends then build PTX, and `submit` gets a function that runs it, and the stream."""
-    libcuda.callback = _Callback(functools.partial(_on_launch, submit))
+def interpret_launches(libcuda, submit, ignores=lambda: False):
+    """Both backends then build PTX, and `submit` gets a function that runs it, and the stream.
+
+    While `ignores` gives true, a launch does nothing.
+    """
+    libcuda.callback = _Callback(functools.partial(_on_launch, submit, ignores))
     address = ctypes.cast(libcuda.callback, ctypes.c_void_p).value
     ctypes.c_void_p.in_dll(libcuda, "on_launch").value = address
     torch.Tensor.data_ptr = _data_ptr

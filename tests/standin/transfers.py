@@ -34,7 +34,7 @@ def _convert_address(threads, instruction):
 
 
 def _load(threads, instruction):
-    (targets, address), kind = instruction.operands, instruction.suffixes[-1]
+    (targets, address), kind = instruction.operands[:2], instruction.suffixes[-1]
     cells, first = threads.cells(instruction, address, TYPES[kind].itemsize, len(_listed(targets)))
     for place, name in enumerate(_listed(targets)):
         threads.write(name, cells[first + place].view(TYPES[kind]), kind)
@@ -118,6 +118,7 @@ TRANSFERS = {
     "cvta": _convert_address,
     "ld": _load,
     "st": _store,
+    "createpolicy": lambda threads, instruction: None,  # It makes a load's hint to the cache.
     "cp": _copy,
     "shfl": _shuffle,
     "redux": _reduce,
