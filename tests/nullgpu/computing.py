@@ -26,6 +26,8 @@ _LEFT_ALONE |= {"_local_scalar_dense", "_efficientzerotensor"}
 # They have no kernel of their own for CUDA, and yet reach the device.
 _COMPOSITES = (aten.copy_.default, aten.convolution.default, aten.convolution_backward.default)
 _BY_VALUES = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
+# Torch's kernels call these and read the results: for a mask's size, and to check a spread.
+_READ_BY_KERNELS = {aten.nonzero.default, aten.min.default, aten.ge.Scalar}
 
 _thread = threading.local()
 _captured = []  # The work of the capture that is under way.
@@ -124,8 +126,7 @@ def _kernel(op, original, keys, *args, **kwargs):
         return original.call_boxed(keys, *_as_the_schema_has_them(op, args), **kwargs)
 
     if _is_in_torchs_kernel():
-        # Indexing by a mask takes the size of its result from `nonzero`.
-        return _compute(op, launch, args, kwargs) if op is aten.nonzero.default else launch()
+        return _compute(op, launch, args, kwargs) if op in _READ_BY_KERNELS else launch()
     _thread.is_inside = True
     try:
         with torch._C.DisableTorchFunction(), torch._C._DisableAutocast():
