@@ -1,7 +1,9 @@
 """Counts the memory that torch allocates."""
 
+import gc
 from itertools import accumulate
 
+import torch
 from torch.profiler import ProfilerActivity, profile
 
 from flexsn.runtime.pool import POOL
@@ -27,8 +29,13 @@ def peak_bytes(function):
     return max(accumulate(_changes(function)))
 
 
-def surviving_bytes(function):
+def surviving_bytes(function, device):
     """The size of the tensors that it makes, and that are still alive when it returns."""
+    if device.type == "cuda":  # The profiler misses some of what autograd's own thread frees.
+        gc.collect()
+        before = torch.cuda.memory_allocated(device)
+        function()
+        return torch.cuda.memory_allocated(device) - before
     changes = _changes(function)
     assert changes
     return sum(changes)

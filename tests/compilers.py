@@ -8,13 +8,16 @@ import pytest
 from flexsn.backends.cpu import launch, products, toolchain, zig
 
 
+def skip_or_fail(reason):
+    """Skips the test for something that is missing. CI must run every test, so there it fails."""
+    if os.environ.get("CI"):
+        pytest.fail(reason)
+    pytest.skip(reason)
+
+
 def require(program):
-    """Skips the test if the program is missing. CI must run every test, so there it fails."""
     if not shutil.which(program):
-        reason = f"This test needs {program}. Install it, as with `apt install {program}`."
-        if os.environ.get("CI"):
-            pytest.fail(reason)
-        pytest.skip(reason)
+        skip_or_fail(f"This test needs {program}. Install it, as with `apt install {program}`.")
 
 
 def forget_compiler():

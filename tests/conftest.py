@@ -2,10 +2,13 @@
 
 import os
 import tempfile
+from pathlib import Path
 
-# Triton reads this when it is first imported, which importing flexsn may cause.
-_compiles = "STANDIN" in os.environ or "NULL_GPU" in os.environ
-os.environ.setdefault("TRITON_INTERPRET", "0" if _compiles else "1")
+import pytest
+from chosen import CHOSEN
+
+if "STANDIN" in os.environ:  # The stand-in takes the place of any real card.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "FLEXSN_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="flexsn-tests-")
@@ -24,9 +27,43 @@ collect_ignore = [] if "STANDIN" in os.environ else ["gpu"]
 collect_ignore += [] if os.environ.get("NULL_GPU") == "null" else ["on_null_gpu"]
 
 
+def _choose_how_triton_runs():
+    """Triton reads this when it is first imported, which importing flexsn may cause."""
+    import torch
+
+    if "STANDIN" in os.environ or torch.cuda.is_available():
+        os.environ["TRITON_INTERPRET"] = "0"  # Its interpreter would accept CPU tensors.
+    os.environ.setdefault("TRITON_INTERPRET", "1")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--gpu", action="store_true", help="run only the cases in tests/chosen.py, on the GPU"
+    )
+
+
+def _collect_only_the_chosen_files(config):
+    """Others may import packages that a machine with a GPU lacks."""
+    if config.args_source == pytest.Config.ArgsSource.ARGS:
+        raise pytest.UsageError("--gpu chooses its own files. Use -k to run fewer of their cases.")
+    import torch
+
+    if not torch.cuda.is_available():
+        cause = "STANDIN hides it" if "STANDIN" in os.environ else "it sees none"
+        raise pytest.UsageError(
+            f"--gpu needs a GPU for torch {torch.__version__}, but {cause}. To simulate one, run "
+            "`python tests/nullgpu/run.py --compute -m pytest --gpu`."
+        )
+    config.args = [str(Path(__file__).parent / file) for file in CHOSEN]
+    config.option.markexpr = ""
+
+
 def pytest_configure(config):
+    if config.getoption("gpu"):
+        _collect_only_the_chosen_files(config)
     # Test files are then named by their whole path, so two folders may use the same file name.
     config.option.importmode = "importlib"
     # A process that only hands tests to workers need not spend seconds on importing torch.
     if hasattr(config, "workerinput") or not config.getoption("numprocesses", None):
+        _choose_how_triton_runs()
         config.pluginmanager.import_plugin("harness")

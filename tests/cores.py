@@ -17,9 +17,11 @@ ROOT = Path(__file__).parent.parent
 # `make test` leaves out a test with `@slow`. With `@slow(unless=["cpu", "lif-triton"])` it keeps
 # the cases whose id has one of these between its dashes.
 slow = pytest.mark.slow
-# Triton either interprets or compiles, so compiled GPU kernels are tested in a run of their own.
+# Triton either interprets or compiles. Without a GPU, compiled kernels get a run of their own.
 STANDIN = "STANDIN" in os.environ
-BACKENDS = ["triton", "cuda"] if STANDIN else ["cpu", "triton"]
+HAS_GPU = not STANDIN and torch.cuda.is_available()
+GPU_BACKENDS = ["triton", "cuda"] if STANDIN or HAS_GPU else ["triton"]
+BACKENDS = GPU_BACKENDS if STANDIN else ["cpu", *GPU_BACKENDS]
 # What docs/installing.md lists as missing in some releases of torch.
 HAS_SCAN = USABLE
 TRACES_GUARDS = RELEASE >= (2, 13)
@@ -30,6 +32,11 @@ fire = surrogate.Sigmoid()
 fire_atan = surrogate.ATan()
 
 STOCK_SURROGATES = [n for n in surrogate.__all__ if hasattr(getattr(surrogate, n), "derivative")]
+
+
+def device_of(backend):
+    """Where the tests of a backend compute."""
+    return torch.device("cuda:0" if HAS_GPU and backend in GPU_BACKENDS else "cpu")
 
 
 def in_pairs(first, second, third):
@@ -112,7 +119,7 @@ def plain_loop(core, *inputs, states=1):
 
 
 def gradients(y, *leaves, **options):
-    weights = torch.arange(y.numel(), dtype=y.dtype).view(y.shape).cos()
+    weights = torch.arange(y.numel(), dtype=y.dtype, device=y.device).view(y.shape).cos()
     return torch.autograd.grad(y, leaves, weights, **options)
 
 
@@ -123,16 +130,20 @@ def assert_trains_alike(got, want, *leaves):
 
 
 def torchrun(*args):
-    """Run a script as two ranks that talk over the loopback interface."""
+    """Run a script as two ranks that talk over the loopback interface, and see no GPU."""
     launcher = "-m torch.distributed.run --standalone --local-addr=127.0.0.1 --nproc-per-node=2"
-    return python(*launcher.split(), *args, GLOO_SOCKET_IFNAME="lo")
+    return python(*launcher.split(), *args, GLOO_SOCKET_IFNAME="lo", CUDA_VISIBLE_DEVICES="")
+
+
+def python_path():
+    """For a new process. What this one was given may decide which torch it imports."""
+    inherited = filter(None, [os.environ.get("PYTHONPATH")])
+    return os.pathsep.join([str(ROOT), str(ROOT / "tests"), *inherited])
 
 
 def python(*args, cwd=None, **environment):
     """Run Python in a new process, where None unsets a variable. Gives what it printed."""
-    inherited = filter(None, [os.environ.get("PYTHONPATH")])
-    paths = os.pathsep.join([str(ROOT), str(ROOT / "tests"), *inherited])
-    merged = {**os.environ, "PYTHONPATH": paths, **environment}
+    merged = {**os.environ, "PYTHONPATH": python_path(), **environment}
     done = subprocess.run(
         [sys.executable, *map(str, args)],
         env={name: str(value) for name, value in merged.items() if value is not None},

@@ -1,5 +1,6 @@
 """The plugin of each process that runs tests: its settings, choice of cases and fixtures."""
 
+import contextlib
 import gc
 import logging
 from collections import Counter
@@ -7,13 +8,16 @@ from unittest import mock
 
 import pytest
 import torch
-from cores import BACKENDS, STANDIN
+from chosen import CHOSEN, WHOLE
+from compilers import skip_or_fail
+from cores import BACKENDS, GPU_BACKENDS, HAS_GPU, ROOT, STANDIN, device_of
 from hypothesis import HealthCheck, settings
 from torch._inductor import config as inductor_config
 
 from flexsn.backends import registry
 from flexsn.backends.cpu import products
 from flexsn.backends.gpu import row_cost, tiling
+from flexsn.errors import Unfusable
 from flexsn.runtime import executable
 from flexsn.specialize import shared
 from flexsn.specialize.shared import SHARED
@@ -46,14 +50,24 @@ if STANDIN:
     from standin import driver
 
     driver.install()
-else:  # Triton's interpreter runs block after block. The stand-in has a block for each row.
-    row_cost._FULL_GPU = 1
+elif not HAS_GPU:  # Triton's interpreter runs block after block. A GPU has a block for each row.
+    row_cost._height = lambda rows, _, height=row_cost._height: height(rows, 1)
 
 
 def pytest_make_parametrize_id(val, argname):
     """The ordinary run interprets Triton, and `slow` must be able to tell the two apart."""
     if STANDIN and argname == "backend" and val == "triton":
         return "compiled_triton"
+
+
+def _with_id(part, cases):
+    """The cases whose id has this between its dashes."""
+    return [case for case in cases if f"-{part}-" in f"-{case.callspec.id}-"]
+
+
+def pytest_ignore_collect(collection_path):
+    if collection_path.name == "on_gpu" and not HAS_GPU:
+        return True
 
 
 @pytest.hookimpl(wrapper=True)
@@ -64,7 +78,7 @@ def pytest_pycollect_makeitem():
         return cases
     marker = cases[0].get_closest_marker("slow")
     for name in marker.kwargs.get("unless", []) if marker else []:
-        kept = [case for case in cases if f"-{name}-" in f"-{case.callspec.id}-"]
+        kept = _with_id(name.replace("compiled_triton", "triton") if HAS_GPU else name, cases)
         if not kept and not ONLY_IN_THE_OTHER_RUN.intersection(name.split("-")):
             raise ValueError(f"{cases[0].originalname} has no case {name!r} for `slow` to spare.")
         for case in kept:
@@ -72,19 +86,41 @@ def pytest_pycollect_makeitem():
     return cases
 
 
+def _backend_of(item):
+    return item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+
+
+def _chosen_among(items):
+    """An entry that no longer names a case is an error, since its kernel would go untested."""
+    for file, tests in CHOSEN.items():
+        own = [item for item in items if item.path == ROOT / "tests" / file]
+        if tests is WHOLE:
+            yield from own
+            continue
+        for name, parts in tests.items():
+            cases = [c for c in own if c.originalname == name and _backend_of(c) in GPU_BACKENDS]
+            for named in [_with_id(part, cases) for part in parts] or [cases]:
+                if own and not named:  # A file that could not be imported has its own error.
+                    raise pytest.UsageError(f"tests/chosen.py names a case that {name} lacks.")
+                yield from named
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """On the stand-in, the tests of kernels run again, for the backends that it executes.
 
-    A slow case for Triton runs only there. Interpreting the same source would prove nothing more.
+    A slow case for Triton runs only there and on a GPU. Interpreting the same source would prove
+    nothing more.
     """
 
     def belongs_to_this_run(item):
-        backend = item.callspec.params.get("backend") if hasattr(item, "callspec") else None
+        backend = _backend_of(item)
         if STANDIN:
             return item.path.parent.name == "gpu" or backend in BACKENDS
-        return backend != "triton" or item.get_closest_marker("slow") is None
+        return HAS_GPU or backend != "triton" or item.get_closest_marker("slow") is None
 
+    if config.getoption("gpu"):
+        items[:] = list(dict.fromkeys(_chosen_among(items)))
     items[:] = filter(belongs_to_this_run, items)
     # If a test that takes minutes came last, the other workers would wait for it.
     items.sort(key=lambda item: not any(m.kwargs.get("first") for m in item.iter_markers("slow")))
@@ -105,6 +141,40 @@ def _isolated(request):
     patches = "monkeypatch" in request.fixturenames and "traces" not in request.fixturenames
     with mock.patch.object(shared, "MAX_KEPT", 0 if patches else shared.MAX_KEPT):
         yield
+
+
+@contextlib.contextmanager
+def _computing_on(device):
+    """cuDNN would otherwise multiply in TF32, and add up in another order at each call."""
+    with torch.backends.cudnn.flags(enabled=True, deterministic=True, allow_tf32=False):
+        torch.set_default_device(device)
+        try:
+            yield
+        finally:
+            torch.set_default_device(None)
+
+
+@pytest.fixture(autouse=True)
+def use_device_of(request):
+    """Makes a backend's device the default one for the rest of the test.
+
+    A case with the parameter `backend` need not call it. Where there is a GPU, its backends refuse
+    CPU tensors, so one that is left behind is an error.
+    """
+    with contextlib.ExitStack() as stack:
+
+        def use(backend):
+            if (device := device_of(backend)).type == "cpu":
+                return
+            try:
+                registry.check(backend, device)
+            except Unfusable as refusal:
+                skip_or_fail(f"The backend {backend!r} cannot run on this GPU. {refusal}")
+            stack.enter_context(_computing_on(device))
+
+        if request.path.parent.name != "on_null_gpu":  # Those tests place their own tensors.
+            use(_backend_of(request.node))
+        yield use
 
 
 @pytest.fixture(params=BACKENDS)

@@ -15,10 +15,11 @@ MODES = (torch.no_grad, torch.inference_mode)
 
 
 def _seeded(run, args):
-    """The results, and the state in which they leave the generator."""
-    with torch.random.fork_rng(devices=[]):
+    """The results, and the state in which they leave the generators."""
+    gpus = list({arg.device for arg in args if arg.is_cuda})
+    with torch.random.fork_rng(devices=gpus):
         torch.manual_seed(1)
-        return run(*args), torch.get_rng_state()
+        return run(*args), torch.get_rng_state(), *map(torch.cuda.get_rng_state, gpus)
 
 
 def _assert_gives(want, run, args, **tolerances):

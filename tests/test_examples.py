@@ -13,11 +13,12 @@ import mlxtend.data
 import pytest
 import torch
 import train_chip
-from cores import ROOT, slow, torchrun
+from cores import HAS_GPU, ROOT, slow, torchrun
 
 from flexsn.runtime.pool import POOL
 
 mnist_data = functools.cache(mlxtend.data.mnist_data)  # Parsing it takes seconds.
+CHOSEN = "backend triton on cuda:0" if HAS_GPU else "backend cpu on cpu"
 
 
 def write_idx(folder, count=100):
@@ -56,13 +57,13 @@ def accuracy(printed):
 
 def test_the_digit_network_learns_bars(run, tmp_path):
     printed = run("train_digits", "--data", write_idx(tmp_path), "--epochs=40")
-    assert "backend cpu" in printed and accuracy(printed) > 80
+    assert CHOSEN in printed and accuracy(printed) > 80
 
 
 @slow
 def test_the_digit_network_learns_real_digits_as_the_loop_does(run):
     fused, looped = (run("train_digits", "--epochs=3", f"--backend={b}") for b in ("auto", "torch"))
-    assert "backend cpu" in fused and "backend torch" in looped
+    assert CHOSEN in fused and "backend torch" in looped
     assert accuracy(fused) > 80 and accuracy(fused) == pytest.approx(accuracy(looped), abs=3)
 
 

@@ -8,6 +8,7 @@ from cores import (
     Learnable,
     assert_trains_alike,
     currents,
+    device_of,
     fire,
     gradients,
     lif,
@@ -30,7 +31,8 @@ def test_lif_is_bit_identical_with_gradients_for_inputs_and_initial_states(backe
 
 @slow(unless=["cpu"])
 def test_two_input_neuron(backend):
-    x, y = (torch.randn(16, 3, 32, 32, requires_grad=True) for _ in range(2))
+    drawn = (torch.randn(16, 3, 32, 32, device="cpu") for _ in range(2))  # The means are for these.
+    x, y = (each.to(device_of(backend)).requires_grad_() for each in drawn)
     layer = FlexSN(two_input, backend=backend, store_state_seqs=True, strict=True)
     got, want = [*layer(x, y), *layer.state_seqs], plain_loop(two_input, x, y, states=2)
     means = [sequence.mean().item() for sequence in got]
@@ -114,7 +116,8 @@ def test_init_states_can_be_overridden_and_states_assigned():
 
 
 @pytest.mark.parametrize("name", ["cpu", "triton", "torch"])
-def test_requires_grad_false_detaches_at_every_step(name):
+def test_requires_grad_false_detaches_at_every_step(name, use_device_of):
+    use_device_of(name)
     x = currents(5, 9)
     got = FlexSN(lif, requires_grad=[True, False], backend=name, strict=True)(x)
     assert_trains_alike(got, plain_loop(lambda x, v: lif(x, v.detach()), x)[0], x)
@@ -212,7 +215,8 @@ def test_a_hard_threshold_has_no_gradient(backend):
 
 
 @pytest.mark.parametrize(("name", "kept"), [("cpu", 4.125), ("triton", 8)])
-def test_explain(name, kept):
+def test_explain(name, kept, use_device_of):
+    use_device_of(name)
     layer = FlexSN(lif, backend=name)
     layer(currents(3, 4))
     report = layer.explain()

@@ -13,6 +13,8 @@ pytestmark = pytest.mark.usefixtures("not_unrolled")
 aten = torch.ops.aten
 # torch's own vector and scalar code disagree on the sign of a zero from these.
 ZERO_OF_EITHER_SIGN = {"minimum", "maximum", "fmin", "fmax", "clamp tensors", "softshrink"}
+# On CUDA these take a maximum with 0.0, and the GPU's instruction ranks that above -0.0.
+ZERO_OF_EITHER_SIGN_ON_CUDA = ZERO_OF_EITHER_SIGN | {"relu", "relu6"}
 
 
 def batches(names, size=12):
@@ -39,6 +41,7 @@ def test_rows_on_special_values(names, backend):
     grid = torch.cartesian_prod(torch.tensor(SPECIAL), torch.tensor(SPECIAL)).T[:, None]
     inputs = [grid[i % 2] for name in names for i in range(ROWS[name].__code__.co_argcount)]
     kernel = FlexSNKernel(together(names), len(inputs), 0, backend=backend, strict=True)
+    either_sign = ZERO_OF_EITHER_SIGN_ON_CUDA if grid.is_cuda else ZERO_OF_EITHER_SIGN
     for name, got, want in zip(names, kernel(*inputs), together(names)(*inputs), strict=True):
         tolerance = 0 if name in EXACT else 1e-5
         if name in ("fmod", "remainder", "floor division"):
@@ -52,7 +55,7 @@ def test_rows_on_special_values(names, backend):
             equal_nan=True,
             msg=lambda m: f"{name}: {m}",  # noqa: B023
         )
-        if name in EXACT and name not in ZERO_OF_EITHER_SIGN:
+        if name in EXACT and name not in either_sign:
             zeros = want == 0
             assert torch.equal(got.signbit()[zeros], want.signbit()[zeros]), name
 

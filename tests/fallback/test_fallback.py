@@ -3,13 +3,23 @@ import random
 import numpy as np
 import pytest
 import torch
-from cores import Learnable, Recurrent, assert_trains_alike, currents, lif, plain_loop, slow
+from cores import (
+    BACKENDS,
+    Learnable,
+    Recurrent,
+    assert_trains_alike,
+    currents,
+    device_of,
+    lif,
+    plain_loop,
+    slow,
+)
 from inference import assert_core_infers
 
 from flexsn import FlexSN, FusionError
 from flexsn.trace import screening
 
-WEIGHT = torch.eye(5) * 0.5
+WEIGHTS = {device_of(name): torch.eye(5, device=device_of(name)) * 0.5 for name in BACKENDS}
 
 
 def write_to_a_slice(x, v):
@@ -27,7 +37,7 @@ def count_selected(x, v):
 
 
 COMPILED = {
-    "aten.mm": lambda x, v: lif(x + v @ WEIGHT, v),
+    "aten.mm": lambda x, v: lif(x + v @ WEIGHTS[v.device], v),
     "aten.mean": lambda x, v: lif(x - v.mean(), v),
     "aten.sum": lambda x, v: lif(x * v.sum(1, keepdim=True), v),
     "aten.roll": lambda x, v: lif(x + v.roll(1, 1), v),
@@ -117,7 +127,8 @@ def test_an_error_in_the_core_is_raised_as_it_is(strict, warnings_logged):
 
 
 @pytest.mark.parametrize("name", ["cpu", "triton", "torch"])
-def test_a_parameter_that_does_not_broadcast_gives_both_shapes(name):
+def test_a_parameter_that_does_not_broadcast_gives_both_shapes(name, use_device_of):
+    use_device_of(name)
     with pytest.raises(ValueError, match=r"\(2, 4, 5\).*`w` has the shape \(4,\)"):
         FlexSN(Learnable(4), backend=name)(torch.ones(3, 2, 4, 5))
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from cores import currents, gradients, plain_loop, slow
 from inference import assert_core_infers
-from published import DHSRNN, MODELS, SLSTM
+from published import DHSRNN, MODELS, SLSTM, NoisyLIF
 
 from flexsn import FlexSN
 
@@ -41,7 +41,9 @@ def test_a_published_model_gives_what_the_loop_gives(model, backend):
     )
     passes = layer.explain().split("Backward:")
     for part in passes:
-        if backend == "cuda":  # It has no products.
+        if x.is_cuda and model is NoisyLIF:  # On a GPU, `bernoulli` of a tensor is stepped.
+            assert ("Stepped" if part is passes[0] else how) in part
+        elif backend == "cuda":  # It has no products.
             assert how in part or "Stepped" in part
         else:
             assert how in part and "Stepped" not in part

@@ -80,7 +80,7 @@ def test_layers_that_share_a_core_keep_their_own_states():
 @slow(unless=["cpu"])
 def test_autocast(backend):
     linear, core, x = nn.Linear(5, 5), Learnable(5), currents(4, 2, 5)
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast(x.device.type, torch.bfloat16):
         h = linear(x)
         got = FlexSN(core, backend=backend, strict=True)(h)
     assert_trains_alike(got, plain_loop(core, h.float())[0].bfloat16(), core.w)

@@ -174,7 +174,7 @@ def test_autocast_rounds_the_product_inside_the_kernel_as_the_loop_does(name, dt
         return v, v, s
 
     layer, x = FlexSN(core, backend=backend, strict=True), currents(4, 3, 17)
-    with torch.autocast("cpu", dtype):
+    with torch.autocast(x.device.type, dtype):
         got, want = layer(x), plain_loop(core, x, states=2)[0]
     assert_close(got, want, **EXACTLY)
     assert not torch.equal(want, plain_loop(core, x, states=2)[0])
@@ -373,7 +373,8 @@ def test_at_most_half_of_the_loops_memory_is_kept():
 
 
 @pytest.mark.parametrize("steps", [2, 9])
-def test_triton_launches_once_for_a_cycle_and_direction(steps):
+def test_triton_launches_once_for_a_cycle_and_direction(steps, use_device_of):
+    use_device_of("triton")
     a, launched = weight(128, 128), []
     layer, x = FlexSN(rnn(lambda h: h @ a), backend="triton", strict=True), currents(steps, 20, 128)
     with mock.patch.object(triton_launch, "start", lambda kernel, *_: launched.append(kernel)):

@@ -1,4 +1,4 @@
-"""What a CUDA graph asks of a layer, tested on tensors that are not on a GPU."""
+"""What a CUDA graph asks of a layer, tested without capturing one."""
 
 import gc
 from unittest import mock
@@ -52,7 +52,7 @@ def test_nothing_that_the_operator_allocates_outlives_it_but_its_results(name, b
         train()
     ops._load.cache_clear()
     constants._kept.cache_clear()
-    assert surviving_bytes(train) == 0
+    assert surviving_bytes(train, x.device) == 0
     assert ops._load.cache_info().misses > 0
 
 

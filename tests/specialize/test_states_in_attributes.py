@@ -9,7 +9,7 @@ import pytest
 import snntorch as snn
 import torch
 import torch.nn.functional as F
-from cores import currents, fire, gradients, lif, plain_loop, slow
+from cores import currents, device_of, fire, gradients, lif, plain_loop, slow
 from inference import assert_core_infers, assert_infers_alike
 from snntorch import utils as snn_utils
 from spikingjelly.activation_based import functional as sj_functional
@@ -382,6 +382,7 @@ def test_recurrent_follows_the_settings_of_its_network():
     layer, x = recurrent(), currents(7, 3, 5)
     net, want = nn.Sequential(layer), layer(x)
     for mode, backend in [("s", "auto"), ("m", "torch"), ("m", "triton"), ("m", "cpu")]:
+        net, x, want = (each.to(device_of(backend)) for each in (net, x, want))
         functional.reset_net(net)
         functional.set_step_mode(net, mode)
         functional.set_backend(net, backend)

@@ -48,7 +48,7 @@ NOISES = {
     "one number": lambda v: torch.randn(()),
     "one for each column": lambda v: torch.rand(v.shape[-1]),
     "float64": lambda v: torch.randn(v.shape, dtype=torch.float64).float(),
-    "normal of numbers": lambda v: torch.normal(0.5, 2.0, v.shape),
+    "normal of numbers": lambda v: torch.normal(0.5, 2.0, v.shape, device=v.device),
     "normal about a tensor": lambda v: torch.normal(v.detach(), 0.3),
     "normal with a tensor's spread": lambda v: torch.normal(0.5, chance(v)),
     "normal of tensors": lambda v: torch.normal(v.detach(), chance(v)),
@@ -67,6 +67,8 @@ NOISES = {
     "unused": lambda v: (torch.rand(3), torch.randn_like(v))[1],
     "poisson": lambda v: torch.poisson(chance(v)) + torch.rand_like(v),
 }
+# On a GPU, these cannot be drawn beforehand.
+BERNOULLI_OF_A_TENSOR = {"bernoulli", "bernoulli_ of a tensor", "in a Function"}
 
 
 def noisy_lif(noise):
@@ -84,7 +86,8 @@ def seeded(run, x, *weights):
     torch.manual_seed(1)
     y = run(x)
     found = gradients(y, x, *weights)
-    return (y, torch.get_rng_state()), found
+    others = [torch.cuda.get_rng_state()] if x.is_cuda else []
+    return (y, torch.get_rng_state(), *others), found
 
 
 def check(core, x, *weights, backend="cpu"):
@@ -100,9 +103,10 @@ def check(core, x, *weights, backend="cpu"):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", NOISES)
 def test_every_kind(name, backend):
-    report = check(noisy_lif(NOISES[name]), currents(4, 3, 7), backend=backend)
-    stepped = name == "poisson" or (name, backend) == ("dropout of channels", "cuda")
-    assert (BEFOREHAND in report, "Stepped" in report) == (name != "poisson", stepped)
+    report = check(noisy_lif(NOISES[name]), x := currents(4, 3, 7), backend=backend)
+    in_turn = name == "poisson" or (x.is_cuda and name in BERNOULLI_OF_A_TENSOR)
+    stepped = in_turn or (name, backend) == ("dropout of channels", "cuda")
+    assert (BEFOREHAND in report, "Stepped" in report) == (not in_turn, stepped)
 
 
 @slow

@@ -15,12 +15,22 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from cores import ROOT, Learnable, assert_trains_alike, currents, lif, plain_loop, python, slow
+from cores import (
+    ROOT,
+    Learnable,
+    assert_trains_alike,
+    currents,
+    lif,
+    plain_loop,
+    python,
+    python_path,
+    slow,
+)
 
 import flexsn
 from flexsn import FlexSN, FusionError
 from flexsn.__main__ import main
-from flexsn.backends import registry, store
+from flexsn.backends import store
 from flexsn.backends.cpu import cache, launch, toolchain
 from flexsn.testing import machine, trials
 
@@ -141,7 +151,7 @@ def test_many_processes_build_one_kernel_after_one_was_killed_in_mid_build(
     compiler_script(f'case "$*" in *-shared*) mkdir "{marker}" && kill -9 $PPID;; esac')
     environment = {
         **os.environ,
-        "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}",
+        "PYTHONPATH": python_path(),
         "TMPDIR": str(folder.parent),
     }
     assert (
@@ -268,11 +278,12 @@ def test_a_wheel_from_a_git_url_trains_outside_the_checkout(tmp_path, folder):
 def test_the_check_runs_every_stock_neuron_and_a_recurrent_layer(monkeypatch, capsys):
     monkeypatch.setattr(trials, "_REPEATS", 1)
     monkeypatch.setattr(machine, "_SECONDS", math.inf)
-    monkeypatch.setattr(registry, "serves", lambda backend, device: backend == "cpu")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # It would check a GPU instead.
     monkeypatch.setattr("sys.argv", ["flexsn", "--check"])
     assert main() == 0
     lines = [line for line in capsys.readouterr().out.splitlines() if line[:4] == "cpu "]
-    assert len(lines) == 20 and all(re.search(" ok: .*(the loop|stepped)", line) for line in lines)
+    assert len(lines) == 23
+    assert all(re.search(" ok: .*(the loop|stepped|chunks|bits)", line) for line in lines)
 
 
 def test_the_check_fails_on_a_wrong_kernel(monkeypatch, capsys):
