@@ -99,3 +99,27 @@ def test_gates_are_cut_before_their_bias_is_added_and_one_input_needs_no_product
         POOL.clear()
         assert max(allocations(lambda: layer(x))) == one_gate
         assert not operators_in(lambda: layer(x)).keys() & {"mm", "addmm", "bmm"}
+
+
+GATES = {
+    "side by side": (slice(0, 8), slice(8, 16), slice(16, 24)),
+    "with gaps, out of order": (slice(14, 22), slice(1, 9)),
+    "overlapping": (slice(0, 8), slice(4, 12), slice(16, 24)),
+}
+
+
+@slow(unless=["side by side"])
+@pytest.mark.parametrize("name", GATES)
+def test_the_gradients_of_slices_are_joined_and_not_padded_and_added(name):
+    x, w = spikes(64, 4, 24), on_grid(24, 24)
+
+    def core(x, v):
+        gates = x @ w
+        for columns in GATES[name]:
+            v = torch.tanh(v + gates[:, columns])
+        return v, v
+
+    train, _ = training(core, x, w)
+    POOL.clear()
+    wholes = allocations(train).count(x.nbytes)
+    assert wholes <= 1 or name == "overlapping"
