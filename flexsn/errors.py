@@ -29,7 +29,12 @@ class Unfusable(Exception):
         return "\n".join(line for line in lines if line)
 
     def anew(self) -> "Unfusable":
-        """A copy without a traceback, whose frames would keep the caller's model alive."""
+        """A copy without a traceback, whose frames would keep the caller's model alive.
+
+        This one lets go of its frames too. They often refer to it, and only the garbage collector
+        would then free the caller's tensors, whose graph spoils a CUDA graph's capture until then.
+        """
+        self.__traceback__ = self.__context__ = self.__cause__ = None
         twin = Exception.__new__(type(self), *self.args)
         vars(twin).update(vars(self))
         return twin

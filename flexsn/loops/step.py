@@ -104,7 +104,7 @@ class _Cell:
         if type(value) is StepNumber:
             return value.tensor
         if isinstance(value, Tensor):
-            return value
+            return value.to(self.layout.device) if value.is_cpu and not value.dim() else value
         return torch.full((), value, dtype=self.layout.dtype, device=self.layout.device)
 
 

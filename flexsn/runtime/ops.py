@@ -22,7 +22,7 @@ from flexsn.errors import Unfusable
 from flexsn.ir import serialize
 from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
-from flexsn.plan.scan import Kind
+from flexsn.plan.scan import Buffer, Kind
 from flexsn.runtime.executable import Executable, Passes, distribute
 
 logger = logging.getLogger("flexsn")
@@ -66,6 +66,12 @@ def _fall_back(refusal: Unfusable) -> None:
         logger.warning("A compiled or exported neuron runs step by step: %s", refusal)
 
 
+def _as_declared(tensors: Sequence[Tensor], buffers: Sequence[Buffer]) -> list[Tensor]:
+    """Inductor copies the host's numbers to a CUDA graph together, in their widest type."""
+    pairs = zip(tensors, buffers, strict=False)
+    return [t if t.dim() else t.to(b.dtype) for t, b in pairs] + [*tensors[len(buffers) :]]
+
+
 @torch.library.custom_op("flexsn::scan", mutates_args=())
 def scan(
     program: str,
@@ -81,7 +87,7 @@ def scan(
         forward = _passes(program, backend, operands[0], needs, fixed_steps, division).forward
     else:  # It keeps nothing, so the graph need not know how its steps are divided.
         forward = executable.chosen_for(operands).forward
-    made = forward(operands, _fall_back)
+    made = forward(_as_declared(operands, forward.given), _fall_back)
     for buffer, tensor in zip(forward.made, made, strict=True):
         if buffer.kind is Kind.CHECKPOINTS:
             tensor[-CHECKPOINT_PADDING:] = 0  # An operator's results must be repeatable.
@@ -108,7 +114,8 @@ def scan_backward(
 ) -> list[Tensor]:
     """`given` is the operands, what `scan` kept, and the gradients of the `arriving` results."""
     passes = _passes(program, backend, given[0], needs, fixed_steps, division)
-    return passes.backward(tuple(arriving))(given, _fall_back)
+    backward = passes.backward(tuple(arriving))
+    return backward(_as_declared(given, backward.given), _fall_back)
 
 
 @scan_backward.register_fake

@@ -20,6 +20,11 @@ class Unsettled(Unfusable):
 
     patience = 6  # So many steps in a row may run in Python before this counts as a refusal.
 
+    def waiting(self, steps: int) -> "Unsettled":
+        """Itself, with patience for so many more."""
+        self.patience += steps
+        return self
+
     def is_final(self, peeled: int, left: int) -> bool:
         """So many steps have just run in Python, and so many are still to come."""
         return peeled >= self.patience or (peeled >= 2 and left <= 2)

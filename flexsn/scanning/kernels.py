@@ -186,13 +186,11 @@ class Scanner:
         copies = [tensor.clone() for tensor in own]
         prepared, state = route.prepare_kernels(compiled, inputs, copies, options.has_peeled)
         if prepared.run is None:
-            unsettled = Unsettled(
+            # A delay line takes a step for each of its items to fill up.
+            raise Unsettled(
                 "a state keeps changing its shape, its type or its form",
                 advice="Keep each state alike from step to step, and collect outputs in a list.",
-            )
-            # A delay line takes a step for each of its items to fill up.
-            unsettled.patience += state.attributes.count() if state.attributes else 0
-            raise unsettled
+            ).waiting(state.attributes.count() if state.attributes else 0)
         ready = ReadyScan(prepared, state, carry_form, inputs, own)
         if edit := ready.sharing.graph_edit:
             cause = f"it calls {edit[0]}() on a tensor that the step has not made"

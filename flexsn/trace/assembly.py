@@ -55,7 +55,9 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
         if leaf in linked or (lowering.has_argument(leaf) and lowering.argument(leaf) in live)
     ]
     operands = [*recording.arguments, *statics]
-    _check_devices([*(leaf.tensor for leaf in operands), *recording.results], setting.device)
+    # A kernel can take a number from the host, but cannot leave one there.
+    on_device = [leaf.tensor for leaf in operands if leaf.tensor.dim() or not leaf.tensor.is_cpu]
+    _check_devices([*on_device, *recording.results], setting.device)
     operand_nodes = tuple(map(lowering.argument, operands))
     program = Program(
         nodes=tuple(builder.nodes),
@@ -161,5 +163,5 @@ def _check_state_updates(
 
 def _check_devices(tensors: Sequence[torch.Tensor], device: torch.device) -> None:
     for tensor in tensors:
-        if tensor.device != device and (tensor.dim() or not tensor.is_cpu):
+        if tensor.device != device:
             raise Unfusable(f"it uses tensors on both {device} and {tensor.device}")
