@@ -92,7 +92,7 @@ def main() -> int:
     parser.add_argument(
         "--check",
         action="store_true",
-        help="compare and time neurons, recurrent layers and a network against the loop, on "
+        help="compare and time neurons, recurrent layers and networks against the loop, on "
         "the GPU if torch sees one; the exit status is 1 if any fails",
     )
     trials, failed = machine.check if parser.parse_args().check else _backends, 0

@@ -7,7 +7,9 @@ from types import FrameType
 from typing import Any
 
 _LIBRARIES = {"torch", "numpy", "triton", "flexsn", *sys.stdlib_module_names}
-_ORDINARY = ("flexsn.neuron", "flexsn.surrogate")  # Equations, which are watched as a user's are.
+TRIAL_MODELS = "flexsn.testing.models"  # They stand for a user's when a machine is checked.
+# These hold equations, which are watched as a user's are.
+_ORDINARY = ("flexsn.neuron", "flexsn.surrogate", TRIAL_MODELS)
 _BETWEEN_CORE_AND_MODE = ("flexsn.trace", "flexsn.capture", "flexsn.stepping")
 _STANDARD_FOLDER = os.path.dirname(os.__file__)
 

@@ -13,7 +13,7 @@ from torch import nn
 from torch.nn.utils import parametrize
 
 from flexsn.capture.bytecode import facts_of
-from flexsn.capture.origin import is_library
+from flexsn.capture.origin import TRIAL_MODELS, is_library
 from flexsn.errors import ArgumentError
 from flexsn.loops.log import log_of
 from flexsn.loops.rewriting import ORIGINAL, loops_of, marked, rewritten
@@ -27,7 +27,8 @@ _ENTRIES = ("forward", "__call__")
 
 
 def _is_users(module_name: Any) -> bool:
-    return not (is_library(module_name) or str(module_name).partition(".")[0] == "flexsn")
+    is_ours = str(module_name).partition(".")[0] == "flexsn" and module_name != TRIAL_MODELS
+    return not (is_library(module_name) or is_ours)
 
 
 class _Functions:

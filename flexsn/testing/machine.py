@@ -17,17 +17,34 @@ _WIDTHS = (128, 256, 512, 1024)  # Of the recurrent layers that are timed.
 FAILED = "FAILED"
 
 
+def _anywhere(backend: str, device: torch.device) -> bool:
+    return True
+
+
+def _on_cuda(backend: str, device: torch.device) -> bool:
+    return device.type == "cuda"
+
+
+def _has_gpu_kernels(backend: str, device: torch.device) -> bool:
+    return backend != "cpu"
+
+
+def _has_products(backend: str, device: torch.device) -> bool:
+    return registry.BACKENDS[backend].rows is not None
+
+
+def _has_blocks_of_rows(backend: str, device: torch.device) -> bool:
+    return _has_gpu_kernels(backend, device) and _has_products(backend, device)
+
+
+def _is_the_default(backend: str, device: torch.device) -> bool:
+    return backend == registry.resolve("auto", device)
+
+
 class Trial(NamedTuple):
     title: str
     run: Callable[[str, torch.device], str]  # It takes a backend, and raises if it fails.
-    needs_cuda: bool = False
-    needs_products: bool = False  # Inside the backend's kernels.
-
-    def suits(self, backend: str, device: torch.device) -> bool:
-        has_products = registry.BACKENDS[backend].rows is not None
-        return (device.type == "cuda" or not self.needs_cuda) and (
-            has_products or not self.needs_products
-        )
+    suits: Callable[[str, torch.device], bool] = _anywhere
 
 
 def _trials() -> Iterator[Trial]:
@@ -36,13 +53,20 @@ def _trials() -> Iterator[Trial]:
     yield Trial("LIFNode", given(trials.stock, neuron.LIFNode))
     yield Trial("tau of 1.7", given(trials.stock, given(neuron.LIFNode, tau=1.7)))
     yield Trial("Recurrent", trials.recurrent)
+    yield Trial("flexsn.compile", trials.compiled_loop, _is_the_default)
     yield Trial("whole network", trials.whole_network)
+    yield Trial("128-bit accesses", trials.wide_accesses, _has_gpu_kernels)
+    for rows in (2, 4):
+        blocks = given(trials.rows_to_a_block, rows)
+        yield Trial(f"blocks of {rows} rows", blocks, _has_blocks_of_rows)
+    yield Trial("chunks", trials.chunks)
+    yield Trial("packing", trials.packing)
     yield Trial("autocast float16", given(trials.under_autocast, torch.float16))
     yield Trial("autocast bfloat16", given(trials.under_autocast, torch.bfloat16))
     for width in _WIDTHS:
-        yield Trial(f"cycle of {width}", given(cycle_timing.report, width), needs_products=True)
-    yield Trial("CUDA graph", trials.cuda_graph, needs_cuda=True)
-    yield Trial("reduce-overhead", trials.reduce_overhead, needs_cuda=True)
+        yield Trial(f"cycle of {width}", given(cycle_timing.report, width), _has_products)
+    yield Trial("CUDA graph", trials.cuda_graph, _on_cuda)
+    yield Trial("reduce-overhead", trials.reduce_overhead, _on_cuda)
     for name in neuron.__all__:
         if (
             name.endswith("Node")

@@ -3,42 +3,32 @@
 A trial raises if the two differ. Any times that it reports are of a forward and a backward pass.
 """
 
+import contextlib
 import copy
+import re
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from flexsn import functional, neuron, surrogate
+import flexsn
+from flexsn import functional, neuron
+from flexsn.backends.gpu.card import card_of
+from flexsn.backends.registry import BACKENDS
 from flexsn.layer import FlexSN
+from flexsn.testing.models import Looped, NoisyCell, fire, on_grid
 from flexsn.testing.reference import assert_matches_reference
 
 _SHAPE = (32, 16, 128)
 _REPEATS = 7
-
-
-def _on_grid(shape: Sequence[int], low: int, high: int) -> Tensor:
-    """Multiples of 1/128. Their sums are exact in any order, and bfloat16 holds each of them."""
-    return torch.randint(low, high, tuple(shape)) / 128
+_LARGE = (8, 64, 32, 32)  # A GPU's thread takes four neurons of such a layer.
 
 
 def _currents(device: torch.device) -> Tensor:
-    return _on_grid(_SHAPE, -64, 256).to(device).requires_grad_()
-
-
-class _NoisyCell(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(_on_grid((width, width), -8, 9))
-        self.fire = surrogate.Sigmoid()
-
-    def forward(self, x: Tensor, v: Tensor, s: Tensor) -> tuple[Tensor, ...]:
-        v = 0.5 * v * (1 - s) + x + s @ self.weight + 0.25 * torch.randn_like(v)
-        s = self.fire(v - 1)
-        return s, v, s
+    return on_grid(_SHAPE, -64, 256).to(device).requires_grad_()
 
 
 def _train(layer: Any, x: Tensor) -> list[Tensor]:
@@ -89,22 +79,93 @@ def stock(make: Callable[..., nn.Module], backend: str, device: torch.device) ->
     return _times(layer, loop, x) + f", {flipped} rounding flips" * bool(flipped)
 
 
-def _recurrent_layer() -> nn.Module:
-    layer = neuron.Recurrent(neuron.LIFNode(), _SHAPE[-1], step_mode="m", strict=True)
-    layer.weight.data = _on_grid(layer.weight.shape, -8, 9)
+def _recurrent_layer(width: int) -> nn.Module:
+    layer = neuron.Recurrent(neuron.LIFNode(), width, step_mode="m", strict=True)
+    layer.weight.data = on_grid(layer.weight.shape, -8, 9)
     return layer
 
 
 def recurrent(backend: str, device: torch.device) -> str:
-    (layer, loop), x = _with_loop(_recurrent_layer(), backend, device), _currents(device)
+    (layer, loop), x = _with_loop(_recurrent_layer(_SHAPE[-1]), backend, device), _currents(device)
     _assert_alike(_train(layer, x), _train(loop, x))
     return _times(layer, loop, x)
+
+
+def rows_to_a_block(height: int, backend: str, device: torch.device) -> str:
+    """The batch leaves the last block short of a row."""
+    batch = height * card_of(device).multiprocessors - 1
+    layer, loop = _with_loop(_recurrent_layer(_SHAPE[-1]), backend, device)
+    x = on_grid((_SHAPE[0], batch, _SHAPE[-1]), -64, 256).to(device).requires_grad_()
+    got, want = _train(layer, x), _train(loop, x)
+    if re.findall(r"HEIGHT: tl.constexpr = (\d)", layer.explain()) != [str(height)] * 2:
+        raise AssertionError(f"The kernels of a batch of {batch} have no blocks of {height} rows.")
+    # The weight's gradient is a sum over all rows and steps, with the error of its largest terms.
+    _assert_alike([*got[:2], got[2] / batch], [*want[:2], want[2] / batch])
+    return f"a batch of {batch}: {_times(layer, loop, x)}"
+
+
+def wide_accesses(backend: str, device: torch.device) -> str:
+    """Backward replays the shorter sequence in registers."""
+    node = neuron.ParametricLIFNode(step_mode="m", strict=True)
+    layer, loop = _with_loop(node, backend, device)
+    x = on_grid((9, *_LARGE), -64, 256).to(device).requires_grad_()
+    for each in (x[:3], x):
+        assert_matches_reference(layer, each, backend=backend)
+    return _times(layer, loop, x)
+
+
+def compiled_loop(_: str, device: torch.device) -> str:
+    loop, x = Looped(_SHAPE[-1]).to(device), _currents(device)
+    net = flexsn.compile(copy.deepcopy(loop), strict=True)
+    _assert_alike(_train(net, x), _train(loop, x))
+    if [report.fused_steps for report in flexsn.explain(net).loops] != [len(x)]:
+        raise AssertionError(f"Not all steps were compiled. {flexsn.explain(net)}")
+    if device.type == "cuda":
+        _capture_and_replay(net, loop, device)
+    return _times(net, loop, x)
+
+
+@contextlib.contextmanager
+def _in_small_blocks(backend: str, priority: str) -> Iterator[None]:
+    """A small job then runs as one does that would fill the machine's memory."""
+    usual, before = BACKENDS[backend], flexsn.set_priority(priority)
+    BACKENDS[backend] = usual._replace(block_bytes=8 << 10, preferred_steps=None)
+    try:
+        yield
+    finally:
+        BACKENDS[backend] = usual
+        flexsn.set_priority(before)
+
+
+def _in_blocks(layer: Any, loop: Any, x: Tensor, priority: str) -> Any:
+    """The layer's report, once it has trained as the loop does."""
+    with _in_small_blocks(layer.backend, priority):
+        _assert_alike(_seeded(0, _train, layer, x), _seeded(0, _train, loop, x))
+        return layer.explain()
+
+
+def chunks(backend: str, device: torch.device) -> str:
+    x = on_grid((40, 4, 32), -64, 256).to(device).requires_grad_()
+    report = _in_blocks(*_with_loop(_recurrent_layer(32), backend, device), x, "memory")
+    if report.kept_total >= x.nbytes:  # Without chunks, it keeps several values of every step.
+        raise AssertionError(f"It has kept {report.kept_total} bytes, and so has run no chunks.")
+    return f"{len(x)} steps in chunks of {report.chunk}"
+
+
+def packing(backend: str, device: torch.device) -> str:
+    """What it keeps of each window is a spike, an index of two bits, and dropout's mask."""
+    net = nn.Sequential(fire, nn.MaxPool2d(2), nn.Dropout(0.5), nn.Flatten(), nn.Linear(72, 3))
+    x = on_grid((9, 3, 2, 12, 12), -256, 64).to(device).requires_grad_()
+    report = _in_blocks(*_with_loop(FlexSN(net, strict=True), backend, device), x, "time")
+    if (bits := 8 * report.kept_total / (x.numel() / 4)) != 4:
+        raise AssertionError(f"It has kept {bits} bits for each window, and not four.")
+    return "kept spikes, masks and pooling indices in their own bits"
 
 
 def under_autocast(dtype: torch.dtype, backend: str, device: torch.device) -> str:
     if device.type == "cuda" and dtype is torch.bfloat16 and not torch.cuda.is_bf16_supported():
         return "not tried, as this GPU lacks the type"
-    (layer, loop), x = _with_loop(_recurrent_layer(), backend, device), _currents(device)
+    (layer, loop), x = _with_loop(_recurrent_layer(_SHAPE[-1]), backend, device), _currents(device)
     # With its cache, the loop would add up the steps of the weight's gradient in the half type.
     autocast = torch.autocast(device.type, dtype, cache_enabled=False)
     layer.forward, loop.forward = autocast(layer.forward), autocast(loop.forward)
@@ -121,7 +182,7 @@ def whole_network(backend: str, device: torch.device) -> str:
     first = nn.Conv2d(2, 4, 3, bias=False), nn.BatchNorm2d(4), neuron.LIFNode(v_threshold=0.5)
     net = nn.Sequential(*first, nn.Dropout(0.3), nn.Flatten(), nn.Linear(64, 5), neuron.LINode())
     layer, loop = _with_loop(FlexSN(net, strict=True), backend, device)
-    x = _on_grid((6, 4, 2, 6, 6), 0, 256).to(device).requires_grad_()
+    x = on_grid((6, 4, 2, 6, 6), 0, 256).to(device).requires_grad_()
     # In TF32 a convolution of all steps need not round as that of one step does.
     with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
         for seed in range(2):
@@ -131,7 +192,7 @@ def whole_network(backend: str, device: torch.device) -> str:
 
 
 def _noisy_layers(backend: str, device: torch.device) -> tuple[Any, Any]:
-    return _with_loop(FlexSN(_NoisyCell(_SHAPE[-1]), strict=True), backend, device)
+    return _with_loop(FlexSN(NoisyCell(_SHAPE[-1]), strict=True), backend, device)
 
 
 def cuda_graph(backend: str, device: torch.device) -> str:
@@ -146,7 +207,7 @@ def _capture_and_replay(layer: Any, loop: Any, device: torch.device) -> None:
     side.wait_stream(torch.cuda.current_stream(device))
     with torch.cuda.stream(side):  # Kernels are built before the capture.
         _train(layer, x)
-    layer.reset()
+    functional.reset_net(layer)
     with torch.cuda.graph(graph, stream=side):
         results = _train(layer, x)
 

@@ -1,18 +1,18 @@
 """What only the backend "cuda" has: NVRTC, its cache, and its names."""
 
-import math
 import sys
 from unittest import mock
 
 import pytest
 import torch
 from cores import Learnable, Recurrent, assert_trains_alike, currents, lif, plain_loop, slow
+from shrinking import shrink_the_check
 from standin.driver import watching
 
 from flexsn import FlexSN, neuron
 from flexsn.backends import registry
 from flexsn.backends.cuda import driver, nvrtc
-from flexsn.testing import cycle_timing, machine, trials
+from flexsn.testing import machine
 
 CPU = torch.device("cpu")
 
@@ -73,12 +73,9 @@ def test_a_recurrent_layer_is_stepped():
 
 @slow
 def test_the_check_passes_on_both_backends(monkeypatch, not_unrolled):
-    monkeypatch.setattr(trials, "_SHAPE", (9, 2, 16))
-    monkeypatch.setattr(trials, "_REPEATS", 1)
-    monkeypatch.setattr(cycle_timing, "_STEPS", 3)
-    monkeypatch.setattr(machine, "_WIDTHS", (16,))
-    monkeypatch.setattr(machine, "_SECONDS", math.inf)
+    shrink_the_check(monkeypatch)
     monkeypatch.setattr(registry, "serves", lambda backend, device: backend != "cpu")
+    registry.resolve.cache_clear()
     outcomes = dict(machine.check(CPU))
-    assert len(outcomes) == 2 * 16 + 1 and "the model says" in outcomes["triton cycle of 16"]
+    assert len(outcomes) == 2 * 19 + 4 and "the model says" in outcomes["triton cycle of 16"]
     assert all(text.startswith("ok") for text in outcomes.values()), outcomes

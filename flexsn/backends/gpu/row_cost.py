@@ -16,7 +16,7 @@ THREADS = 256  # In a block.
 TRIP = 4 * THREADS  # The elements that a block loads at once, with 128 bits for each thread.
 
 _TRIP_MICROSECONDS = 0.35  # 500 cycles at 1.41 GHz.
-_LAUNCH_MICROSECONDS = 10.0  # For each product, copy or kernel of a stepped cycle.
+_LAUNCH_MICROSECONDS = 20.0  # For each product, copy or kernel of a stepped cycle.
 _FIRING = 0.2  # The share of neurons that are taken to fire in a step.
 
 _MOST_ROWS = 4  # Up to so many rows share a load of weights before arithmetic sets the time.
