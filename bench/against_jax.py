@@ -53,8 +53,7 @@ def _tensors(network: Network) -> tuple[Tensor, list[Tensor]]:
     return x.to(DEVICE), [((w * 1024).round() / 1024).to(DEVICE) for w in weights]
 
 
-@flexsn.compile(strict=True)
-def _looped(x: Tensor, weights: Sequence[Tensor], recurrent: Tensor | None, steps: int) -> Tensor:
+def looped(x: Tensor, weights: Sequence[Tensor], recurrent: Tensor | None, steps: int) -> Tensor:
     zeros = [x.new_zeros(x.shape[-2], w.shape[1]) for w in weights]
     states, total = [(each, each) for each in zeros], zeros[-1]
     for t in range(steps):
@@ -74,7 +73,8 @@ def _ours(network: Network) -> Callable[[], Sequence[Any]]:
     count = len(network.widths) - 1
     layers = [w.requires_grad_() for w in weights][:count]
     recurrent = weights[count] if network.is_recurrent else None
-    return lambda: torch.autograd.grad(_looped(x, layers, recurrent, network.steps), weights)
+    compiled = flexsn.compile(looped, strict=True)
+    return lambda: torch.autograd.grad(compiled(x, layers, recurrent, network.steps), weights)
 
 
 def _theirs(network: Network) -> Callable[[], Sequence[Any]]:

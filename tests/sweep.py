@@ -6,7 +6,7 @@ that gets a layout which it does not expect can end the process. It prints a lin
     python tests/sweep.py --samples 1000 --everywhere linalg.det nn.GroupNorm
 
 With `--cuda` it only traces, for `cuda:0`, and tells what falls back there and not on a CPU.
-That needs `LD_PRELOAD` to name the library that `standin.fake_cuda.shim()` builds.
+That needs a GPU, and `tests/nullgpu/run.py` gives it one.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
-from standin.twins import for_cuda
+from nullgpu.twins import for_cuda
 from torch.testing._internal import common_methods_invocations as operators
 from torch.testing._internal import common_modules as modules
 from torch.utils import _pytree as pytree

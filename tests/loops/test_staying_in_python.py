@@ -1,5 +1,6 @@
 """What cannot compile runs as it is written, with one warning if it is a time loop."""
 
+import functools
 import importlib.util
 import inspect
 import linecache
@@ -10,10 +11,12 @@ import pytest
 import torch
 from cores import slow
 from loop_oracle import compare, fused_steps, without_c
+from spared import operators_in
 from torch import nn
 
 import flexsn
 from flexsn import FusionError
+from flexsn.dispatch import compiled_step
 
 T = 6
 LAYERS = nn.ModuleList(nn.Linear(3, 3) for _ in range(T)).requires_grad_(False)
@@ -359,3 +362,28 @@ def test_a_function_that_looks_at_its_own_names(warnings_logged):
 
     assert flexsn.compile(lists_its_names)(torch.ones(T)) == ["t", "v", "x"]
     assert "calls `locals`" in warnings_logged()[0]
+
+
+def with_numbers_and_indices(x):
+    v = torch.zeros_like(x[0])
+    for t in reversed(range(len(x))):
+        v = v + x[t // 2] * 0.9**t
+    return v
+
+
+def with_a_scan(x):
+    return flexsn.scan(lambda v, _: (v * 0.5, v), x[0], length=5)[1]
+
+
+def test_on_a_device_without_kernels_a_loop_makes_no_tensor_of_its_own(
+    monkeypatch, warnings_logged
+):
+    """Apple's `mps`, for one, would refuse the float64 tensor that holds `0.9**t`."""
+    monkeypatch.setattr(compiled_step, "resolve", lambda name, device: None)
+    x, compiled = torch.randn(6, 3), flexsn.compile(with_numbers_and_indices)
+    got, want = (
+        operators_in(functools.partial(f, x)) for f in (compiled, with_numbers_and_indices)
+    )
+    assert got == want
+    assert not {"zeros", "clone"} & operators_in(lambda: with_a_scan(x)).keys()
+    assert ["no kernels for cpu devices" in each for each in warnings_logged()] == [True] * 2

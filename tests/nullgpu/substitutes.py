@@ -20,8 +20,9 @@ def _is_a_number(value):
 
 
 def _divide(x, divisor):
-    if not (_is_a_number(divisor) and divisor and x.is_floating_point()):
+    if not (_is_a_number(divisor) and divisor):
         return x / divisor
+    x = x.to(torch.result_type(x, 1.0))
     return (_wide(x) * (1 / divisor)).to(x.dtype)
 
 

@@ -1,7 +1,7 @@
 """Traces every core that a CPU runs once more for `cuda:0`, and notes the kinds of its pieces.
 
-The process must have the shim of `fake_cuda`. No tensor is moved: the second trace gets a fake
-tensor on `cuda:0` for each one that the core captures.
+No tensor is moved: the second trace gets a fake tensor on `cuda:0` for each one that the core
+captures.
 """
 
 import contextlib
@@ -66,18 +66,8 @@ def captured_on_cuda():
     return mock.patch.object(HoistingMode, "_leaf_like", on_cuda)
 
 
-@contextlib.contextmanager
-def autocast_for_cuda():
-    """Torch turns it off where it sees no GPU."""
-    with (
-        mock.patch("torch.cuda.amp.common.amp_definitely_not_available", lambda: False),
-        mock.patch("torch.cuda.is_bf16_supported", lambda *_, **__: True),
-    ):
-        yield
-
-
 def for_cuda(step, shapes, setting):
-    with captured_on_cuda(), autocast_for_cuda():
+    with captured_on_cuda():
         return SPECIALIZE(Specializer(), step, shapes, setting._replace(device=CUDA), "triton")
 
 

@@ -1,9 +1,7 @@
 """A core has the same kinds of pieces on `cuda:0` as on the CPU, but as `docs/gpu.md` lists."""
 
 import copy
-import os
 import re
-import tempfile
 from unittest import mock
 
 import pytest
@@ -11,15 +9,12 @@ import torch
 import torch.nn.functional as F
 from cores import ROOT, currents, gradients, lif, python, slow
 from manual import PAGES, run_blocks
+from nullgpu.twins import FALLS_BACK, traced_as_for_cuda, traced_for_both
 from published import MODELS, NoisyLIF
-from standin.fake_cuda import shim, with_fake_cuda
-from standin.twins import FALLS_BACK, traced_as_for_cuda, traced_for_both
 from torch import nn
 from torch.testing import assert_close
 
 from flexsn import FlexSN, FusionError, neuron
-
-pytestmark = pytest.mark.skipif(bool(torch.version.cuda), reason="The shim is for CPU builds.")
 
 
 def differing(found):
@@ -55,20 +50,15 @@ def assert_its_program_for_cuda_gives_what_the_loop_gives(core, row):
     assert_close(*results, rtol=1e-5, atol=1e-5)
 
 
-@slow(first=True)
-@with_fake_cuda
 def test_cudnn_dropout_and_the_fused_cells_give_the_loops_results():
-    with torch._subclasses.FakeTensorMode():
-        image, ones = torch.empty(2, 2, 3, 3, device="cuda:0"), torch.ones(2, device="cuda:0")
-        chosen = torch._C._select_batch_norm_backend(image, ones, ones, ones, ones, True, 1e-5)
+    image, ones = torch.empty(2, 2, 3, 3, device="cuda:0"), torch.ones(2, device="cuda:0")
+    chosen = torch._C._select_batch_norm_backend(image, ones, ones, ones, ones, True, 1e-5)
     assert chosen.name == "Cudnn"
     layers = nn.Sequential(nn.BatchNorm2d(2), nn.Dropout(0.3))
     for core, row in [(layers, (2, 4, 4)), (GRU(6, 6), (6,)), (LSTM(6, 6), (6,))]:
         assert_its_program_for_cuda_gives_what_the_loop_gives(core, row)
 
 
-@slow(first=True)
-@with_fake_cuda
 def test_their_other_forms_give_the_loops_results():
     for core, row in [
         (network(), (2, 4, 4)),
@@ -80,8 +70,6 @@ def test_their_other_forms_give_the_loops_results():
         assert_its_program_for_cuda_gives_what_the_loop_gives(core, row)
 
 
-@slow(first=True)
-@with_fake_cuda
 def test_cudnn_dropout_and_the_fused_cells_get_the_same_pieces():
     for core, row in [(network(), (2, 4, 4)), (GRU(6, 6), (6,)), (LSTM(6, 6), (6,))]:
         for mixed in (False, True):
@@ -91,8 +79,6 @@ def test_cudnn_dropout_and_the_fused_cells_get_the_same_pieces():
             assert differing(found) == []
 
 
-@slow(first=True)
-@with_fake_cuda
 def test_dropout_sees_the_layout_that_it_sees_in_the_loop():
     x, seen, dropout = currents(3, 4, 8).transpose(0, 1), [], torch.native_dropout
     gains = torch.rand(16)
@@ -111,8 +97,6 @@ def test_dropout_sees_the_layout_that_it_sees_in_the_loop():
     assert layouts == [(torch.half, (8, 1), 1)] * 4 + [(torch.float32, (8, 1), 0)] * 4
 
 
-@slow(first=True)
-@with_fake_cuda
 def test_the_published_models():
     for model, (row, rows, _) in MODELS.items():
         layer = FlexSN(model(), strict=True)
@@ -125,27 +109,23 @@ def test_the_published_models():
             assert differing(found) == []
 
 
-@slow(first=True)
-@with_fake_cuda
-def test_the_cores_of_the_manual():
+def test_the_cores_of_the_manual(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     uncompiled = mock.patch.object(torch, "compile", lambda model, **_: model)
-    with traced_for_both() as found, uncompiled, tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)  # The test has a process of its own.
+    with traced_for_both() as found, uncompiled:
         for page in PAGES:
             run_blocks(page)
     assert len(found) > 50 and differing(found) == []
 
 
-# The sample names the CPU, or tracing it reaches code that a CPU build of torch lacks.
-NO_FAULT_OF_OURS = (
-    "two devices|on both cuda:0 and cpu|not compiled with CUDA|missing kernel for cuda"
-)
+# The sample names the CPU.
+NO_FAULT_OF_OURS = "two devices|on both cuda:0 and cpu"
 
 
 @slow(first=True)
 def test_torchs_own_samples_fuse_as_they_do_on_the_cpu():
     options = "--cuda", "--samples", 1
-    lines = python(ROOT / "tests" / "sweep.py", *options, LD_PRELOAD=shim()).splitlines()
+    lines = python(ROOT / "tests" / "sweep.py", *options).splitlines()
     assert sum(line.endswith(": fused") for line in lines) > 0.6 * len(lines)
     faults = [line for line in lines if re.search(": FAILED|on CUDA alone", line)]
     assert [line for line in faults if not re.search(NO_FAULT_OF_OURS, line)] == []
