@@ -39,7 +39,7 @@ def _arguments(command_line: Sequence[str] | None) -> argparse.Namespace:
 
 
 def _has_failed(cell: dict[str, Any]) -> bool:
-    return cell["name"] == "flexsn" and (cell.get("crashed", False) or not cell.get("agrees", True))
+    return cell["name"] == "flexsn" and (cell.get("failed", False) or not cell.get("agrees", True))
 
 
 def main(command_line: Sequence[str] | None = None) -> int:

@@ -13,6 +13,7 @@ from bench import models
 from bench.contestants import PLAIN, Entry, jax_spike, jitted, to_jax
 from bench.gpu.layered import LAYERED
 from bench.models import Model
+from bench.timing import DEVICE
 from bench.whole_models import examples, jobs_of
 from bench.workloads import Lib
 
@@ -48,6 +49,11 @@ def _dropout_of(net: nn.Module) -> float:
     return net.dropout.p if hasattr(net, "dropout") else 0.0
 
 
+def _at_rest(shape: Sequence[int]) -> Tensor:
+    """The first step then passes the guards of the others, and needs no build of its own."""
+    return torch.zeros(shape, device=DEVICE, requires_grad=True)
+
+
 def _vision_step(net: models.Vision, s: Tensor, voltages: Sequence[Tensor]) -> tuple[Tensor, Any]:
     after = []
     for block, v in zip(net.blocks, voltages, strict=True):
@@ -57,7 +63,11 @@ def _vision_step(net: models.Vision, s: Tensor, voltages: Sequence[Tensor]) -> t
 
 
 def _stepping(step: Callable[..., Any], net: models.Vision, x: Tensor) -> Tensor:
-    voltages, scores = [x.new_zeros(()) for _ in net.blocks], []
+    (_, batch, _, side, _), scores = x.shape, []
+    voltages = [
+        _at_rest((batch, block.norm.num_features, side >> depth, side >> depth))
+        for depth, block in enumerate(net.blocks)
+    ]
     for frame in x:
         score, voltages = step(net, frame, voltages)
         scores.append(score)
@@ -65,7 +75,7 @@ def _stepping(step: Callable[..., Any], net: models.Vision, x: Tensor) -> Tensor
 
 
 def _compiled_cells(net: nn.Module) -> Callable[[nn.Module, Tensor], Tensor]:
-    compiled, device = functools.cache(_compiled), next(net.parameters()).device
+    compiled = functools.cache(_compiled)
 
     def scan(cell: Any, currents: Tensor, states: Any, weights: Any) -> Tensor:
         step, spikes = compiled(cell), []
@@ -79,9 +89,8 @@ def _compiled_cells(net: nn.Module) -> Callable[[nn.Module, Tensor], Tensor]:
         sigmoid=torch.sigmoid,
         scan=scan,
         dropout=functools.partial(F.dropout, p=_dropout_of(net)),
-        # The first step then has the guards of the others, and needs no build of its own.
-        zeros=functools.partial(torch.zeros, device=device, requires_grad=True),
-        arange=functools.partial(torch.arange, device=device),
+        zeros=_at_rest,
+        arange=functools.partial(torch.arange, device=DEVICE),
     )
     return lambda net, x: LAYERED[type(net)](lib, dict(net.named_parameters()), x)
 

@@ -15,7 +15,7 @@ import torch
 from bench.gpu import agreement
 from bench.gpu.entering import Report, set_up
 from bench.gpu.rows import ROWS, Row
-from bench.processes import Absent, Crashed, Process
+from bench.processes import Absent, Crashed, Process, TooSlow
 from bench.timing import DEVICE, interleave
 
 CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
@@ -116,13 +116,15 @@ class _Race:
         try:
             return request(self.processes[each])
         except Absent as reason:
-            crashed = isinstance(reason, Crashed)
+            failed = isinstance(reason, Crashed) or (
+                each.name == "flexsn" and not isinstance(reason, TooSlow)
+            )
             self.cells[each] |= {
                 "absent": str(reason),
-                "crashed": crashed,
+                "failed": failed,
                 "details": reason.details,
             }
-            if crashed:
+            if failed:
                 print(f"{self.title}: {each} {reason}\n{reason.details}", file=sys.stderr)
             return None
 

@@ -17,7 +17,7 @@ _ON_FRAMES = ("SpikingJelly", "compiled step", "torch.compile")
 class Row(NamedTuple):
     work: Workload | Model
     peers: tuple[str, ...]
-    share: float  # Its claim on the time of a run, beside the other rows' claims.
+    share: float  # Its claim on the run's time, most of which goes into the peers' builds.
     # The bytes of the card that one contestant may need, if all together would not fit.
     room: float = 0
     is_random: bool = False  # Each contestant draws its own noise.
@@ -30,13 +30,13 @@ def _layer(*shape: int) -> Workload:
 # The most telling come first, since a run that is short of time drops the last.
 ROWS = {
     "LIF, T = 8": Row(_layer(8, 64, 65536), _ON_A_LAYER, 50),
-    "recurrent": Row(FOR_A_GPU["recurrent"], _ON_SEQUENCES, 50),
-    "small images": Row(FOR_A_GPU["small images"], _ON_FRAMES, 75),
-    "gestures": Row(FOR_A_GPU["gestures"], _ON_FRAMES, 110, room=18e9),
-    "LIF, T = 32": Row(_layer(32, 64, 65536), _ON_A_LAYER, 50),
-    "recurrent, 1,024 wide": Row(FOR_A_GPU["recurrent, 1,024 wide"], _ON_SEQUENCES, 45),
+    "recurrent": Row(FOR_A_GPU["recurrent"], _ON_SEQUENCES, 35),
+    "small images": Row(FOR_A_GPU["small images"], _ON_FRAMES, 70),
+    "gestures": Row(FOR_A_GPU["gestures"], _ON_FRAMES, 125, room=18e9),
+    "LIF, T = 32": Row(_layer(32, 64, 65536), _ON_A_LAYER, 65),
+    "recurrent, 1,024 wide": Row(FOR_A_GPU["recurrent, 1,024 wide"], _ON_SEQUENCES, 35),
     "recurrent with dropout": Row(
-        FOR_A_GPU["recurrent with dropout"], _ON_SEQUENCES, 45, is_random=True
+        FOR_A_GPU["recurrent with dropout"], _ON_SEQUENCES, 35, is_random=True
     ),
     "branches": Row(MODELS["branches"], _ON_SEQUENCES, 55),
 }
