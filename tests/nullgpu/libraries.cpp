@@ -6,6 +6,7 @@
 namespace {
 
 constexpr int SUCCESS = 0;
+constexpr int VERSION[] = {9, 99, 0};
 constexpr int FMA_MATH = 3;  // Without tensor cores, which torch accepts in any setting.
 
 // What cuDNN expects of an algorithm for a convolution.
@@ -71,7 +72,9 @@ NEEDS_NO_MEMORY(cudnnGetBatchNormalizationTrainingExReserveSpaceSize,
 NEEDS_NO_MEMORY(cudnnGetBatchNormalizationBackwardExWorkspaceSize,
                 void *, int, int, void *, void *, void *, void *, void *, void *, void *)
 
-API size_t cudnnGetVersion() { return 92000; }
+// Torch accepts any release of cuDNN 9 that is no older than its own, so this one is 9.99.0.
+API size_t cudnnGetVersion() { return 99900; }
+API int cudnnGetProperty(int part, int *number) { return *number = VERSION[part], SUCCESS; }
 API size_t cudnnGetCudartVersion() { return device::CUDA_VERSION; }
 
 #define CONVOLUTION(kind)                                                                   \

@@ -2,10 +2,12 @@
 
 import copy
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import pytest
+import snntorch
 import torch
 from compile_snntorch import Net as Snntorch
 from nullgpu.counting import count
@@ -79,6 +81,12 @@ def layers(network):
     return Case(functools.partial(Layers, network), inputs)
 
 
+def with_hidden_states():
+    pairs = itertools.pairwise((784, 256, 256, 10))
+    layers = ((nn.Linear(*pair), snntorch.Leaky(0.9, init_hidden=True)) for pair in pairs)
+    return FlexSN(nn.Sequential(*itertools.chain(*layers)))
+
+
 def images(*shape):
     return lambda small: [torch.rand(shape)]
 
@@ -97,6 +105,7 @@ CASES = {
         images(conv_net.STEPS * conv_net.BATCH, 3, 32, 32),
         is_compiled=False,
     ),
+    "snnTorch, hidden": Case(with_hidden_states, sequences((50, 64, 784)), is_compiled=False),
     "digits": Case(lambda: Digits("auto"), images(100, 28, 28), is_compiled=False),
     "digits with snnTorch": Case(lambda: Snntorch(25), images(128, 28, 28)),
 }

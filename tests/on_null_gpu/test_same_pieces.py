@@ -118,14 +118,17 @@ def test_the_cores_of_the_manual(tmp_path, monkeypatch):
     assert len(found) > 50 and differing(found) == []
 
 
-# The sample names the CPU.
-NO_FAULT_OF_OURS = "two devices|on both cuda:0 and cpu"
+# The sample names the CPU, or torch has no such operator for CUDA.
+NO_FAULT_OF_OURS = "two devices|Could not run 'aten::_?histogram"
+# The manual lists all but `geqrf`, whose trace asks cuSOLVER what the null GPU cannot tell it.
+EXCEPTIONS = {"nn.RNN", "nn.GRU", "nn.LSTM", "nn.functional.scaled_dot_product_attention", "geqrf"}
 
 
-@slow(first=True)
+@slow(first=True)  # It takes a minute.
 def test_torchs_own_samples_fuse_as_they_do_on_the_cpu():
     options = "--cuda", "--samples", 1
     lines = python(ROOT / "tests" / "sweep.py", *options).splitlines()
     assert sum(line.endswith(": fused") for line in lines) > 0.6 * len(lines)
     faults = [line for line in lines if re.search(": FAILED|on CUDA alone", line)]
-    assert [line for line in faults if not re.search(NO_FAULT_OF_OURS, line)] == []
+    faults = [line for line in faults if not re.search(NO_FAULT_OF_OURS, line)]
+    assert [line for line in faults if line.split()[0] not in EXCEPTIONS] == []
