@@ -135,10 +135,10 @@ def torchrun(*args):
     return python(*launcher.split(), *args, GLOO_SOCKET_IFNAME="lo", CUDA_VISIBLE_DEVICES="")
 
 
-def python_path():
+def python_path(folders=(ROOT, ROOT / "tests")):
     """For a new process. What this one was given may decide which torch it imports."""
     inherited = filter(None, [os.environ.get("PYTHONPATH")])
-    return os.pathsep.join([str(ROOT), str(ROOT / "tests"), *inherited])
+    return os.pathsep.join([*map(str, folders), *inherited])
 
 
 def python(*args, cwd=None, **environment):

@@ -5,6 +5,7 @@ import functools
 import pytest
 import torch
 from cores import (
+    HAS_GPU,
     Learnable,
     assert_trains_alike,
     currents,
@@ -204,7 +205,8 @@ def test_an_unknown_backend_lists_the_known_ones():
     with pytest.raises(ValueError, match=r"'auto', 'cpu', 'triton'.* got 'gpu'"):
         layer.backend = "gpu"
     assert layer.backend == "cupy"
-    assert layer.explain().backend == "triton"
+    # Before a call the report is for CPU tensors, which Triton takes only in its interpreter.
+    assert layer.explain().backend == ("cpu" if HAS_GPU else "triton")
 
 
 @slow(unless=["cpu", "triton"])

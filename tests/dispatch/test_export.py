@@ -17,6 +17,7 @@ from cores import (
     lif,
     plain_loop,
     python,
+    python_path,
     slow,
 )
 from torch import nn
@@ -110,7 +111,7 @@ def test_a_saved_program_runs_in_a_new_process(tmp_path, compiler):
     torch.export.save(torch.export.export(net, (x,), strict=False), tmp_path / "model.pt2")
     y = looped(net, x)
     torch.save((x, y, *torch.autograd.grad(y.sum(), x)), tmp_path / "expected.pt")
-    python("-c", LOAD, tmp_path, cwd=tmp_path, PYTHONPATH=ROOT, CC=compiler)
+    python("-c", LOAD, tmp_path, cwd=tmp_path, PYTHONPATH=python_path([ROOT]), CC=compiler)
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -26,7 +26,8 @@ from flexsn.runtime.pool import POOL
 
 @slow(unless=["delays"])
 @pytest.mark.parametrize("name", whole_models.EVERY_MODEL)
-def test_each_model_of_the_benchmarks_compiles_and_gives_its_own_results(name):
+def test_each_model_of_the_benchmarks_compiles_and_gives_its_own_results(name, monkeypatch):
+    monkeypatch.setattr(whole_models, "DEVICE", "cpu")  # The benchmarks prefer a GPU.
     plain, runs = whole_models.EVERY_MODEL[name].make(), []
     compiled = flexsn.compile(copy.deepcopy(plain), strict=True)
     for net in (compiled, plain):

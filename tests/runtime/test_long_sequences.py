@@ -13,7 +13,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import flexsn
-from bench import long_sequences
+from bench import long_sequences, timing
 from bench.memory import saved_bytes
 from flexsn import FlexSN, FlexSNKernel, functional, neuron
 from flexsn.backends.cpu import products
@@ -194,7 +194,8 @@ def test_the_peak_grows_with_the_root_of_the_length(monkeypatch):
     [("recurrent", 300, (100e6, 50e6)), ("convolutional", 20, (330e6, 80e6))],
     ids=["recurrent", "convolutional"],
 )
-def test_the_default_blocks_suit_the_benchmarks_networks(name, steps, limits):
+def test_the_default_blocks_suit_the_benchmarks_networks(name, steps, limits, monkeypatch):
+    monkeypatch.setattr(timing, "DEVICE", "cpu")  # The benchmarks prefer a GPU.
     for trains, limit in zip((True, False), limits, strict=True):
         call = long_sequences.job(name, "flexsn.compile", trains, steps)
         call()

@@ -271,14 +271,21 @@ def test_a_wheel_from_a_git_url_trains_outside_the_checkout(tmp_path, folder):
         *zipfile.ZipFile(wheel).namelist()
     }
     python("-m", "pip", "install", *offline, "--target", site, wheel, PYTHONPATH=None)
-    python("-c", INSTALLED, site, cwd=tmp_path, PYTHONPATH=site)
+    python("-c", INSTALLED, site, cwd=tmp_path, PYTHONPATH=python_path([site]))
+
+
+@pytest.fixture
+def without_a_gpu(monkeypatch):
+    """Where there is one, the check leaves out the CPU."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
 
 
 @slow
-def test_the_check_runs_every_stock_neuron_and_a_recurrent_layer(monkeypatch, capsys):
+def test_the_check_runs_every_stock_neuron_and_a_recurrent_layer(
+    without_a_gpu, monkeypatch, capsys
+):
     monkeypatch.setattr(trials, "_REPEATS", 1)
     monkeypatch.setattr(machine, "_SECONDS", math.inf)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)  # It would check a GPU instead.
     monkeypatch.setattr("sys.argv", ["flexsn", "--check"])
     assert main() == 0
     lines = [line for line in capsys.readouterr().out.splitlines() if line[:4] == "cpu "]
@@ -286,7 +293,7 @@ def test_the_check_runs_every_stock_neuron_and_a_recurrent_layer(monkeypatch, ca
     assert all(re.search(" ok: .*(the loop|stepped|chunks|bits)", line) for line in lines)
 
 
-def test_the_check_fails_on_a_wrong_kernel(monkeypatch, capsys):
+def test_the_check_fails_on_a_wrong_kernel(without_a_gpu, monkeypatch, capsys):
     monkeypatch.setitem(flexsn.FX_TO_C, torch.ops.aten.ge, "mask_of_{s}({0} < {1})")
     few = [trial for trial in machine._trials() if trial.title in ("LIFNode", "Recurrent")]
     monkeypatch.setattr(machine, "_trials", lambda: few)
