@@ -51,6 +51,7 @@ def seconds(function: Callable[[], object], calls: int = 1) -> float:
 
 
 def _timing(times: list[float]) -> Timing:
+    times = [each for each in times if math.isfinite(each)] or [math.inf]
     low, mid, high = statistics.quantiles(times, n=4) if times[1:] else times * 3
     return Timing(mid * 1e3, (high - low) / mid)
 
@@ -63,7 +64,8 @@ def interleave(
 ) -> dict[Any, Timing]:
     """Each round takes one sample of every contestant, so that drift hits all alike.
 
-    No round but the first starts after `deadline`, which is on the monotonic clock.
+    No round but the first starts after `deadline`, which is on the monotonic clock. A sampler
+    that has dropped out gives infinity, which is left out of its median.
     """
     calls = {}
     for name, sampler in samplers.items():

@@ -148,6 +148,22 @@ def test_a_row_is_on_disk_before_the_next_starts(run, faults, tmp_path, monkeypa
     assert seen == [([], 2), ([ROW], 1)]
 
 
+@pytest.mark.parametrize("answers", [2, 4], ids=["while warming up", "after a round"])
+def test_at_the_end_of_the_budget_the_rounds_so_far_count(faults, monkeypatch, answers):
+    left = iter([0.001] * 2 * answers)
+
+    def sample(calls):
+        if seconds := next(left, None):
+            return seconds
+        raise TooSlow("over 0 s")
+
+    monkeypatch.setattr(race.Process, "sampler", lambda self, job: sample)
+    monkeypatch.setattr(race, "DEVICE", "cpu")
+    cells = race.race(ROW, 600, race.Settings(3, 60, time.monotonic(), True, against=[]))
+    expected = 1.0 if answers == 4 else "not timed: the run's time was spent"
+    assert [cell.get("absent") or cell["ms"] for cell in cells.values()] == [expected] * 2
+
+
 def test_rows_beyond_the_budget_are_listed_as_not_run(run):
     status, rows, page = run("--seconds=0")
     assert status == 0 and rows == dict.fromkeys(SMALL_ROWS)

@@ -22,6 +22,7 @@ CORES = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_coun
 NULL_GPU = os.environ.get("NULL_GPU")
 _NEVER_IN_A_GRAPH = ("JAX", "copy")  # XLA makes its own graphs, and a copy is one launch.
 _SHARE_FOR_SETTING_UP = 0.8
+_OUT_OF_TIME = "not timed: the run's time was spent"
 
 
 class Settings(NamedTuple):
@@ -91,6 +92,8 @@ class _Race:
 
         samplers = {each: functools.partial(sample, each) for each in self.reports}
         for each, timing in interleave(samplers, self.settings.rounds, deadline, rest).items():
+            if self.cells[each].get("absent") == _OUT_OF_TIME and math.isfinite(timing.ms):
+                del self.cells[each]["absent"]  # The rounds before the run's end still count.
             if "absent" not in self.cells[each]:
                 self.cells[each] |= timing._asdict()
 
@@ -116,6 +119,9 @@ class _Race:
         try:
             return request(self.processes[each])
         except Absent as reason:
+            if isinstance(reason, TooSlow) and time.monotonic() >= self.settings.deadline:
+                self.cells[each]["absent"] = _OUT_OF_TIME
+                return None
             failed = isinstance(reason, Crashed) or (
                 each.name == "flexsn" and not isinstance(reason, TooSlow)
             )
