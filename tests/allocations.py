@@ -31,7 +31,7 @@ def peak_bytes(function):
 
 def surviving_bytes(function, device):
     """The size of the tensors that it makes, and that are still alive when it returns."""
-    if device.type == "cuda":  # The profiler misses some of what autograd's own thread frees.
+    if device.type == "cuda":  # There the profiler also subtracts older tensors that end.
         gc.collect()
         before = torch.cuda.memory_allocated(device)
         function()

@@ -117,8 +117,8 @@ def test_a_compiled_loop(backend, as_auto):
     plain, x = on_grid(Net()), spikes(3, 10, 10)
     net = flexsn.compile(copy.deepcopy(plain), strict=True)
     assert_trains_like(net(x), plain(x), x, net, plain)
-    (loop,) = flexsn.explain(net).loops
-    assert loop.fused_steps > 8 and f"the backend {backend!r}" in flexsn.explain(net)
+    report, how = flexsn.explain(net), "products inside" if backend == "triton" else "Stepped"
+    assert [loop.fused_steps for loop in report.loops] == [10] and how in report
 
 
 def test_a_network_under_torch_compile(backend):

@@ -44,7 +44,9 @@ def test_nothing_that_the_operator_allocates_outlives_it_but_its_results(name, b
     compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
 
     def train():
-        torch.autograd.grad(compiled(x).sum(), [x, *layer.parameters()])
+        # Autograd's thread for a GPU may let go of the gradients only after this has returned.
+        with torch.autograd.set_multithreading_enabled(False):
+            torch.autograd.grad(compiled(x).sum(), [x, *layer.parameters()])
         functional.reset_net(layer)
         gc.collect()  # As torch does before it raises.
 
