@@ -1,5 +1,6 @@
 """The environment of a run. `harness.py` has the fixtures, and chooses the cases."""
 
+import ctypes
 import os
 import tempfile
 from pathlib import Path
@@ -8,7 +9,12 @@ import pytest
 from chosen import CHOSEN
 
 if "STANDIN" in os.environ:  # The stand-in takes the place of any real card.
+    from standin.native import library
+
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    # The driver that is loaded first serves the process, and a CUDA build of torch loads another.
+    library("libcuda.c", "libcuda.so.1")
+    ctypes.CDLL("libcuda.so.1", ctypes.RTLD_GLOBAL)
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "FLEXSN_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="flexsn-tests-")
