@@ -33,7 +33,13 @@ RUN_TESTS = ( set -e; cache=$$(mktemp -d); trap 'rm -rf "$$cache"' EXIT; trap 'e
 		STANDIN=1 $(1)/bin/python $(PYTEST) -m "$$marks"; \
 	done )
 
-.PHONY: demo test test-slow test-all test-versions lint check-pins bench compilers null-gpu
+NULL_GPU := $(RUN) tests/nullgpu/run.py
+
+# With RUN on the command line, the targets for a GPU use that Python as it is, and install nothing.
+UNLESS_GIVEN = $(if $(filter command line,$(origin RUN)),,$(1))
+
+.PHONY: demo test test-slow test-all test-null-gpu test-versions lint check-pins bench
+.PHONY: check-gpu bench-gpu compilers null-gpu
 
 demo: $(VENV)/.has-examples $(VENV)/.has-data-packages
 	@$(RUN) examples/train_digits.py
@@ -43,6 +49,26 @@ test-slow: marks = slow
 test-all: marks = 'not slow' slow
 test test-slow test-all: compilers $(VENV)/.has-cuda $(VENV)/.has-peer-packages
 	@$(call RUN_TESTS,$(VENV),$(marks))
+
+# The first run counts what reaches the null GPU, and the second gives its tensors values.
+test-null-gpu: null-gpu $(VENV)/.has-peer-packages
+	@unset PYTHONDONTWRITEBYTECODE; set -e; \
+	echo "Tests on the null GPU"; $(NULL_GPU) $(PYTEST) -m '' tests/on_null_gpu; \
+	echo "The tests for a GPU, on the null GPU with values"; $(NULL_GPU) --compute $(PYTEST) --gpu
+
+# Time on a GPU is scarce, so a part that fails does not keep the others from running.
+check-gpu: $(call UNLESS_GIVEN,compilers $(VENV)/.has-cuda $(VENV)/.has-data-packages)
+	@$(RUN) -c 'import torch; torch.cuda.is_available() or exit("torch sees no GPU. Without one, \
+	`make test-null-gpu` simulates it.")'
+	@export PYTHONPATH="$(CURDIR)$${PYTHONPATH:+:$$PYTHONPATH}"; \
+	workers=$$($(RUN) -c 'import xdist' 2>/dev/null && echo --numprocesses auto --maxprocesses 8); \
+	$(RUN) -m flexsn --check || failed="$$failed check"; \
+	$(RUN) -m pytest -q --gpu $$workers || failed="$$failed tests"; \
+	$(RUN) examples/train_digits.py || failed="$$failed demo"; \
+	echo "Parts that failed:$${failed:- none}"; [ -z "$$failed" ]
+
+bench-gpu: $(call UNLESS_GIVEN,$(VENV)/.has-bench $(VENV)/.has-peer-packages)
+	$(RUN) -m bench.gpu
 
 test-versions: compilers $(VERSIONS:%=.venvs/%/.ready)
 	@for each in $(VERSIONS); do echo "torch and Python $$each"; \

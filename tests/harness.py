@@ -45,13 +45,14 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+GPU_HEIGHT = row_cost._height
 ONLY_IN_THE_OTHER_RUN = {"cpu", "triton"} if STANDIN else {"compiled_triton", "cuda"}
 if STANDIN:
     from standin import driver
 
     driver.install()
 elif not HAS_GPU:  # Triton's interpreter runs block after block. A GPU has a block for each row.
-    row_cost._height = lambda rows, _, height=row_cost._height: height(rows, 1)
+    row_cost._height = lambda rows, multiprocessors: GPU_HEIGHT(rows, 1)
 
 
 def pytest_make_parametrize_id(val, argname):

@@ -61,6 +61,12 @@ class SplitScan:
                     f"This flexsn program expects a tensor of {dtype} and shape {shape}, "
                     f"but got one of {tensor.dtype} and shape {tuple(tensor.shape)}."
                 )
+            # A hook on saved tensors may have left one elsewhere, and a kernel trusts its pointers.
+            if tensor.device != self._device and (tensor.dim() or not tensor.is_cpu):
+                raise ValueError(
+                    f"This flexsn program has got tensors on both {self._device} and "
+                    f"{tensor.device}. A hook must unpack a saved tensor to its own device."
+                )
             tensor = tensor[0] if index in scan.still else tensor
             tensor = tensor.detach() if tensor.requires_grad else tensor
             values[index] = tensor if tensor.device == self._device else tensor.to(self._device)

@@ -5,6 +5,7 @@ import re
 import pytest
 import torch
 from cores import Recurrent, fire, slow
+from harness import GPU_HEIGHT
 
 from flexsn import FlexSN
 from flexsn.backends.gpu import row_cost
@@ -14,7 +15,8 @@ KERNEL, STEPPED = "One kernel", "Stepped"
 
 @pytest.fixture(autouse=True)
 def _as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(row_cost, "_FULL_GPU", row_cost._MULTIPROCESSORS)
+    """For Triton's interpreter, the harness has made every block as high as it can be."""
+    monkeypatch.setattr(row_cost, "_height", GPU_HEIGHT)
 
 
 def cycles(layer, *shape):

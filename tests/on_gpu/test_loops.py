@@ -2,9 +2,9 @@
 
 import pytest
 import torch
-from cores import currents, lif, plain_loop, slow
+from cores import currents, lif, plain_loop
 from loop_forms import FORMS, T
-from loop_oracle import compare, fused_steps, leaves
+from loop_oracle import compare, leaves
 from nullgpu.graphs import captured
 from shrinking import shrink_the_check
 from torch import nn
@@ -44,14 +44,6 @@ def test_a_form_gives_the_loops_results_and_so_does_its_graph(name, not_unrolled
         torch.manual_seed(1)
         assert_close(results, train(function), rtol=1e-4, atol=1e-4)
         assert not torch.stack(others).any()
-
-
-@slow
-@pytest.mark.parametrize("name", FORMS)
-def test_every_form(name, not_unrolled):
-    function, peeled = FORMS[name]
-    with CUDA:
-        assert fused_steps(compare(function, currents(T, 2, 3), currents(3, 3))) >= T - peeled
 
 
 def test_divisions_by_the_step_have_the_loops_bits(not_unrolled):

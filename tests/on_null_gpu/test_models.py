@@ -165,6 +165,8 @@ def test_a_model(name):
     loop = Training(as_a_loop(copy.deepcopy(net)), arguments, "cuda")
     ours.step(), loop.step()
     got, want = count(ours.step), count(loop.step)
+    for label, counts in (("flexsn", got), ("the loop", want)):  # For the manual's table.
+        print(f"{label}: {counts.launches.total():,} launches, {counts.peak / 1e6:,.0f} MB")
     assert not got.waits and not got.transfers
     assert got.launches.total() <= want.launches.total() / 2
     assert got.peak <= want.peak + 64e6

@@ -1,8 +1,9 @@
 """How a kernel over rows deals its work to a GPU, and whether it then beats stepping.
 
 A block takes a few rows through all steps. It waits for memory at every turn, so its time is
-counted in trips to memory. A stepped cycle is bound by its launches. The figures are estimates for
-an A100, which nothing has confirmed. `python -m flexsn --check` prints what would correct them.
+counted in trips to memory. That of a trip is an estimate for an A100, which nothing has confirmed. A
+stepped cycle is bound by the host, which launches it. `python -m flexsn --check` prints both times.
+They are not measured at run time, since the choice sets the order of sums.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,8 @@ THREADS = 256  # In a block.
 TRIP = 4 * THREADS  # The elements that a block loads at once, with 128 bits for each thread.
 
 _TRIP_MICROSECONDS = 0.35  # 500 cycles at 1.41 GHz.
-_LAUNCH_MICROSECONDS = 20.0  # For each product, copy or kernel of a stepped cycle.
+# For each product, copy or kernel of a stepped cycle. Two hosts were measured at 18 to 47.
+_LAUNCH_MICROSECONDS = 25.0
 _FIRING = 0.2  # The share of neurons that are taken to fire in a step.
 
 _MOST_ROWS = 4  # Up to so many rows share a load of weights before arithmetic sets the time.
