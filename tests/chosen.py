@@ -51,6 +51,7 @@ CHOSEN = {
         "test_reductions_keep_infinities_and_nan": ["amax-1030", "amin-5"],
     },
     "trace/test_noise.py": {"test_every_kind": ["several", "bernoulli", "poisson"]},
+    "runtime/test_packing.py": {"test_the_indices_of_max_pooling": ["overlapping and padded"]},
     # The operator that `torch.compile` sees.
     "runtime/test_cuda_graphs.py": {
         "test_nothing_that_the_operator_allocates_outlives_it_but_its_results": ["recurrent"],

@@ -8,11 +8,11 @@ share those, wherever it lies, so only unpacking needs to know where that is.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 
-from flexsn.ir.ops import ARGUMENT, CAST, EXACT
+from flexsn.ir.ops import ARGUMENT, EXACT
 from flexsn.ir.program import COMPUTE_TYPE, Node
 from flexsn.plan.encoding import Encoding, Window
 from flexsn.plan.fusing import numbered
@@ -27,7 +27,7 @@ class _Draft:
     """A kernel of one loop, while its statements are written."""
 
     def __init__(self) -> None:
-        self._builder = Builder({*EXACT, CAST.name, "fmod"})
+        self._builder = Builder(EXACT)
         self._reads: dict[int, Buffer] = {}
 
     def variable(self, dtype: torch.dtype) -> Term:
@@ -49,12 +49,26 @@ class _Draft:
         return Kernel((loop,), given, made, nodes, names, ("",) * len(nodes))
 
 
-def _digits(number: Term, sizes: Sequence[int]) -> Iterator[Term]:
-    """The coordinates of a flat index into an array of these sizes. The integers divide exactly."""
-    for dim, size in enumerate(sizes):
-        span = math.prod(sizes[dim + 1 :])
-        digit = number / span if span > 1 else number
-        yield call("fmod", digit, size) if dim else digit
+def coordinate_type(window: Window) -> torch.dtype:
+    """It holds every index exactly. A CPU divides floats by vectors, and integers one by one."""
+    return torch.float32 if math.prod(window.plane) < 1 << 23 else torch.float64
+
+
+def _converted(number: Term, dtype: torch.dtype) -> Term:
+    """By way of int32 where that holds it, since many CPUs cannot convert vectors of int64."""
+    return (number.to(torch.int32) if torch.float32 in (number.dtype, dtype) else number).to(dtype)
+
+
+def _modulo(number: Term, size: int) -> Term:
+    return number - call("floor", number / size) * size
+
+
+def _digits(number: Term, sizes: Sequence[int]) -> list[Term]:
+    """The coordinates of a flat index into an array of these sizes."""
+    if len(sizes) == 1:
+        return [number]
+    outer = call("floor", number / sizes[-1])
+    return [*_digits(outer, sizes[:-1]), number - outer * sizes[-1]]
 
 
 def _flat(digits: Sequence[Term], sizes: Sequence[int]) -> Term:
@@ -64,17 +78,13 @@ def _flat(digits: Sequence[Term], sizes: Sequence[int]) -> Term:
     return number
 
 
-def _whole_type(window: Window) -> torch.dtype:
-    return torch.int32 if math.prod(window.plane) < 1 << 30 else torch.int64
-
-
 def _field(value: Term, window: Window | None) -> Term:
     if window is None:  # A state may start from any value, which must not reach another field.
         return value if value.dtype is torch.bool else value.ne(0)
     # A GPU may give any index for a window in which nothing exceeds minus infinity.
-    index = call("maximum", value.to(_whole_type(window)), 0)
+    index = call("maximum", _converted(value, coordinate_type(window)), 0)
     pairs = zip(_digits(index, window.plane), window.kernel, strict=True)
-    return _flat([call("fmod", coordinate, size) for coordinate, size in pairs], window.kernel)
+    return _flat([_modulo(coordinate, size) for coordinate, size in pairs], window.kernel)
 
 
 def pack_kernel(dtype: torch.dtype, encoding: Encoding) -> Kernel:
@@ -98,10 +108,10 @@ def unpack_kernel(dtype: torch.dtype, bits: int) -> Kernel:
 
 def index_kernel(window: Window) -> Kernel:
     """From the unpacked fields, and for each dimension where the windows start, to the indices."""
-    draft, whole = _Draft(), _whole_type(window)
-    rests = _digits(draft.read("fields", Kind.SEQUENCE, torch.uint8).to(whole), window.kernel)
+    draft, real = _Draft(), coordinate_type(window)
+    rests = _digits(draft.read("fields", Kind.SEQUENCE, torch.uint8).to(real), window.kernel)
     coordinates = []
     for dim, (rest, size) in enumerate(zip(rests, window.kernel, strict=True)):
-        start = draft.read(f"starts{dim}", Kind.STEP, torch.int64).to(whole)
-        coordinates.append(start + call("fmod", rest + size - call("fmod", start, size), size))
-    return draft.kernel("indices", [], _flat(coordinates, window.plane).to(torch.int64))
+        start = draft.read(f"starts{dim}", Kind.STEP, real)
+        coordinates.append(start + _modulo(rest - start, size))
+    return draft.kernel("indices", [], _converted(_flat(coordinates, window.plane), torch.int64))

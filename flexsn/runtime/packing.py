@@ -13,7 +13,7 @@ from torch import Tensor
 
 from flexsn.plan.encoding import Encoding, Window
 from flexsn.plan.kernel import Kernel
-from flexsn.plan.packing import index_kernel, pack_kernel, unpack_kernel
+from flexsn.plan.packing import coordinate_type, index_kernel, pack_kernel, unpack_kernel
 from flexsn.runtime.images import after_time
 from flexsn.runtime.runner import FallBack, PieceRunner
 
@@ -25,9 +25,11 @@ def packed_size(elements: int, bits: int) -> int:
 
 def _starts(window: Window, shape: Sequence[int], device: torch.device) -> list[Tensor]:
     """Along each pooled dimension: where the windows start, which may be in the padding."""
-    rank, found = len(window.plane), []
+    rank, real, found = len(window.plane), coordinate_type(window), []
     for dim, (step, skip) in enumerate(zip(window.stride, window.padding, strict=True)):
-        starts = torch.arange(-skip, shape[dim - rank] * step - skip, step, device=device)
+        starts = torch.arange(
+            -skip, shape[dim - rank] * step - skip, step, dtype=real, device=device
+        )
         found.append(starts.view(-1, *[1] * (rank - 1 - dim)))
     return found
 

@@ -31,7 +31,7 @@ def cycles(layer, *shape):
     [
         (128, 1024, [KERNEL, KERNEL]),
         (256, 32, [KERNEL, KERNEL]),
-        (256, 864, [KERNEL, KERNEL]),
+        (256, 2048, [KERNEL, KERNEL]),
         (256, 4096, [STEPPED, STEPPED]),
         (768, 32, [KERNEL, STEPPED]),
         (2048, 32, [STEPPED, STEPPED]),
