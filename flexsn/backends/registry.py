@@ -28,7 +28,7 @@ from flexsn.backends.triton import launch as triton_launch
 from flexsn.backends.triton import row_kernel as triton_rows
 from flexsn.backends.triton.table import FX_TO_TRITON
 from flexsn.errors import DeviceError, Unfusable
-from flexsn.plan.division import Job
+from flexsn.plan.division import Job, StepBytes
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.planner import Keep
 from flexsn.plan.row_plan import RowPlan
@@ -61,9 +61,11 @@ class Backend(NamedTuple):
     sum_products: Callable[[Tensor, Tensor], Tensor] = dense_products.sum_products
     has_fast_channels_last: bool = False  # Torch's convolutions and pooling are faster so.
     builds_side_by_side: bool = False  # Each build is a process of its own.
-    block_bytes: int = 128 << 20  # The values of a block of steps may always take so much.
-    # It may ask for longer blocks, from a job, the bytes of one step, and whether it trains.
-    preferred_steps: Callable[[Job, float, bool], int] | None = block_size.preferred_steps
+    # The values of a block of steps may always take so much. With half of this, whole models train
+    # up to a fifth more slowly on a CPU.
+    block_bytes: int = 48 << 20
+    # In training, it may ask for blocks of more steps.
+    preferred_steps: Callable[[Job, StepBytes], int] | None = block_size.preferred_steps
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
@@ -84,7 +86,6 @@ BACKENDS = {
         sum_products=event_products.sum_products,
         has_fast_channels_last=True,
         builds_side_by_side=True,
-        block_bytes=48 << 20,  # With half of this, whole models train up to a fifth more slowly.
         preferred_steps=None,
         unchanging=c_panels.unchanging,
     ),

@@ -8,6 +8,7 @@ import torch
 
 from flexsn.ir.batch import sized
 from flexsn.ir.ops import Cat, View, is_elementwise
+from flexsn.ir.program import Node
 from flexsn.plan.chunks import ChunkPlan, Keeping, Kept
 from flexsn.plan.scan import CHUNK, End, Kind, Scan
 
@@ -27,6 +28,14 @@ def size_of(shaped: bool, shapes: Sequence[Sequence[int]]) -> int:
     return (*shapes[0], 1)[0] if shaped else math.prod(torch.broadcast_shapes(*shapes))
 
 
+class StepBytes(NamedTuple):
+    """The memory of one step in training."""
+
+    working: float  # Its values, while its block runs.
+    kept: float  # Its tape, packed. A replay can only lower that.
+    kept_by_the_loop: float
+
+
 class Division(NamedTuple):
     block: int  # Steps.
     chunk: int = 0  # The steps between checkpoints, in whole blocks, unless all tapes are kept.
@@ -40,13 +49,17 @@ class Sizes(NamedTuple):
     shaped: bool
     size: int  # As in `Job`.
 
+    def _elements_of(self, value: Node) -> int:
+        return math.prod(sized(value.shape, self.size)) if self.shaped else self.size
+
     def elements(self, node: int) -> int:
-        return (
-            math.prod(sized(self.scan.nodes[node].shape, self.size)) if self.shaped else self.size
-        )
+        return self._elements_of(self.scan.nodes[node])
+
+    def of_values(self, values: Iterable[Node]) -> int:
+        return sum(self._elements_of(value) * value.dtype.itemsize for value in values)
 
     def of_nodes(self, nodes: Iterable[int]) -> int:
-        return sum(self.elements(node) * self.scan.nodes[node].dtype.itemsize for node in nodes)
+        return self.of_values(self.scan.nodes[node] for node in nodes)
 
     def of_ends(self, ends: Iterable[End]) -> float:
         return sum(self.of_nodes([node]) * _STEPS_SHARE[buffer.kind] for node, buffer in ends)

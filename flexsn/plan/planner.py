@@ -6,14 +6,14 @@ from collections.abc import Container, Iterable, Sequence
 from enum import Enum, auto
 
 from flexsn.ir.ops import FINAL, Noise
-from flexsn.ir.program import Program, ancestors
+from flexsn.ir.program import Node, Program, ancestors
 from flexsn.plan.encoding import bits_of
 from flexsn.plan.graph import GraphBuilder
 from flexsn.plan.lengths import ByLength, untracked_results
 from flexsn.plan.liveness import Liveness, unreached_operands
 from flexsn.plan.names import Namer
 from flexsn.plan.scan import Buffer, Carry, Direction, End, Kind, Scan
-from flexsn.plan.storing import choose_stored, is_cheap_to_replay
+from flexsn.plan.storing import choose_stored, is_cheap_to_replay, saved_by_the_loop
 
 _ASSIGNMENT = re.compile(r":\d+ +(?:self\.)?(\w+) = ")
 
@@ -138,12 +138,18 @@ class Plan:
             return scan._replace(drawn=self._draws)
         return scan._replace(ordered=self._draws)
 
-    def _choose_stored(self, forward: Scan) -> tuple[End, ...]:
-        """Chosen as if every gradient arrives, since forward cannot know which will."""
+    def _fullest_backward(self) -> tuple[Scan, list[int]]:
+        """That for every gradient, since forward cannot know which will arrive, and their nodes."""
         states = [self._sequence(carry.node) for carry in self._carries]
-        backward = self._backward(self.differentiable, states)
         cotangents = [end.node for end in self._cotangents.values()]
-        shaped = self.program.shaped
+        return self._backward(self.differentiable, states), cotangents
+
+    @functools.cached_property
+    def saved_by_the_loop(self) -> list[Node]:
+        return saved_by_the_loop(self._forward(kept=()), *self._fullest_backward())
+
+    def _choose_stored(self, forward: Scan) -> tuple[End, ...]:
+        (backward, cotangents), shaped = self._fullest_backward(), self.program.shaped
 
         def bits(node: int) -> int:
             is_packed = self._packs and node < len(forward.nodes)

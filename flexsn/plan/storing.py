@@ -1,11 +1,12 @@
 """Chooses which values of the forward pass the backward pass gets, and which it computes again."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 
-from flexsn.ir.ops import PRODUCT, AtenCall, Item
+from flexsn.ir.ops import CAST, PRODUCT, AtenCall, Cat, Item, View, calls
 from flexsn.ir.program import Node, ancestors
 from flexsn.plan.cut import minimum_cut
 from flexsn.plan.scan import Kind, Scan
+from flexsn.trace.lowering import IGNORE_THEIR_INPUT
 
 # On a CPU these are cheaper to compute again than to store and load.
 _CHEAP = {"add", "sub", "mul", "neg", "abs", "addcmul", "minimum", "maximum", "where", "_to_copy"}
@@ -33,6 +34,27 @@ def _read_by(backward: Scan, cotangents: Collection[int]) -> set[int]:
             flowing.add(index)
             met.update(inputs_of(index))
     return met - flowing
+
+
+def _owner_of(nodes: Sequence[Node], index: int) -> int:
+    """The node whose memory this one has in the plain loop."""
+    op, dtype, args, _ = nodes[index]
+    is_view = isinstance(op, View) and not isinstance(op, Cat)
+    is_expanded = op == CAST and nodes[args[0]].dtype is dtype
+    return _owner_of(nodes, args[0]) if is_view or is_expanded else index
+
+
+def saved_by_the_loop(forward: Scan, backward: Scan, cotangents: Collection[int]) -> list[Node]:
+    """The tensors that autograd keeps of each step of the plain loop, beside the inputs."""
+    nodes, computed = backward.nodes, _computed_by(forward)
+    read = computed.intersection(ancestors(nodes, _read_by(backward, cotangents), computed))
+    following = {carry.node: carry.next for carry in forward.carries}
+    owners = {_owner_of(nodes, index) for index in read}
+    owners = {_owner_of(nodes, following.get(index, index)) for index in owners}
+    made = (owners & forward.varying()).difference(end.node for end in forward.given)
+    # The program has a blank in the place of what pooling keeps and never looks at.
+    poolings = (nodes[i] for i in backward.live() if calls(nodes[i].op, *IGNORE_THEIR_INPUT))
+    return [*(nodes[index] for index in made), *(nodes[each.args[1]] for each in poolings)]
 
 
 def choose_stored(

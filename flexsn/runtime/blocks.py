@@ -99,31 +99,42 @@ class ForwardInBlocks(Pass):
         return results + [shelf.allocation() for shelf in self._blocks.shelves(given)]
 
     def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
-        made = [each.make(given[0].device) for each in self.allocations(given)]
+        allocations, device = self.allocations(given), given[0].device
+        num_outputs = self._blocks.program.num_outputs
+        outputs = [each.make(device) for each in allocations[:num_outputs]]
+        kept = [each.make(device) for each in allocations[self._num_results :]]
         with torch.no_grad(), self._blocks.running(given):
-            self._fill(made, given, fall_back)
-        return made
+            states = self._fill(outputs, kept, given, fall_back)
+            # These take their memory only now, when the blocks have given theirs back.
+            finals = zip(allocations[num_outputs : self._num_results], states, strict=True)
+            return [*outputs, *(each.make(device).copy_(state) for each, state in finals), *kept]
 
-    def _fill(self, made: list[Tensor], given: Sequence[Tensor], fall_back: FallBack) -> None:
+    def _fill(
+        self,
+        outputs: list[Tensor],
+        kept: list[Tensor],
+        given: Sequence[Tensor],
+        fall_back: FallBack,
+    ) -> list[Tensor]:
+        """Returns the states after the last step."""
         blocks, program, steps = self._blocks, self._blocks.program, len(given[0])
-        outputs, finals = made[: program.num_outputs], made[program.num_outputs : self._num_results]
-        sequences, checkpoints = blocks.stocked(given, made[self._num_results :])
-        operands, first = list(given), program.num_inputs
+        sequences, checkpoints = blocks.stocked(given, kept)
+        operands, num_states = list(given), self._num_results - len(outputs)
+        states = slice(program.num_inputs, program.num_inputs + num_states)
         for block in _parts(range(steps), blocks.division.block):
             for operand, (shelf, tensor) in checkpoints.items():
                 if block.start and block.start % shelf.chunk == 0:
                     row = block.start // shelf.chunk - 1
                     shelf.write(tensor, range(row, row + 1), operands[operand][None], fall_back)
-            places = [*(_cut(y, block) for y in outputs), *[None] * len(finals)]
+            places = [*(_cut(y, block) for y in outputs), *[None] * num_states]
             places += [shelf.place(tensor, block) for shelf, tensor in sequences]
             results = blocks.forward.run(blocks.of(operands, block), fall_back, places)
-            operands[first : first + len(finals)] = results[len(outputs) : self._num_results]
+            operands[states] = results[len(outputs) : self._num_results]
             for position, (shelf, tensor) in enumerate(sequences, self._num_results):
                 if places[position] is None:
                     shelf.write(tensor, block, results[position], fall_back)
             del results  # The next block can then have the same memory.
-        for final, state in zip(finals, operands[first:], strict=False):
-            final.copy_(state)
+        return operands[states]
 
 
 class BackwardInBlocks(Pass):

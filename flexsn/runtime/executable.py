@@ -16,7 +16,7 @@ from flexsn.host.memo import remembered
 from flexsn.ir.program import Program
 from flexsn.plan import division as dividing
 from flexsn.plan.chunks import ChunkPlan, Keeping
-from flexsn.plan.division import Division, Job, Sizes, size_of
+from flexsn.plan.division import Division, Job, Sizes, StepBytes, size_of
 from flexsn.plan.planner import Keep, Plan
 from flexsn.runtime import priority
 from flexsn.runtime.blocks import BackwardInBlocks, Blocks, ForwardInBlocks
@@ -115,10 +115,13 @@ class Executable:
         backend = BACKENDS[self.backend]
         if not (step_bytes := self.for_steps(job.steps).step_bytes(job.size)):
             return job.steps
-        preferred = backend.preferred_steps and backend.preferred_steps(
-            job, step_bytes, self.trains
-        )
-        return max(int(backend.block_bytes // step_bytes), preferred or 1)
+        steps = max(int(backend.block_bytes // step_bytes), 1)
+        if steps >= job.steps or not self.trains or backend.preferred_steps is None:
+            return steps
+        sizes, tapes = self.chunked.sizes(job.size), self.chunked.plan.scans(Keeping.TAPES)
+        by_the_loop = sizes.of_values(self.plan.saved_by_the_loop)
+        step = StepBytes(step_bytes, sizes.of_kept(tapes.sequences), by_the_loop)
+        return max(steps, backend.preferred_steps(job, step))
 
     def division(self, job: Job, chosen: str) -> Division | None:
         """For a job under a priority. None if its steps run as a whole."""

@@ -5,26 +5,22 @@ import torch
 
 from flexsn.backends.gpu import block_size
 from flexsn.backends.gpu.card import Card
-from flexsn.plan.division import Job
+from flexsn.plan.division import Job, StepBytes
 
-MB, GB = 1 << 20, 1 << 30
-# The card's memory, the job's steps and the bytes of one, and a block in training and in inference.
+MB, GB = 10**6, 10**9
+# The card's memory, the job's steps, the bytes of one, and the steps of a block.
 CASES = {
-    "a third of the job": (80 * GB, 999, MB, 333, 333),
-    "a 64th of the card": (80 * GB, 100_000, MB, 1280, 1280),
-    "a 64th of a small card": (8 * GB, 100_000, MB, 128, 128),
-    "eight large steps": (80 * GB, 16, GB, 8, 1),
-    "an eighth of the card": (16 * GB, 16, GB, 2, 0),
+    "it fits as a whole": (80 * GB, 100, StepBytes(MB, 0.3 * MB, 0.4 * MB), 100),
+    "what the loop would have kept": (80 * GB, 1000, StepBytes(4 * MB, MB, 2 * MB), 266),
+    "the loop keeps no more": (80 * GB, 1000, StepBytes(4 * MB, MB, MB), 16),
+    "a 64th of the card": (80 * GB, 100_000, StepBytes(MB, 0, MB), 1250),
+    "a 64th of a small card": (8 * GB, 100_000, StepBytes(MB, 0, MB), 125),
+    "eight large steps": (80 * GB, 16, StepBytes(GB, 0, GB), 8),
+    "an eighth of the card": (16 * GB, 16, StepBytes(GB, 0, GB), 2),
 }
 
 
-@pytest.mark.parametrize(
-    ("memory", "steps", "size", "training", "inference"), CASES.values(), ids=CASES
-)
-def test_a_block(memory, steps, size, training, inference, monkeypatch):
+@pytest.mark.parametrize(("memory", "steps", "step", "expected"), CASES.values(), ids=CASES)
+def test_a_block(memory, steps, step, expected, monkeypatch):
     monkeypatch.setattr(block_size, "card_of", lambda device: Card(132, memory))
-    job = Job(steps, 1, torch.device("cuda:0"))
-    assert [block_size.preferred_steps(job, size, trains) for trains in (True, False)] == [
-        training,
-        inference,
-    ]
+    assert block_size.preferred_steps(Job(steps, 1, torch.device("cuda:0")), step) == expected

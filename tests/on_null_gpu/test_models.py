@@ -19,7 +19,7 @@ from train_digits import Network as Digits
 import flexsn
 from bench import against_jax, conv_net, long_sequences, steps
 from bench.contestants import flexsn_layer
-from bench.models import FOR_A_GPU, MODELS, ON_FRAMES
+from bench.models import FOR_A_GPU, MODELS, ON_FRAMES, fire
 from bench.workloads import RECURRENT, WORKLOADS, Workload
 from flexsn import FlexSN, functional, neuron
 from flexsn.runtime.pieces import Stepped
@@ -87,6 +87,22 @@ def with_hidden_states():
     return FlexSN(nn.Sequential(*itertools.chain(*layers)))
 
 
+class Counting(nn.Module):
+    """Its loop keeps a single tensor of each step, and so leaves the blocks no memory to spare."""
+
+    def __init__(self):
+        super().__init__()
+        self.input = nn.Linear(1024, 1024)
+
+    def forward(self, x):
+        v = count = torch.zeros_like(x[0])
+        for t in range(len(x)):
+            v = 0.9 * v + self.input(x[t])
+            s = fire(v - 1)
+            v, count = v - s, count + s
+        return count
+
+
 def images(*shape):
     return lambda small: [torch.rand(shape)]
 
@@ -106,11 +122,16 @@ CASES = {
         is_compiled=False,
     ),
     "snnTorch, hidden": Case(with_hidden_states, sequences((50, 64, 784)), is_compiled=False),
+    "counting": Case(
+        Counting, lambda small: [torch.empty((6, 2, 1024) if small else (500, 256, 1024))]
+    ),
     "digits": Case(lambda: Digits("auto"), images(100, 28, 28), is_compiled=False),
     "digits with snnTorch": Case(lambda: Snntorch(25), images(128, 28, 28)),
 }
 # The cost model expects these cycles to be faster if they are stepped, as docs/gpu.md says.
 DIFFERENCES = {"recurrent, 1,024 wide": {f"backward: {Stepped.how}"}}
+# Their bytes, where they matter. The loop frees them after one step, and flexsn after the last.
+FIRST_STATES = {"gestures": 4 * 16 * 128 * sum((128 >> layer) ** 2 for layer in range(5))}
 
 
 def with_kernels(case, net):
@@ -148,6 +169,10 @@ class Training:
         reset(self.net)
         return (results if isinstance(results, torch.Tensor) else results[0]).sum()
 
+    @torch.no_grad()
+    def infer(self):
+        self.loss(*self.inputs)
+
     def step(self):
         wanted = [each for each in (*self.inputs, *self.parameters) if each.requires_grad]
         torch.autograd.grad(self.loss(*self.inputs), wanted, allow_unused=True)
@@ -170,6 +195,10 @@ def test_a_model(name):
     assert not got.waits and not got.transfers
     assert got.launches.total() <= want.launches.total() / 2
     assert got.peak <= want.peak + 64e6
+    ours.infer()
+    got, want = count(ours.infer), count(loop.infer)
+    print(f"In inference: {got.peak / 1e6:,.0f} MB, and the loop {want.peak / 1e6:,.0f} MB")
+    assert not got.waits and got.peak <= want.peak + 64e6 + FIRST_STATES.get(name, 0)
     graphed(ours.loss, ours.inputs, ours.parameters)(*ours.inputs).backward()
 
     with fusion() as on_cpu:
@@ -184,4 +213,5 @@ def test_branches_is_one_kernel_each_way():
         training.step()
     launches = count(training.step).launches
     assert not any("stepped" in kind for kind in kinds)
-    assert launches["cycle"] == 2 * 3 and launches.total() < 200  # It runs in three blocks.
+    blocks = -(-MODELS["branches"].steps // flexsn.explain(training.net).loops[0].chunk)
+    assert blocks > 1 and 2 * blocks <= launches["cycle"] <= 3 * blocks  # A replay is the third.

@@ -1,21 +1,24 @@
-"""How many steps a block takes on a GPU, where each block costs the host its launches.
+"""How many steps a block takes in training on a GPU, where each block costs the host its launches.
 
-The figures come from counts of launches and of memory. No timing on a card has confirmed them.
+Blocks get the memory that the plain loop would have kept and flexsn does not. The figures come
+from counts of launches and of memory, and no timing on a card has confirmed them.
 """
 
 from flexsn.backends.gpu.card import card_of
-from flexsn.plan.division import Job
+from flexsn.plan.division import Job, StepBytes
 
-# With so many blocks, the values of one and all that is kept take less than the plain loop keeps.
-_FEWEST_BLOCKS = 3
+_ALLOWANCE = 64e6  # The bytes by which a job may exceed the plain loop's memory.
 # A block with this share of the card's memory keeps the card busy while the host launches the next.
 _AMPLE_SHARE = 1 / 64
-# In training, a block makes as many launches as two or three steps of the plain loop.
+# Large steps get more, since a block makes as many launches as two or three steps of the loop.
 _FEWEST_STEPS = 8
 _LARGEST_SHARE = 1 / 8
 
 
-def preferred_steps(job: Job, step_bytes: float, trains: bool) -> int:
-    fitting = card_of(job.device).memory / step_bytes
-    steps = min(-(-job.steps // _FEWEST_BLOCKS), int(fitting * _AMPLE_SHARE))
-    return max(steps, min(_FEWEST_STEPS, int(fitting * _LARGEST_SHARE))) if trains else steps
+def preferred_steps(job: Job, step: StepBytes) -> int:
+    fitting = card_of(job.device).memory / step.working
+    most = int(max(fitting * _AMPLE_SHARE, min(_FEWEST_STEPS, fitting * _LARGEST_SHARE)))
+    budget = job.steps * step.kept_by_the_loop + _ALLOWANCE
+    if job.steps <= most and job.steps * step.working <= budget:
+        return job.steps
+    return min(most, int((budget - job.steps * step.kept) / step.working))

@@ -1,9 +1,9 @@
 """How a kernel over rows deals its work to a GPU, and whether it then beats stepping.
 
 A block takes a few rows through all steps. It waits for memory at every turn, so its time is
-counted in trips to memory. That of a trip is an estimate for an A100, which nothing has confirmed. A
-stepped cycle is bound by the host, which launches it. `python -m flexsn --check` prints both times.
-They are not measured at run time, since the choice sets the order of sums.
+counted in trips to memory. That of a trip is an estimate for an A100, which nothing has confirmed.
+A stepped cycle is bound by the host, which launches it. `python -m flexsn --check` prints both
+times. They are not measured at run time, since the choice sets the order of sums.
 """
 
 from typing import NamedTuple
