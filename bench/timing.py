@@ -30,8 +30,8 @@ class Timing(NamedTuple):
 def options(description: str | None, rounds: int) -> argparse.ArgumentParser:
     """The command line of a benchmark that writes files."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--out", type=Path, default=Path("bench/results"))
-    parser.add_argument("--rounds", type=int, default=rounds)
+    parser.add_argument("--out", type=Path, default=Path("bench/results"), help="their folder")
+    parser.add_argument("--rounds", type=int, default=rounds, help="how often each is timed")
     return parser
 
 

@@ -34,9 +34,6 @@ def launcher(
     step = compiled.step
     trace, operands, x = hit.entry.trace, [*inputs, *states], inputs[0]
     program, device, grad = trace.program, setting.device, setting.grad
-    for operand in operands[1:]:
-        if operand.device != device:
-            raise Unfusable("its inputs and states are on different devices")
     captured = captured_tensors(step, hit.guard, hit.values) if hit.guard.tensors else []
     if step.attributes and (why := obstacle_to_writing(step, operands + captured, hit.values)):
         raise Unfusable(why[0], advice=why[1])

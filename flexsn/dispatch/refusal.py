@@ -32,6 +32,10 @@ NOT_DENSE = (
     "it gets a sparse tensor, or another that is not dense",
     "Convert it with to_dense() before the call.",
 )
+MIXED_DEVICES = (
+    "its inputs and states are on different devices",
+    "Move them all to one device beforehand, and make new ones with `device=`.",
+)
 
 
 def as_refusal(reason: Reason) -> Unfusable:

@@ -10,7 +10,14 @@ from flexsn.dispatch import eager, staged
 from flexsn.dispatch.call import Path, Prepared
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.pinned import loop
-from flexsn.dispatch.refusal import NOT_DENSE, UNSETTLED, as_refusal, fall_back, refused
+from flexsn.dispatch.refusal import (
+    MIXED_DEVICES,
+    NOT_DENSE,
+    UNSETTLED,
+    as_refusal,
+    fall_back,
+    refused,
+)
 from flexsn.host.private_torch import (
     MISSING,
     is_exporting,
@@ -45,8 +52,8 @@ def run(
         return _after(first, compiled, inputs, passed)
     if takes_the_loop(compiled.backend):
         return loop(step, inputs, passed)
-    if not are_dense(inputs, passed):
-        return fall_back(compiled, inputs, passed, NOT_DENSE)
+    if (obstacle := obstacle_among(inputs, passed)) is not None:
+        return fall_back(compiled, inputs, passed, obstacle)
     found: list[_Found] = []
     try:
         if _is_observed(inputs[0]):
@@ -111,8 +118,8 @@ def prepare_kernels(
     Nothing runs yet. The result has no `run` if a step must be peeled off, and Unfusable is raised
     in place of a fallback. Dynamo must not be tracing the call.
     """
-    if not are_dense(inputs, states):
-        raise as_refusal(NOT_DENSE)
+    if (obstacle := obstacle_among(inputs, states)) is not None:
+        raise as_refusal(obstacle)
     path = staged.prepare if _is_observed(inputs[0]) else eager.prepare
     prepared, state = path(compiled, inputs, states, True), State(states)
     if (attributes := prepared.attributes) is not None:
@@ -132,8 +139,8 @@ def _with_attributes(
     carry = state.carry()
     if carry is None or inputs[0].shape[0] == 0:
         return Prepared() if may_peel else refused(compiled, inputs, state.passed, UNSETTLED)
-    if not are_dense((), carry):
-        return refused(compiled, inputs, state.passed, NOT_DENSE)
+    if (obstacle := obstacle_among(inputs, carry)) is not None:
+        return refused(compiled, inputs, state.passed, obstacle)
     return path(compiled.on(state.attributes), inputs, carry, may_peel)
 
 
@@ -195,11 +202,15 @@ def takes_the_loop(backend: str) -> bool:
     return backend == "hop" or nested or under_forward_ad()
 
 
-def are_dense(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> bool:
-    for tensor in (*inputs, *states):  # noqa: SIM110  Older releases' Dynamo has no generators.
+def obstacle_among(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> tuple[str, str] | None:
+    """Why no kernel can take these tensors, and the way out."""
+    device = inputs[0].device
+    for tensor in (*inputs, *states):
         if tensor.layout != torch.strided:
-            return False
-    return True
+            return NOT_DENSE
+        if tensor.device != device:
+            return MIXED_DEVICES
+    return None
 
 
 def is_eager(backend: str, x: Tensor) -> bool:

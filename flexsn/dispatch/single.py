@@ -13,7 +13,6 @@ from flexsn.dispatch import eager, route
 from flexsn.dispatch.call import captured_tensors
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.layouts import PERMUTED, layout_of
-from flexsn.dispatch.refusal import NOT_DENSE
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import unseen_by_dynamo
 from flexsn.ir.program import Program
@@ -56,8 +55,8 @@ def _attempt(
     """The results, or why there are none."""
     if not route.is_eager(compiled.backend, inputs[0]):
         return "the backend or one of torch's modes asks for that"
-    if not route.are_dense(inputs, states):
-        return NOT_DENSE[0]
+    if (obstacle := route.obstacle_among(inputs, states)) is not None:
+        return obstacle[0]
     if _is_tracked([*inputs, *states]):
         return _TRAINED
     step, inputs, states = compiled.step, [x[None] for x in inputs], [widened(s) for s in states]

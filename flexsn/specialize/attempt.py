@@ -69,7 +69,9 @@ class _Watchers:
         return {identity: real for identity, (real, _) in self.hoisting.pairs.items()}
 
     def failure(self, error: Exception) -> CoreFailure:
-        failure = CoreFailure(f"it cannot be traced: {summary(error)}")
+        is_misplaced = "same device" in str(error) or "different devices" in str(error)
+        advice = "Keep all its tensors on one device." if is_misplaced else ""
+        failure = CoreFailure(f"it cannot be traced: {summary(error)}", advice=advice)
         failure.misfits, failure.assigned = self.hoisting.misfits, self.journal.assigned_names
         return failure
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 
 from flexsn.errors import Unfusable, shared_state
+from flexsn.host.private_torch import tree_leaves
 from flexsn.ir.layouts import order_of
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise
@@ -36,6 +37,7 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
     if recording.selects and recording.sized:
         raise Unfusable("aten.index selects by a mask, and the core also asks for a size")
     _check_state_layouts(recording, setting)
+    _check_generators(recording, setting.device)
     cotangents = [leaf for leaf in recording.cotangents if leaf]
     lowering = Lowering([*recording.arguments, *recording.statics, *cotangents], operators)
     results = _lower_forward(recording, setting, lowering)
@@ -164,4 +166,16 @@ def _check_state_updates(
 def _check_devices(tensors: Sequence[torch.Tensor], device: torch.device) -> None:
     for tensor in tensors:
         if tensor.device != device:
-            raise Unfusable(f"it uses tensors on both {device} and {tensor.device}")
+            advice = f"Keep all that it reads and gives on {device}."
+            raise Unfusable(f"it uses tensors on both {device} and {tensor.device}", advice=advice)
+
+
+def _check_generators(recording: Recording, device: torch.device) -> None:
+    """A program draws on its own device, and another device has another generator."""
+    for node in recording.module.graph.nodes:
+        if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
+            drawn = tree_leaves(node.meta["val"])[0]
+            if drawn.device != device:
+                cause = f"it draws random numbers on {drawn.device}, and computes on {device}"
+                advice = "Draw them with `device=`, or with `rand_like` or `randn_like`."
+                raise Unfusable(cause, node.meta.get("source", ""), advice)

@@ -41,7 +41,7 @@ _SPLITS = (aten.split, aten.unsafe_split, aten.split_with_sizes, aten.unsafe_spl
 _SCATTERS = {aten.diagonal: aten.diagonal_scatter, aten.as_strided: aten.as_strided_scatter}
 _SCATTERS[aten.slice] = aten.slice_scatter
 # These take the forward pass's input after the gradient, and look only at its shape.
-_IGNORE_THEIR_INPUT = (
+IGNORE_THEIR_INPUT = (
     aten.max_pool2d_with_indices_backward.default,
     aten.avg_pool2d_backward.default,
     aten._adaptive_avg_pool2d_backward.default,
@@ -315,7 +315,7 @@ class Lowering:
         given = (node.args, node.kwargs)
         mapped: Any = fx.node.map_arg(given, lambda arg: self._operand(arg, node))
         args, keywords = mapped
-        if op in _IGNORE_THEIR_INPUT:  # So that it need not be kept.
+        if op in IGNORE_THEIR_INPUT:  # So that it need not be kept.
             gradient, source, *rest = args
             blank = Traced(views.zeros(source.term, source.term.shape), source.strides)
             args = gradient, blank, *rest

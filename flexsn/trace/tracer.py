@@ -220,5 +220,5 @@ class Recording:
 
 
 def summary(error: Exception) -> str:
-    first_line = str(error).strip().partition("\n")[0].rstrip(".")
+    first_line = str(error).strip().partition("\n")[0].rstrip(".!")
     return f"{type(error).__name__}: {first_line}"

@@ -12,9 +12,14 @@
 
 namespace {
 
+struct Allocation {
+    size_t bytes;
+    cudaMemoryType type;
+};
+
 struct State {
     std::recursive_mutex mutex;
-    std::map<const char *, size_t> allocations;  // The bytes of each, by its start.
+    std::map<const char *, Allocation> allocations;  // By the start of each.
     bool is_counting = false;
     std::map<std::string, long> counts;
     unsigned long long captures = 0;
@@ -62,27 +67,27 @@ void *device::new_handle() {
 }
 
 // The pages take no memory until they are touched, so a model may have all of the card's.
-void *device::allocate(size_t bytes) {
+void *device::allocate(size_t bytes, cudaMemoryType type) {
     int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
     void *start = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, flags, -1, 0);
     if (start == MAP_FAILED) return nullptr;
     LOCKED;
-    state.allocations[static_cast<char *>(start)] = bytes;
+    state.allocations[static_cast<char *>(start)] = {bytes, type};
     return start;
 }
 
 void device::release(void *start) {
     LOCKED;
     if (auto allocation = state.allocations.extract(static_cast<char *>(start)))
-        munmap(start, allocation.mapped());
+        munmap(start, allocation.mapped().bytes);
 }
 
-bool device::owns(const void *address) {
+cudaMemoryType device::type_of(const void *address) {
     LOCKED;
     auto after = state.allocations.upper_bound(static_cast<const char *>(address));
-    if (after == state.allocations.begin()) return false;
-    auto [start, bytes] = *std::prev(after);
-    return address < start + bytes;
+    if (after == state.allocations.begin()) return cudaMemoryTypeUnregistered;
+    auto [start, found] = *std::prev(after);
+    return address < start + found.bytes ? found.type : cudaMemoryTypeUnregistered;
 }
 
 void device::note(const char *kind, const char *name) {

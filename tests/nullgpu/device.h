@@ -16,9 +16,11 @@ int attribute(int which);
 // A value for a stream, an event or the like, which no other has.
 void *new_handle();
 
-void *allocate(size_t bytes);
+// Memory of the type "host" is pinned.
+void *allocate(size_t bytes, cudaMemoryType type);
 void release(void *start);
-bool owns(const void *address);
+cudaMemoryType type_of(const void *address);
+inline bool owns(const void *address) { return type_of(address) == cudaMemoryTypeDevice; }
 
 // Counts an event under its kind, such as "launch", and its name.
 void note(const char *kind, const char *name);

@@ -96,14 +96,15 @@ API cudaError_t cudaGetDriverEntryPointByVersion(const char *name, void **functi
 // Memory. Only copies to and from the host move any bytes.
 
 API cudaError_t cudaMalloc(void **start, size_t bytes) {
-    return (*start = device::allocate(bytes)) ? cudaSuccess : cudaErrorMemoryAllocation;
+    *start = device::allocate(bytes, cudaMemoryTypeDevice);
+    return *start ? cudaSuccess : cudaErrorMemoryAllocation;
 }
 
 API cudaError_t cudaFree(void *start) { return device::release(start), cudaSuccess; }
-API cudaError_t cudaFreeHost(void *start) { return free(start), cudaSuccess; }
+API cudaError_t cudaFreeHost(void *start) { return cudaFree(start); }
 
 API cudaError_t cudaHostAlloc(void **start, size_t bytes, unsigned) {
-    return answer(start, calloc(bytes, 1));
+    return answer(start, device::allocate(bytes, cudaMemoryTypeHost));
 }
 
 API cudaError_t cudaMemGetInfo(size_t *free, size_t *total) {
@@ -112,7 +113,7 @@ API cudaError_t cudaMemGetInfo(size_t *free, size_t *total) {
 
 API cudaError_t cudaPointerGetAttributes(cudaPointerAttributes *found, const void *address) {
     *found = {};
-    found->type = device::owns(address) ? cudaMemoryTypeDevice : cudaMemoryTypeUnregistered;
+    found->type = device::type_of(address);
     return cudaSuccess;
 }
 

@@ -69,6 +69,63 @@ def test_a_tensor_of_the_steps_number_is_on_the_host_as_in_the_loop(not_unrolled
     assert_close(flexsn.compile(collecting_it)(x), collecting_it(x))
 
 
+def ramp(x, gain):
+    return torch.stack([x[t] * (gain * t) for t in range(len(x))])
+
+
+def test_a_capture_may_be_the_first_call_with_its_numbers(not_unrolled):
+    compiled, x = flexsn.compile(ramp, strict=True), torch.randn(T, 3).to(CUDA)
+    compiled(x, 0.5)
+    graph, result = captured(lambda: compiled(x, 0.75))
+    assert torch.equal(compiled(x, 0.75), ramp(x, 0.75))  # No replay has copied them yet.
+    for gain in (1.5, 2.5):  # These get any memory on the host that the graph has let go of.
+        compiled(x, gain)
+    x.normal_()
+    graph.replay()
+    assert torch.equal(result, ramp(x, 0.75))
+
+
+def with_a_table(x):
+    gains, v = torch.linspace(0, 1, len(x)), torch.zeros_like(x[0])
+    for t in range(len(x)):
+        v = v * gains[t] + x[t]
+    return v
+
+
+def with_a_total(x):
+    total = torch.tensor(0.0)
+    for now in x:
+        total = total + now.sum()
+    return total
+
+
+def with_noise(x):
+    return torch.stack([now + torch.randn(now.shape).to(now.device) for now in x])
+
+
+def with_a_random_number(x):
+    return torch.stack([now * torch.rand(()) for now in x])
+
+
+ON_THE_HOST = {
+    with_a_table: "Move them all to one device",
+    with_a_total: "Move them all to one device",
+    with_noise: "draws random numbers on cpu, and computes on cuda:0",
+    with_a_random_number: "draws random numbers on cpu, and computes on cuda:0",
+}
+
+
+@pytest.mark.parametrize("function", ON_THE_HOST)
+def test_what_lies_or_is_drawn_on_the_host_takes_the_loop(function, warnings_logged):
+    x, found = torch.randn(T, 3).to(CUDA), []
+    for run in (flexsn.compile(function), function):
+        torch.manual_seed(1)
+        found.append([run(x), torch.rand(3), torch.rand(3, device=CUDA)])
+    assert_close(*found, rtol=0, atol=0)
+    (warning,) = warnings_logged()
+    assert ON_THE_HOST[function] in " ".join(warning.split())
+
+
 class Annealed(nn.Module):
     def __init__(self):
         super().__init__()

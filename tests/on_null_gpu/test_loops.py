@@ -99,6 +99,21 @@ def test_scan():
     assert_stays_on_the_device(loss, [currents(2, T, 3).cuda().detach().requires_grad_()])
 
 
+class Ramp(nn.Module):
+    gain = 1.0
+
+    def forward(self, x):
+        return torch.stack([x[t] * (self.gain * t) for t in range(len(x))]).sum()
+
+
+def test_step_numbers_that_change_between_calls_cost_no_wait():
+    net, x = flexsn.compile(Ramp(), strict=True), currents(T, 2, 3).cuda().detach()
+    x.requires_grad_()
+    for net.gain in (0.5, 0.6, 0.7):
+        latest = count(lambda: torch.autograd.grad(net(x), x))
+    assert not latest.waits
+
+
 class Annealed(nn.Module):
     tau, longest = 2.0, 3
 
