@@ -63,7 +63,8 @@ def test_the_digit_network_learns_bars(run, tmp_path):
 
 @slow
 def test_the_digit_networks_kernels_give_the_loops_values(backend):
-    images, labels, found = torch.rand(4, 28, 28), torch.arange(4), []
+    images = (torch.rand(4, 28, 28) < 0.1).float()  # More ink would silence the hidden layer.
+    labels, found = torch.arange(4), []
     for name in (backend, "torch"):
         torch.manual_seed(0)
         network = train_digits.Network(name)
