@@ -68,6 +68,7 @@ def test_the_digit_networks_kernels_give_the_loops_values(backend):
     for name in (backend, "torch"):
         torch.manual_seed(0)
         network = train_digits.Network(name)
+        torch.nn.init.normal_(network.layers[0].weight)  # It starts with almost no spikes.
         loss = torch.nn.functional.cross_entropy(scores := network(images), labels)
         found.append([scores, *torch.autograd.grad(loss, [*network.parameters()])])
         assert [layer.explain().backend for layer in network.layers[1::2]] == [name] * 2
