@@ -20,11 +20,11 @@ if "FLEXSN_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory(prefix="flexsn-tests-")
     os.environ["FLEXSN_CACHE_DIR"] = _cache.name
 # The workers and the processes that tests start all share the run's caches. The stand-in's
-# binaries are PTX, which must not get into a cache that real ones are read from.
-os.environ["TRITON_CACHE_DIR"] = os.path.join(
-    os.environ["FLEXSN_CACHE_DIR"], "triton-standin" if "STANDIN" in os.environ else "triton"
-)
-os.environ["TORCHINDUCTOR_CACHE_DIR"] = os.path.join(os.environ["FLEXSN_CACHE_DIR"], "inductor")
+# binaries are PTX, as are those of the null GPU with values, so each kind of GPU has its own.
+_gpu = "standin" if "STANDIN" in os.environ else os.environ.get("NULL_GPU", "real")
+_caches = os.path.join(os.environ["FLEXSN_CACHE_DIR"], _gpu)
+os.environ["TRITON_CACHE_DIR"] = os.path.join(_caches, "triton")
+os.environ["TORCHINDUCTOR_CACHE_DIR"] = os.path.join(_caches, "inductor")
 # Inductor would start a pool of processes, and one more to try out each set of vector instructions.
 os.environ.setdefault("TORCHINDUCTOR_COMPILE_THREADS", "1")
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")

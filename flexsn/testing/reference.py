@@ -10,6 +10,7 @@ from torch import Tensor
 
 from flexsn.capture.walk import walk_of
 from flexsn.errors import FusionError
+from flexsn.host.devices import default_device
 from flexsn.ir.program import Program
 from flexsn.kernel import FlexSNKernel
 from flexsn.modules.attribute_module import AttributeModule
@@ -122,7 +123,7 @@ def _device_of(kernel: FlexSNKernel, states: Sequence[Tensor]) -> torch.device:
     tensors = [*states, *(walk.values[index] for index in walk.tensors.values())]
     devices = [tensor.device for tensor in tensors if tensor.dim() or not tensor.is_cpu]
     others = [device for device in devices if device.type != "cpu"]
-    return next(iter(others + devices), torch.get_default_device())
+    return next(iter(others + devices), default_device())
 
 
 def _random_inputs(

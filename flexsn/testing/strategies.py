@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from flexsn.host.devices import default_device
+
 if TYPE_CHECKING:
     from hypothesis.strategies import SearchStrategy
 
@@ -83,7 +85,7 @@ def sequences(
     def build(size: tuple[int, ...], kind: torch.dtype, layout: str, seed: int) -> Tensor:
         x = torch.randn(size, generator=torch.Generator().manual_seed(seed), device="cpu") + 0.5
         x = (x if kind.is_floating_point else x.clamp(min=0).round()).to(kind)
-        return laid_out(x.to(torch.get_default_device()), layout)
+        return laid_out(x.to(default_device()), layout)
 
     st = _hypothesis()
     shape, dtype = shapes() if shape is None else shape, dtypes() if dtype is None else dtype
