@@ -4,5 +4,7 @@ import torch
 
 
 def default_device() -> torch.device:
-    """In torch 2.7, `get_default_device` raises after `set_default_device(None)`."""
-    return torch.empty(0).device
+    try:
+        return torch.get_default_device()
+    except AttributeError:  # Torch 2.7 raises this after `set_default_device(None)`.
+        return torch.device("cpu")
