@@ -14,7 +14,7 @@ import torch
 from torch import nn
 
 from flexsn.errors import CoreFailure, Unfusable
-from flexsn.host.devices import default_device
+from flexsn.host.devices import default_device, device_of
 from flexsn.loops.judging import judge
 from flexsn.loops.log import Outcome, Reported
 from flexsn.loops.outline import Outline
@@ -86,7 +86,7 @@ class Loop(Reported):
         columns = zip(self._outline.columns, self._outline.header.columns, sources, strict=True)
         names.local.update({name: column.values(source) for name, column, source in columns})
         parameters = owner.parameters() if isinstance(owner, nn.Module) else ()
-        device = next((each.device for each in parameters), default_device())
+        device = device_of(parameters) or default_device()
         options = Options("auto", self._strict, device)
         progress = Progress(self._splits, self._scanner, names, length, options)
         try:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import Unfusable
+from flexsn.host.devices import device_of
 from flexsn.loops import aliasing, stores
 from flexsn.loops.aliasing import positions_in
 from flexsn.loops.collecting import Results, appends_of
@@ -67,13 +68,9 @@ class Span:
         return {name: self._names.local[name] for name in names if name in self._names.local}
 
     def _device(self, default: torch.device) -> torch.device:
-        """That of the first tensor that the steps read. A GPU also takes numbers from the CPU."""
         read = [self._stores[cell.store] for cell in self._table.cells if cell.needs_value]
-        for tensor in _tensors_in((read, self._carry, self._bound(self._split.captured))):
-            if tensor.dim() or not tensor.is_cpu:
-                return tensor.device
-            default = tensor.device
-        return default
+        tensors = _tensors_in((read, self._carry, self._bound(self._split.captured)))
+        return device_of(tensors) or default
 
     def _lines(self) -> dict[int, tuple[Any, ...]]:
         cells = enumerate(self._table.cells)

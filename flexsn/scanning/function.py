@@ -10,7 +10,7 @@ from torch import Tensor
 
 from flexsn.errors import ArgumentError, CoreFailure, ShapeError, Unfusable
 from flexsn.fallback.loop import rehearse
-from flexsn.host.devices import default_device
+from flexsn.host.devices import default_device, device_of
 from flexsn.modules.base import ALL_BACKENDS
 from flexsn.scanning.core import TreeStep, Unsettled
 from flexsn.scanning.kernels import Options, Scanner
@@ -125,7 +125,7 @@ def _run(progress: _Progress, backend: str, strict: bool) -> tuple[Any, Form, li
 def _fuse(progress: _Progress, scanner: Scanner, backend: str, strict: bool) -> None:
     form = form_of(progress.carry)
     tensors = [*progress.inputs, *(tensors_of(form, progress.carry) if form else [])]
-    options = Options(backend, strict, tensors[0].device if tensors else default_device())
+    options = Options(backend, strict, device_of(tensors) or default_device())
     try:
         options.check_device()
         progress.in_kernels(scanner, options)
