@@ -26,7 +26,7 @@ def test_a_replay_is_one_launch():
 
 # A capture that fails leaves torch unfit for another, so each has a process of its own.
 SPOILT = """
-import sys, torch
+import os, sys, torch
 x = torch.ones(3, device="cuda", requires_grad=True)
 earlier = x * 2
 def on_another_stream():
@@ -40,6 +40,9 @@ try:
             print(error)
 except RuntimeError as error:
     print(error)
+# Autograd's thread may still be freeing the failed pass, and would abort while Python shuts down.
+sys.stdout.flush()
+os._exit(0)
 """
 SPOILERS = {
     "torch.cuda.synchronize()": "the host waits during a capture",
