@@ -7,6 +7,7 @@ from flexsn import functional, neuron, surrogate, testing
 from flexsn.backends.cpu.table import FX_TO_C
 from flexsn.backends.cuda.table import FX_TO_CUDA
 from flexsn.backends.triton.table import FX_TO_TRITON
+from flexsn.dispatch.disabling import disable
 from flexsn.errors import FusionError
 from flexsn.interop import onnx
 from flexsn.interop.spikingjelly import memory_module
@@ -22,7 +23,7 @@ onnx.register()
 memory_module.join(FlexSN, attribute_module.AttributeModule)
 del attribute_module, memory_module, onnx
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "FX_TO_C",
     "FX_TO_CUDA",
@@ -31,6 +32,7 @@ __all__ = [
     "FlexSNKernel",
     "FusionError",
     "compile",
+    "disable",
     "explain",
     "functional",
     "neuron",

@@ -1,5 +1,11 @@
 """The errors that flexsn raises, and the reasons it gives for not fusing a core."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
+
+_made: ContextVar[list["Unfusable"] | None] = ContextVar("made", default=None)
+
 
 class FusionError(RuntimeError):
     """A core would run through the fallback, and `strict=True` forbids that."""
@@ -23,6 +29,8 @@ class Unfusable(Exception):
     def __init__(self, cause: str, source: str = "", advice: str = "") -> None:
         super().__init__(cause, source, advice)
         self.cause, self.source, self.advice = cause, source, advice
+        if (made := _made.get()) is not None:
+            made.append(self)
 
     def __str__(self) -> str:
         lines = (f"{self.cause}.", self.source and f"  {self.source}", self.advice)
@@ -38,6 +46,20 @@ class Unfusable(Exception):
         twin = Exception.__new__(type(self), *self.args)
         vars(twin).update(vars(self))
         return twin
+
+
+@contextlib.contextmanager
+def uncatchable() -> Iterator[None]:
+    """Raises the first refusal that was raised inside, even if the user's code has caught it."""
+    token = _made.set(made := list[Unfusable]())
+    try:
+        yield
+    finally:
+        _made.reset(token)
+        raised = [refusal for refusal in made if refusal.__traceback__ is not None]
+        made.clear()
+        if raised:
+            raise raised[0]
 
 
 class SideEffect(Unfusable):

@@ -1,8 +1,10 @@
 """Neurons that several test files use, and an oracle that shares no code with flexsn."""
 
+import contextlib
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -154,3 +156,15 @@ def python(*args, cwd=None, **environment):
     )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[:1000] + done.stderr[-4000:]
     return done.stdout
+
+
+@contextlib.contextmanager
+def idle_thread():
+    """As a notebook or a progress bar has. A change can then no longer be taken for this one's."""
+    thread = threading.Thread(target=(ended := threading.Event()).wait)
+    thread.start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join()

@@ -18,6 +18,8 @@ from flexsn.backends import registry
 from flexsn.backends.cpu import products
 from flexsn.backends.gpu import row_cost, tiling
 from flexsn.errors import Unfusable
+from flexsn.loops import rewriting
+from flexsn.loops.loop import Loop
 from flexsn.runtime import executable
 from flexsn.specialize import shared
 from flexsn.specialize.shared import SHARED
@@ -137,6 +139,9 @@ def _isolated(request):
     torch.set_num_threads(1)  # The suite runs a process per core.
     torch.compiler.reset()
     SHARED.clear()  # The traces of earlier tests would outlive them.
+    for reference in [*vars(rewriting.by_key).values()]:
+        if isinstance(loop := reference(), Loop):
+            loop.scanner.forget()
     # A patch may change how kernels are built, which no guard sees. So the next layer must not find
     # the kernels of one that is gone, unless the test is there to count traces.
     patches = "monkeypatch" in request.fixturenames and "traces" not in request.fixturenames

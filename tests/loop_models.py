@@ -48,3 +48,12 @@ class Classifier(Net):
         for layer in self.after:
             x = layer(x)
         return x
+
+
+def integrated(x):
+    """A loop that other files call."""
+    v, rows = torch.zeros_like(x[0]), []
+    for t in range(len(x)):
+        v = 0.5 * v + x[t]
+        rows.append(v.tanh())
+    return torch.stack(rows)

@@ -70,7 +70,7 @@ def compare(plain, *inputs, strict=True, trains=True, compiled=None, probes_memo
     outcomes = []
     for each in (compiled, plain):
         is_module = isinstance(each, nn.Module)
-        parameters = list(each.parameters()) if is_module else []
+        parameters = [p for p in each.parameters() if p.requires_grad] if is_module else []
 
         def run(*arguments, each=each, is_module=is_module):
             return each(*arguments), each if is_module else None

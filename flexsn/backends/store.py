@@ -42,8 +42,8 @@ def _private(folder: Path) -> Path:
 def entry(key: str) -> Path:
     """A private folder in the cache."""
     root = cache_folder()
-    root.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return _private(_private(root / f"kernels-{getattr(os, 'getuid', str)()}") / key)
+    root.parent.mkdir(parents=True, exist_ok=True)
+    return _private(_private(_private(root) / f"kernels-{getattr(os, 'getuid', str)()}") / key)
 
 
 def fetch(key: str, suffix: str) -> Path | None:

@@ -1,12 +1,15 @@
 """What can be told of a piece of code without running it."""
 
+import contextlib
 import dis
 import functools
+import importlib.util
 import itertools
 import re
+import sys
 from collections.abc import Iterator
 from types import CodeType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from flexsn.capture.origin import is_library
 
@@ -33,9 +36,9 @@ class Facts(NamedTuple):
     stores_items: bool
     shortens_lists: bool  # It has `pop`, `popleft` or `del items[...]`.
     reflects_on: frozenset[str]  # "self" and "anything", if it computes names of their attributes.
-    asks_for_types: bool  # It calls `type` on anything but `self`.
+    asks_for_classes: bool  # It reads `__class__` of anything but `self`, and not for its name.
     type_tested: frozenset[str]  # The attributes of `self` whose type it tests.
-    imports: bool
+    imports: frozenset[str]  # The modules that it imports. A relative name starts with dots.
     compares_identities: bool  # It uses `is` on two values of which neither is a constant.
 
 
@@ -44,6 +47,14 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _nested(inner)
+
+
+@functools.lru_cache(maxsize=4096)
+def names_in(code: CodeType) -> frozenset[str]:
+    """The globals and attributes that it names, and its texts, which `getattr` may take."""
+    codes = list(_nested(code))
+    texts = (constant for each in codes for constant in each.co_consts if type(constant) is str)
+    return frozenset([*(name for each in codes for name in each.co_names), *texts])
 
 
 def _spelling(steps: list[dis.Instruction]) -> list[tuple[str, str]]:
@@ -64,6 +75,28 @@ def _type_tested(words: list[tuple[str, str]]) -> Iterator[str]:
     for (_, test), (_, subject), (_, attribute) in triples:
         if test in _TYPE_TESTS:
             yield attribute if subject == "self" else aliases.get(subject, "")
+
+
+def _compares_a_class(*words: tuple[str, str]) -> bool:
+    subject, attribute, following = (name for _, name in words)
+    is_named = following in ("__name__", "__qualname__")
+    return attribute == "__class__" and subject not in ("self", "super", "") and not is_named
+
+
+def _imports(steps: list[dis.Instruction]) -> Iterator[str]:
+    """An import's level and the names that it takes are loaded just before it."""
+    steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
+    for level, _, step in zip(steps, steps[1:], steps[2:], strict=False):
+        if step.opname == "IMPORT_NAME":
+            yield "." * level.argval + step.argval
+
+
+def imported_by(code: CodeType, namespace: dict[str, Any]) -> Iterator[str]:
+    """The full names of the modules that it imports and that are loaded, with their packages."""
+    for name in facts_of(code).imports if dis.opmap["IMPORT_NAME"] in code.co_code[::2] else ():
+        with contextlib.suppress(ImportError):
+            full = importlib.util.resolve_name(name, namespace.get("__package__"))
+            yield from sorted({full, full.partition(".")[0]} & sys.modules.keys())
 
 
 def _unspelt_names(code: CodeType) -> Iterator[str]:
@@ -101,12 +134,11 @@ def facts_of(code: CodeType) -> Facts:
         # A pattern such as `case Options(tau)` reads the attributes that its class lists.
         | {"anything" for step in steps if step.opname == "MATCH_CLASS" and step.arg},
         any(
-            word == ("LOAD", "type") and words[i + 1 : i + 3] != [("LOAD", "self"), ("CALL", "")]
-            for i, word in enumerate(words)
-        )
-        and any((step.opname, step.argval) == ("LOAD_GLOBAL", "type") for step in steps),
+            _compares_a_class(*three)
+            for three in zip(words, words[1:], [*words[2:], ("", "")], strict=False)
+        ),
         frozenset(_type_tested(words)),
-        any(step.opname == "IMPORT_NAME" for step in steps),
+        frozenset(name for name in _imports(steps) if not name.startswith("flexsn.")),
         any(b.opname == "IS_OP" and a.opname != "LOAD_CONST" for a, b in itertools.pairwise(steps)),
     )
 

@@ -17,8 +17,9 @@ from torch import Tensor, nn
 
 from flexsn.capture.bytecode import facts_of
 from flexsn.capture.origin import is_library
-from flexsn.capture.refusals import FAMILIAR_TYPES, RANDOM_STATE
+from flexsn.capture.refusals import FAMILIAR_TYPES, RANDOM_STATE, reaches_numpys_generator
 from flexsn.capture.snapshot import CACHE, GENERATORS, Baseline, Contents, entries, put
+from flexsn.capture.stand_ins import is_a_stand_in
 from flexsn.capture.walk import ATOMS, Scope, Walk
 from flexsn.host import threads
 from flexsn.host.private_torch import MODULE_TABLES, FakeTensor, tree_leaves
@@ -66,6 +67,7 @@ class ChangeLog:
         self._has_been_only_thread = True
         # The rest is the evidence of what this thread has done.
         self._names_assigned_by_code: set[str] = set()
+        self._hooks: dict[str, str] = {}  # By such a name: how a message ends, if a hook has it.
         self._may_assign_any_name = False
         self._own_mutations: dict[int, Contents] = {}  # Each has the contents from just before it.
         self._shifted: set[int] = set()  # The ids of the lists whose items have changed places.
@@ -87,7 +89,7 @@ class ChangeLog:
         for index, value in enumerate(walk.values):
             if id(value) not in self._saved:
                 self._save(value, walk.name_of(index), _LIBRARY_DEPTH)
-        if "random" in walk.names:
+        if reaches_numpys_generator(walk):
             self._save(np.random.rand.__self__, RANDOM_STATE)  # type: ignore[attr-defined]
 
     def _save(self, value: Any, name: str, depth: int = 0) -> None:
@@ -116,15 +118,20 @@ class ChangeLog:
         name = self.name_of(holder)
         return RANDOM_STATE if name is None or isinstance(holder, GENERATORS) else f"`{name}`"
 
+    def describe_name(self, name: Any, how: str = "") -> str:
+        """How a message refers to a name that has been assigned."""
+        return f"`{name}`{how}{self._hooks.get(name, '')}"
+
     def present_contents(self) -> list[Contents]:
         """A fresh snapshot of every saved object that can be mutated."""
         return [saved.contents.now() for saved in self._saved.values() if saved.contents]
 
     # Evidence.
 
-    def note_running(self, code: CodeType) -> None:
+    def note_running(self, code: CodeType, in_hook: str) -> None:
         """This thread runs this code, and so may assign whatever the code assigns."""
         facts = facts_of(code)
+        self._hooks |= dict.fromkeys(facts.stored, in_hook) if in_hook else {}
         self._names_assigned_by_code |= facts.stored
         if facts.names & _REFLECTIVE_SETTERS:
             self._may_assign_any_name = True
@@ -200,7 +207,7 @@ class ChangeLog:
         undone = []
         for assigned in assignments:
             put(assigned.holder, assigned.key, assigned.old)
-            undone.append(f"`{self._variable_name(assigned)}`")
+            undone.append(self.describe_name(self._variable_name(assigned)))
         return undone
 
     def undo_mutations(self) -> list[Any]:
@@ -260,6 +267,6 @@ def _assignments_to(saved: SavedObject) -> list[Assigned]:
 
 
 def _is_interception(old: Any, new: Any) -> bool:
-    """Whether the new value is only flexsn's own replacement for a stored `Function.apply`."""
+    """Whether the new value is only flexsn's own stand-in for a built-in or a `Function.apply`."""
     replacement = interceptable(old)
-    return replacement is not old and replacement == new
+    return is_a_stand_in(new) or (replacement is not old and replacement == new)

@@ -13,20 +13,26 @@ to hold states, or the journal is looking for them.
 
 import dis
 import time
+import traceback
+from contextlib import ExitStack
 from types import FrameType
 from typing import Any
+
+import numpy as np
 
 from flexsn.capture import refusals
 from flexsn.capture.bytecode import facts_of
 from flexsn.capture.change_log import TRUSTED_PACKAGES, ChangeLog, holds_tensors, is_traced
 from flexsn.capture.garbage_collection import CollectorMonitor
 from flexsn.capture.growing_walk import GrowingWalk
-from flexsn.capture.origin import is_library
+from flexsn.capture.origin import hook_among, is_library, user_line
+from flexsn.capture.pausing import Watcher, unwatched
 from flexsn.capture.snapshot import GENERATORS, Contents
+from flexsn.capture.stand_ins import STAND_INS, standing_in
 from flexsn.capture.walk import Walk
 from flexsn.errors import Assignment, SideEffect, Unfusable
 from flexsn.host import threads
-from flexsn.host.private_torch import MODULE_CALL
+from flexsn.host.private_torch import MODULE_CALL, backward_pass
 from flexsn.stepping.places import LISTS
 
 # `_on_call` looks at these library functions wherever they are called from: a class's own
@@ -42,11 +48,14 @@ class _StopCore(BaseException):
     """Unwinds the core after a refusal. It is not an Exception, which the core might catch."""
 
 
-class FrameWatcher:
+class FrameWatcher(Watcher):
     """`on_event` is the profile function. Without `stops`, it lets side effects happen."""
 
-    def __init__(self, walk: GrowingWalk, changes: ChangeLog, stops: bool) -> None:
-        self._walk, self._changes, self._stops = walk, changes, stops
+    def __init__(
+        self, walk: GrowingWalk, changes: ChangeLog, stops: bool, cleanup: ExitStack
+    ) -> None:
+        """Closing `cleanup` takes the stand-ins for built-ins out of the user's modules."""
+        self._walk, self._changes, self._stops, self._cleanup = walk, changes, stops, cleanup
         self.seeks_states = False  # The core may then change the containers that could hold states.
         self._state_holders = {holder for holder, _ in walk.scope.states}
         self.collector = CollectorMonitor()
@@ -66,11 +75,19 @@ class FrameWatcher:
         self._changes.save_reached(walk)
         reached_functions = (code.co_name for code in walk.codes)
         self._names_of_interest = {*_LIBRARY_NAMES_OF_INTEREST, *reached_functions}
-        self._reaches_a_mutator = any(
-            isinstance(value, GENERATORS) or refusals.is_mutator(value) for value in walk.values
+        self._reaches_a_mutator = refusals.reaches_numpys_generator(walk) or any(
+            isinstance(value, (*GENERATORS, np.ndarray)) or refusals.is_mutator(value)
+            for value in walk.values
         )
         if self._stops and (refusal := refusals.refusal_of_values(walk, self._walk.scope.ran)):
             raise refusal
+
+    def note_name(self, name: str) -> None:
+        """The core is about to look up an attribute by a name that it may have computed."""
+        if name not in (names := self._walk.scope.names):
+            names.add(name)
+            with unwatched():
+                self.grow_walk()
 
     def release_frames(self) -> None:
         """Drop the frames that a stopped core never returned from, and with them their locals."""
@@ -101,6 +118,8 @@ class FrameWatcher:
             elif frame in followed:
                 self._on_builtin_call(arg, frame)
         except Unfusable as refusal:
+            refusal.cause += hook_among(each for each, _ in traceback.walk_stack(frame))
+            refusal.source = refusal.source or user_line()
             self.refusal = refusal
             raise _StopCore from None
 
@@ -112,6 +131,7 @@ class FrameWatcher:
         if code is MODULE_CALL:
             self._on_module_call(frame.f_locals["self"])
         threads.check_import(frame)
+        threads.check_interrupt()
         if code.co_name == "__setattr__" and code.co_argcount > 1:
             name_parameter = code.co_varnames[1]
             self._changes.note_assignment(frame.f_locals[name_parameter])
@@ -120,7 +140,9 @@ class FrameWatcher:
         elif frame.f_back in self._followed_frames:
             if self._stops and (refusal := refusals.refusal_of_python_call(frame)):
                 raise refusal
-            if not _is_trusted(frame):
+            if question := refusals.question_in(frame):
+                self._walk.scope.questions.add(question)
+            elif not _is_trusted(frame):
                 self._follow(frame)
 
     def _on_module_call(self, module: Any) -> None:
@@ -135,8 +157,16 @@ class FrameWatcher:
     def _follow(self, frame: FrameType) -> None:
         code, ran = frame.f_code, self._walk.scope.ran
         self._followed_frames.add(frame)
-        self._changes.note_running(code)
-        if code not in ran and not is_library(frame.f_globals.get("__name__")):
+        self._changes.note_running(code, hook_among([frame]))
+        if is_library(frame.f_globals.get("__name__")):
+            return
+        if self._stops and (refusal := refusals.refusal_of_code(code)):
+            raise refusal
+        if backward_pass() >= 0:
+            self._walk.scope.late.update(facts_of(code).names, code.co_freevars)
+        for name in STAND_INS.keys() & facts_of(code).globals:
+            self._cleanup.enter_context(standing_in(frame.f_globals, name))
+        if code not in ran:
             ran.add(code)
             self.grow_walk()
 

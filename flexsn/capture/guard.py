@@ -4,7 +4,10 @@
 turns each check into a guard and each tensor into an input of the graph.
 """
 
+import logging
 import operator
+import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from types import MethodType
@@ -13,6 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flexsn.host.private_torch import FakeTensor
 from flexsn.stepping.substitution import interceptable
 
 ERRORS = (AttributeError, LookupError, TypeError, ValueError)  # A path that now leads nowhere.
@@ -56,6 +60,8 @@ def tensor_kind(value: Tensor) -> tuple[Any, ...]:
 
 
 def same_tensor_kind(value: Any, expected: tuple[Any, ...]) -> bool:
+    if type(value) is FakeTensor and not all([type(size) is int for size in value.shape]):  # noqa: C419
+        return False  # Comparing a size that export has left free would fix it.
     return isinstance(value, Tensor) and tensor_kind(value) == expected
 
 
@@ -81,6 +87,18 @@ def maxlen_of(line: Any, _: None) -> int | None:
 
 def name_of(function: Any, _: None) -> tuple[str]:
     return (function.__name__,)
+
+
+def in_environment(_: Any, name: str) -> str | None:
+    return os.environ.get(name)
+
+
+def is_logged(_: Any, request: tuple[logging.Logger, int]) -> bool:
+    return request[0].isEnabledFor(request[1])
+
+
+def imported(_: Any, name: str) -> Any:
+    return sys.modules[name]
 
 
 def are_distinct(values: Sequence[Any]) -> bool:
@@ -147,6 +165,7 @@ class Guard(NamedTuple):
     unread: tuple[int, ...] = ()  # Those of the other tensors, which `check` does not keep alive.
     # For a core that compares identities: groups of positions, each of which has its own object.
     distinct: tuple[tuple[int, ...], ...] = ()
+    late: tuple[int, ...] = ()  # The numbers and texts that a surrogate's `backward` may read.
 
     def check(self, root: Any) -> list[Any] | None:
         """The root and the value of every slot, or None if a trace may be out of date."""

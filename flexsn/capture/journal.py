@@ -5,7 +5,7 @@ is taken back afterwards, unless it may be another thread's. The journal joins t
 
 - `frame_watcher` is the thread's profile function, and drives the next three.
 - `growing_walk` finds the values that the code which has run can reach.
-- `refusals` says which of those values, and which calls, a trace cannot represent.
+- `known` lists the library code that may run, and `refusals` gives the reason for any other.
 - `change_log` saves those values, and takes back this thread's changes to them.
 - `pausing` lets the tracer turn the profile function off during its own work.
 """
@@ -21,6 +21,7 @@ from flexsn.capture.change_log import Assigned, ChangeLog, is_traced
 from flexsn.capture.frame_watcher import FrameWatcher
 from flexsn.capture.growing_walk import GrowingWalk
 from flexsn.capture.pausing import profiled_by
+from flexsn.capture.stand_ins import noting_names
 from flexsn.capture.walk import Scope, Walk, within_reach
 from flexsn.errors import Assignment, SideEffect
 from flexsn.host.private_torch import without_function_modes
@@ -46,7 +47,7 @@ class Journal:
         self._cleanup = contextlib.ExitStack()  # It is closed after that.
         self._walk = GrowingWalk(root, holder, scope, self._cleanup)
         self._changes = ChangeLog(scope)
-        self._watcher = FrameWatcher(self._walk, self._changes, stops)
+        self._watcher = FrameWatcher(self._walk, self._changes, stops, self._cleanup)
 
     @property
     def walk(self) -> Walk:
@@ -65,6 +66,9 @@ class Journal:
         """How a message refers to an object that the core has changed."""
         return self._changes.describe(holder)
 
+    def describe_name(self, name: Any, how: str = "") -> str:
+        return self._changes.describe_name(name, how)
+
     def assignments(self) -> Iterator[tuple[Any, Any, Any]]:
         """The holder, the key and the old value of what this thread has assigned so far."""
         for assigned in (*self._changes.own_assignments(), *self._changes.own_list_changes()):
@@ -79,6 +83,7 @@ class Journal:
             self._cleanup.close()
             raise
         self._cleanup.enter_context(self._watcher.collector.installed())
+        self._profiling.enter_context(noting_names(self._watcher.note_name))
         self._profiling.enter_context(profiled_by(self._watcher.on_event))
         return self
 

@@ -1,10 +1,14 @@
 """Tells the user's code from that of Python, torch, numpy and the compiler itself."""
 
+import functools
 import linecache
 import os
 import sys
-from types import FrameType
+from collections.abc import Iterable
+from types import CodeType, FrameType
 from typing import Any
+
+from torch import nn
 
 _LIBRARIES = {"torch", "numpy", "triton", "flexsn", *sys.stdlib_module_names}
 TRIAL_MODELS = "flexsn.testing.models"  # They stand for a user's when a machine is checked.
@@ -30,16 +34,47 @@ def ancestry(cls: type) -> list[type]:
     return [base for base in cls.__mro__ if base not in inert]
 
 
+def is_installed(code: CodeType) -> bool:
+    """Whether it belongs to a package, and not to the user's own files."""
+    return "site-packages" in code.co_filename or "dist-packages" in code.co_filename
+
+
+def line_at(file: str, number: int) -> str:
+    """A line as messages show it."""
+    return f"{os.path.basename(file)}:{number}   {linecache.getline(file, number).strip()}".strip()
+
+
+def place_of(core: Any) -> str:
+    """The file and the line of the first function of the user's that a core holds, if any."""
+    if isinstance(core, (functools.partial, tuple)):
+        parts = core if isinstance(core, tuple) else (core.func, *core.args)
+        return next(filter(None, map(place_of, parts)), "")
+    function = getattr(core, "forward", core) if isinstance(core, nn.Module) else core
+    code = getattr(function, "__code__", None)
+    if not isinstance(code, CodeType) or is_library(function.__module__):
+        return ""
+    return f"{os.path.basename(code.co_filename)}:{code.co_firstlineno}"
+
+
 def user_line() -> str:
     """The innermost line of the user's code that is now running, as `file:number   text`."""
     frame: FrameType | None = sys._getframe(1)
     while frame is not None:
         module = frame.f_globals.get("__name__")
         if not is_library(module) and module != "flexsn.surrogate":
-            file, number = frame.f_code.co_filename, frame.f_lineno
-            text = linecache.getline(file, number).strip()
-            return f"{os.path.basename(file)}:{number}   {text}".strip()
+            return line_at(frame.f_code.co_filename, frame.f_lineno)
         frame = frame.f_back
+    return ""
+
+
+def hook_among(frames: Iterable[FrameType]) -> str:
+    """The end of a message, if one of these frames is that of a module's hook. Else it is empty."""
+    for frame in frames:
+        caller, name = frame.f_back, frame.f_code.co_name
+        if caller is not None and caller.f_globals.get("__name__") == nn.Module.__module__:
+            hook = caller.f_locals.get("hook") if name != "forward" else None
+            if getattr(hook, "__code__", None) is frame.f_code:
+                return f", in the hook `{name}`"
     return ""
 
 

@@ -1,18 +1,20 @@
-"""Pauses this thread's journal, since Python runs much more slowly under a profile function."""
+"""Pauses flexsn's watch of this thread, since a profile function makes Python much slower."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from flexsn.capture.frame_watcher import FrameWatcher
-
 T = TypeVar("T")
 
 
+class Watcher:
+    """The base of flexsn's classes that have a profile function as a method."""
+
+
 def _is_watched() -> bool:
-    """Whether the profile function is a journal's. Anyone else's is left alone."""
-    return isinstance(getattr(sys.getprofile(), "__self__", None), FrameWatcher)
+    """Whether the profile function is flexsn's own. Anyone else's is left alone."""
+    return isinstance(getattr(sys.getprofile(), "__self__", None), Watcher)
 
 
 @contextlib.contextmanager

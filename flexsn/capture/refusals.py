@@ -7,11 +7,11 @@ them raises it, since a journal may let the core run on.
 import bisect
 import functools
 import heapq
+import logging
 import operator
 import os
 import random
 import threading
-import time
 from collections import deque
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -19,6 +19,7 @@ from types import (
     BuiltinMethodType,
     CodeType,
     FrameType,
+    FunctionType,
     MethodDescriptorType,
     MethodWrapperType,
     ModuleType,
@@ -27,10 +28,12 @@ from types import (
 from typing import Any
 
 import numpy as np
-import torch
 
+from flexsn.capture import guard
 from flexsn.capture.bytecode import facts_of
-from flexsn.capture.origin import user_line
+from flexsn.capture.known import hides_its_calls, is_known, is_known_builtin
+from flexsn.capture.origin import is_installed, is_library, line_at, user_line
+from flexsn.capture.snapshot import GENERATORS
 from flexsn.capture.walk import Walk
 from flexsn.errors import SideEffect, Unfusable
 from flexsn.host.private_torch import ScriptModule
@@ -56,11 +59,9 @@ MUTATING_NAMES |= {"setdefault", "random", "copyto", "fill", "insort", "methodca
 # A built-in method of a type from one of these packages is taken to change no Python value.
 _HARMLESS_PACKAGES = ("torch", "re", "builtins", "datetime")
 
-_CLOCKS = ("time", "monotonic", "perf_counter", "process_time")
-# The results of these functions come from outside the process, where no guard can check them.
-_EXTERNAL_READS = {getattr(time, clock + unit) for clock in _CLOCKS for unit in ("", "_ns")}
-_EXTERNAL_READS |= {open, input, os.urandom}
-_RESEEDING_FUNCTIONS = (torch.manual_seed, torch.seed, torch.set_rng_state)
+_LEVELS = {name.lower(): getattr(logging, name) for name in ("DEBUG", "INFO", "WARNING", "ERROR")}
+_LEVELS |= {"warn": logging.WARNING, "exception": logging.ERROR}
+_LEVELS |= dict.fromkeys(("critical", "fatal"), logging.CRITICAL)
 _GLOBAL_GENERATOR = random.random.__self__  # type: ignore[attr-defined]
 
 
@@ -69,11 +70,16 @@ def _uses_script_module() -> Unfusable:
     return Unfusable(cause, user_line(), "Use the module that it was scripted from.")
 
 
+def _may_advance(walk: Walk, name: str) -> bool:
+    """A `for` statement or `zip` advances an iterator too, and Python reports neither."""
+    return name in walk.names or not walk.names.isdisjoint(("next", "__next__", "send"))
+
+
 def refusal_of_values(walk: Walk, ran: set[CodeType]) -> Unfusable | None:
     """The core can reach the values of this walk, and `ran` is the code that it has run."""
     for index, value in enumerate(walk.values):
         name = walk.name_of(index)
-        if isinstance(value, Iterator) and walk.names & {"next", "__next__", "send"}:
+        if isinstance(value, Iterator) and _may_advance(walk, name):
             return SideEffect(f"the iterator `{name}`")
         if isinstance(value, threading.local):  # Tracing happens in a thread of its own.
             return Unfusable(f"it reads the thread-local `{name}`")
@@ -83,11 +89,19 @@ def refusal_of_values(walk: Walk, ran: set[CodeType]) -> Unfusable | None:
             is_named = any(name in facts_of(code).names for code in ran)
             if is_named or not isinstance(holder, ScriptModule):
                 return _uses_script_module()
+            continue
         if isinstance(value, functools.partial) and is_mutator(value.func):
             return SideEffect(f"what `{name}` is bound to")  # It may be too late to undo, later.
+        if hides_its_calls(value) and not _is_a_draw(value) and name in walk.names:
+            return _unknown(name)
         if value is np and "default_rng" in walk.names:
             return Unfusable("it draws random numbers outside torch")
     return None
+
+
+def _is_a_draw(function: Any) -> bool:
+    """The journal compares the state of a generator that it has reached."""
+    return isinstance(getattr(function, "__self__", None), GENERATORS)
 
 
 def is_mutator(function: Any) -> bool:
@@ -101,27 +115,65 @@ def is_mutator(function: Any) -> bool:
     return is_built_in and _may_change(owner, function.__name__)
 
 
+def refusal_of_code(code: CodeType) -> Unfusable | None:
+    """The core is about to run this code of the user's."""
+    if not facts_of(code).asks_for_classes or is_installed(code):
+        return None
+    line = line_at(code.co_filename, code.co_firstlineno)
+    return Unfusable(
+        "it reads `__class__`, which a trace cannot know", line, "Call type() instead."
+    )
+
+
 def refusal_of_module_call(module: Any) -> Unfusable | None:
     """The core is about to call this `nn.Module`."""
     return _uses_script_module() if isinstance(module, ScriptModule) else None
 
 
-def refusal_of_python_call(frame: FrameType) -> Unfusable | None:
-    """The core has called a function that the walk has not reached, and this is its new frame."""
-    if any(_is_running(function, frame) for function in _RESEEDING_FUNCTIONS):
-        return SideEffect(RANDOM_STATE)
-    in_jit = str(frame.f_globals.get("__name__")).startswith("torch.jit")
-    if in_jit and any(isinstance(argument, ScriptModule) for argument in frame.f_locals.values()):
-        return _uses_script_module()
+def reaches_numpys_generator(walk: Walk) -> bool:
+    """Its functions are Cython's, whose calls Python does not report. So its state is compared."""
+    modules = (value.__name__ for value in walk.values if isinstance(value, ModuleType))
+    return "random" in walk.names or any(name.startswith("numpy.random") for name in modules)
+
+
+def question_in(frame: FrameType) -> tuple[Any, Any] | None:
+    """If this new frame asks what a guard can ask again, the getter and the key for that."""
+    module, name = frame.f_globals.get("__name__"), frame.f_code.co_name
+    if module == "os" and name == "__getitem__" and frame.f_locals["self"] is os.environ:
+        return guard.in_environment, frame.f_locals["key"]
+    if module == "logging" and name in (*_LEVELS, "log", "isEnabledFor"):
+        logger = frame.f_locals.get("self", logging.root)
+        return guard.is_logged, (logger, _LEVELS.get(name) or frame.f_locals["level"])
     return None
 
 
-def _is_running(function: Any, frame: FrameType) -> bool:
-    """A decorator's code is shared by all that it wraps, so the frame must hold this function."""
-    inner = getattr(function, "__wrapped__", None)
-    return frame.f_code is function.__code__ and (
-        inner is None or any(value is inner for value in frame.f_locals.values())
-    )
+def _unknown(name: str) -> Unfusable:
+    cause = f"it calls {name}(), which may read or change what flexsn cannot watch"
+    return Unfusable(cause, user_line(), "Call it before the loop, and pass its result in.")
+
+
+def refusal_of_python_call(frame: FrameType) -> Unfusable | None:
+    """The core has called a function that the walk has not reached, and this is its new frame."""
+    module, name = str(frame.f_globals.get("__name__")), frame.f_code.co_name
+    if module.startswith("torch.jit"):
+        arguments = frame.f_locals.values()
+        return (
+            _uses_script_module() if any(isinstance(a, ScriptModule) for a in arguments) else None
+        )
+    if question := question_in(frame):
+        is_written = question[0] is guard.is_logged and name != "isEnabledFor"
+        if is_written and guard.is_logged(None, question[1]):
+            advice = "Log outside the loop, or raise the logger's level."
+            return Unfusable("it logs at each step", user_line(), advice)
+        return None
+    if name in ("wrapper", "_fn", "inner"):  # A decorator's code is shared by all that it wraps.
+        wrapped = (each for each in frame.f_locals.values() if isinstance(each, FunctionType))
+        module, name = next(((f.__module__, f.__name__) for f in wrapped), (module, name))
+    if not is_library(module) or name in ("<module>", "__del__") or is_known(module, name):
+        return None
+    if module in ("random", "torch.random", "secrets"):
+        return SideEffect(RANDOM_STATE, user_line())
+    return _unknown(name)
 
 
 def refusal_of_builtin_call(function: Any, owner: Any, owner_name: str | None) -> Unfusable | None:
@@ -134,10 +186,7 @@ def refusal_of_builtin_call(function: Any, owner: Any, owner_name: str | None) -
         return SideEffect(RANDOM_STATE)
     if owner_name and _may_change(owner, function.__name__):
         return SideEffect(f"`{owner_name}`")
-    if isinstance(owner, ModuleType) and function in _EXTERNAL_READS:
-        cause = f"it calls {function.__name__}(), whose result cannot be watched"
-        return Unfusable(cause, user_line())
-    return None
+    return None if is_known_builtin(function) else _unknown(function.__name__)
 
 
 def may_be_delay_line(owner: Any, code: CodeType) -> bool:

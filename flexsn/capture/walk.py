@@ -3,11 +3,20 @@
 import functools
 import inspect
 import operator
+import sys
+from argparse import Namespace
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
 from enum import Enum
-from types import CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
+from types import (
+    CodeType,
+    FunctionType,
+    MemberDescriptorType,
+    MethodType,
+    ModuleType,
+    SimpleNamespace,
+)
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,9 +25,10 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from flexsn.capture import guard
-from flexsn.capture.bytecode import facts_of
+from flexsn.capture.bytecode import facts_of, imported_by, names_in
 from flexsn.capture.guard import Slot
 from flexsn.capture.origin import ancestry, is_library
+from flexsn.capture.stand_ins import is_a_stand_in
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import (
     MODULE_HOOKS,
@@ -33,7 +43,8 @@ MAX_SLOTS = 50_000
 ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype, torch.device)
 _CONTAINERS = (tuple, list, deque)
 # Python and torch look these up without the user's code spelling them out.
-_IMPLICIT = {"forward", "backward", "setup_context", "training", "parametrizations", "data"}
+_IMPLICIT = {"forward", "backward", "setup_context", "training", "parametrizations"}
+_IMPLICIT |= {"data", "maps"}  # `UserDict`, `UserList` and `ChainMap` keep their items there.
 _IMPLICIT |= {f"__{n}__" for n in ("call", "getattr", "getitem", "iter", "float", "bool", "enter")}
 _IMPLICIT |= {f"__{r}{n}__" for r in ("", "r") for n in ("add", "sub", "mul", "truediv")}
 _IMPLICIT |= {"__post_init__", "__wrapped__"}
@@ -44,6 +55,9 @@ class Scope(NamedTuple):
 
     ran: set[CodeType]
     called: dict[int, nn.Module]  # By id, as are the tensors.
+    names: set[str]  # Those that it has given to `getattr`.
+    late: set[str]  # The names in the code that has run in its backward pass.
+    questions: set[tuple[Any, Any]]  # What it has asked of the process, as a slot's getter and key.
     read: dict[int, Tensor] | None = None  # None while that is not yet known.
     states: frozenset[tuple[int, Any]] = frozenset()  # The places of attributes to pass over.
 
@@ -62,6 +76,10 @@ class StatePaths(NamedTuple):
 
 def _context_value(variable: ContextVar[Any], _: Any) -> Any:
     return copy_context().get(variable)
+
+
+def _is_data(name: str, value: Any) -> bool:
+    return isinstance(value, (*ATOMS, *_CONTAINERS, Tensor)) and not name.startswith("__")
 
 
 def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
@@ -99,20 +117,24 @@ class Walk:
     ) -> None:
         """The attributes in which a `holder` keeps its live states are passed over."""
         self._holder, self._scope = holder, scope
-        self.names, self.optional = set(_IMPLICIT), set[str]()
+        self.optional = set(scope.names if scope else ())  # These attributes may not exist.
+        self.names = _IMPLICIT | self.optional
         self.codes: set[CodeType] = set()  # Of the functions that were reached.
         self._reflecting: set[Any] = set()  # Methods that reflect on `self`. None is on anything.
+        self._attribute_tables: set[int] = set()
         self.namespaces: set[int] = set()  # The ids of their globals.
         for code in scope.ran if scope else ():
             self.names |= facts_of(code).names
         known = -1
-        while known != len(self.names) + len(self._reflecting):
-            known = len(self.names) + len(self._reflecting)
+        while known != self._amount_learnt():
+            known = self._amount_learnt()
             self.values: list[Any] = [root]
             self.slots: list[Slot] = []
             self.labels = [""]
             self._seen: dict[int, int] = {}
             self._pending = deque([0])
+            for get, key in sorted(scope.questions if scope else (), key=repr):
+                self._follow(0, get, key, "")
             while self._pending:
                 self._enter(self._pending.popleft())
         self.tensors = {
@@ -120,6 +142,10 @@ class Walk:
             for key, index in self._seen.items()
             if isinstance(self.values[index], Tensor)
         }
+
+    def _amount_learnt(self) -> int:
+        """A pass that adds to this may have gone by something that it should have entered."""
+        return len(self.names) + len(self._reflecting) + len(self._attribute_tables)
 
     @staticmethod
     def hooks_of(module: nn.Module) -> list[Any]:
@@ -223,6 +249,17 @@ class Walk:
             return value._state_paths(self.names, value is self._holder)  # type: ignore[operator]
         return StatePaths()
 
+    def _note_attribute_tables(self, own: dict[str, Any]) -> None:
+        """Find the tables that only `__getattr__` and its like name, as SpikingJelly's memories.
+
+        A list in one that the step does not name is out of reach, so a loop may append to it.
+        """
+        for name, table in [*own.items()] if self._scope else ():
+            ran = self._scope.ran if self._scope and type(table) is dict else ()
+            naming = {code.co_name for code in ran if name in names_in(code)}
+            if naming and naming <= {"__getattr__", "__setattr__"}:
+                self._attribute_tables.add(id(table))
+
     def _enter(self, index: int) -> None:
         value = self.values[index]
         if isinstance(value, (Tensor, np.ndarray)):
@@ -230,6 +267,8 @@ class Walk:
         elif isinstance(value, (*_CONTAINERS, dict)):
             keys: Sequence[Any] = list(value) if isinstance(value, dict) else range(len(value))
             keys = () if self._is_delay_line(value) else keys
+            if id(value) in self._attribute_tables:
+                keys = [key for key in keys if key in self.names or type(value[key]) is not list]
             if isinstance(value, deque):
                 self._follow(index, guard.maxlen_of, None, "")
             labels = getattr(type(value), "_fields", keys) if index else [""] * len(keys)
@@ -275,13 +314,20 @@ class Walk:
             self.names |= facts.strings
             self.optional |= facts.strings
         self.namespaces.add(id(function.__globals__))
-        self._items(index, "__globals__", sorted(facts.globals & function.__globals__.keys()))
+        named = sorted(facts.globals & function.__globals__.keys())
+        named = [name for name in named if not is_a_stand_in(function.__globals__.get(name))]
+        self._items(index, "__globals__", named)
         for position, name in enumerate(function.__code__.co_freevars):
             self._follow(index, guard.get_free, position, name)
+        for name in imported_by(function.__code__, function.__globals__) if self._scope else ():
+            if not is_library(name):
+                self._follow(index, guard.imported, name)
         defaults = ("__defaults__", "__kwdefaults__")
         self._attributes(index, [name for name in defaults if getattr(function, name)])
 
     def _enter_namespace(self, index: int, value: type | ModuleType) -> None:
+        if value is sys:
+            self._attributes(index, ["argv"] if "argv" in self.names else [])
         if is_library(value.__module__ if isinstance(value, type) else value.__name__):
             return
         names = self.names
@@ -292,16 +338,23 @@ class Walk:
             names = names - {"__init__"} if as_type else names | {"__init__"}
             bases = enumerate(value.__bases__)
             self._items(index, "__bases__", (i for i, b in bases if not is_library(b.__module__)))
+        if None in self._reflecting and self.names & {"vars", "__dict__"}:
+            names = names | {key for key, each in [*vars(value).items()] if _is_data(key, each)}
         self._attributes(index, sorted((names - {"__dict__"}) & vars(value).keys()))
+        for name in sorted(self._scope.names - vars(value).keys()) if self._scope else ():
+            self._follow(index, hasattr, name)
 
     def _enter_instance(self, index: int, value: Any) -> None:
         own = getattr(value, "__dict__", {})
         classes = [cls for cls in ancestry(type(value)) if not is_library(cls.__module__)]
         inherited = {name: member for cls in classes for name, member in vars(cls).copy().items()}
         is_module = isinstance(value, nn.Module)
+        if "__getattr__" in inherited:
+            self._note_attribute_tables(own)
         # A library's code is not walked, so what it reads and calls is not among the names.
         bases = (cls for cls in ancestry(type(value)) if cls not in (*classes, nn.Module))
         bases = (c for c in bases if value is not self._holder or "flexsn." not in c.__module__)
+        is_a_record = isinstance(value, (SimpleNamespace, Namespace))
         stock = any(issubclass(cls, nn.Module) for cls in bases)
         if stock:
             self.names |= {name for name in inherited if not name.startswith("_")}
@@ -312,7 +365,9 @@ class Walk:
         hooks = own.get("_forward_pre_hooks", {}).values() if is_module else ()
         hooked = any(type(hook).__module__.startswith("torch.nn.utils") for hook in hooks)
         everything = (
-            stock or hooked or bool((classes or is_module) and self._reflecting & reflected)
+            stock
+            or hooked
+            or bool((classes or is_module or is_a_record) and self._reflecting & reflected)
         )
 
         def named(keys: Iterable[str]) -> list[str]:
@@ -358,10 +413,11 @@ class Walk:
 
 def scope_of(step: Step, ran: set[CodeType]) -> Scope:
     """The scope of a step that has run this code. The attributes with its states are left out."""
+    scope = Scope(ran, {}, set(), set(), set())
     if step.attributes is None:
-        return Scope(ran, {})
+        return scope
     pairs = zip(step.attributes.holders, step.attributes.places, strict=True)
-    return Scope(ran, {}, states=frozenset((id(holder), place.key) for holder, place in pairs))
+    return scope._replace(states=frozenset((id(holder), place.key) for holder, place in pairs))
 
 
 def walk_of(step: Step, scope: Scope | None = None) -> Walk:

@@ -7,19 +7,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn.fallback.loop import repeat
-from flexsn.host.private_torch import bare_apply, is_plain, keeps_graph, times_written
+from flexsn.dispatch.replay import Replay
+from flexsn.host.private_torch import bare_apply, is_plain, keeps_graph, times_written, without_vmap
 from flexsn.runtime.executable import Passes, distribute
 from flexsn.runtime.runner import FallBack
-from flexsn.specialize.entry import Hit
-from flexsn.stepping.step import Step
 
 
 class Invocation(NamedTuple):
     executable: Passes
     fall_back: FallBack
-    step: Step
-    hit: Hit
+    replay: Replay
+    label: str | None  # Its name in a profile, if one is being taken.
     generator: Tensor | None  # Its state before the call, if the core draws from it.
     versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
 
@@ -50,8 +48,21 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
     saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
     if not keeps_graph():
         ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
+    if call.label is None:
+        return _gradients(call, saved, learnable, grads)
+    with torch.profiler.record_function(f"{call.label}, backward"):
+        return _gradients(call, saved, learnable, grads)
+
+
+def _gradients(
+    call: Invocation,
+    saved: Any,
+    learnable: Sequence[Tensor],
+    grads: Sequence[Tensor | None],
+) -> list[Tensor | None]:
     arrived = [grad for grad in grads if grad is not None]
-    if torch.is_grad_enabled() or not all(map(is_plain, arrived)):
+    is_plain_pass = not torch.is_grad_enabled() and all(map(is_plain, arrived))
+    if not is_plain_pass or call.replay.has_changed_for_backward():
         return _through_loop(call, saved, learnable, grads)
     schedule = call.executable.backward(arriving := tuple([grad is not None for grad in grads]))
     # A hook may have compressed a tensor, or the model may have been converted since.
@@ -75,6 +86,13 @@ def generator_state(device: torch.device) -> Tensor | None:
     return torch.get_device_module(device).get_rng_state(device)
 
 
+def set_generator_state(state: Tensor, device: torch.device) -> None:
+    if device.type == "cpu":
+        torch.set_rng_state(state)
+    else:
+        torch.get_device_module(device).set_rng_state(state, device)
+
+
 @contextlib.contextmanager
 def _rewound(state: Tensor | None, device: torch.device) -> Iterator[None]:
     devices = [] if device.type == "cpu" else [device]
@@ -82,7 +100,7 @@ def _rewound(state: Tensor | None, device: torch.device) -> Iterator[None]:
         devices, state is not None, device_type=devices[0].type if devices else "cuda"
     ):
         if state is not None:
-            (torch.get_device_module(device) if devices else torch).set_rng_state(state, *devices)
+            set_generator_state(state, device)
         yield
 
 
@@ -105,19 +123,12 @@ def _through_loop(
             "cannot be drawn again. Use backend='torch' for second derivatives in such a graph."
         )
     split, count = program.num_inputs, program.num_inputs + program.num_states
-    with (
-        torch.enable_grad(),
-        call.hit.guard.reinstated(call.hit.values),
-        _rewound(call.generator, saved[0].device),
-    ):
+    with torch.enable_grad(), without_vmap(), _rewound(call.generator, saved[0].device):
         # Aliases, so that what one argument owes to another is not counted twice.
         aliases = [tensor.view_as(tensor) for tensor in (*saved[:count], *learnable)]
         alias_of = dict(zip(map(id, learnable), aliases[count:], strict=True))
-        read = [call.hit.values[index] for index in call.hit.guard.tensors]
-        used = [alias_of.get(id(tensor), tensor) for tensor in call.step.swapped(read)]
-        swaps = tuple(zip(read, used, strict=True))
-        step = call.step._replace(swaps=swaps)
-        outputs, states = repeat(step, aliases[split:count], aliases[:split])
+        outputs, states = call.replay.run(aliases[:split], aliases[split:count], alias_of)
+    grads = [*grads[: len(outputs)], *grads[program.num_outputs :]]  # Checks lie between them.
     pairs = zip(outputs + states, grads, strict=True)
     ends = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
     wanted = [alias for alias in aliases if alias.requires_grad]

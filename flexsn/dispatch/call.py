@@ -8,6 +8,7 @@ from torch import Tensor
 from flexsn.capture.guard import Guard
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.errors import Unfusable
+from flexsn.host.private_torch import assert_on_device
 from flexsn.specialize.entry import Entry
 from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.loop import Results
@@ -27,6 +28,7 @@ class Prepared(NamedTuple):
     values: Sequence[Any] = ()  # What the guard of that specialization reads now.
     entry: Entry | None = None  # Only the eager path has one.
     reason: Reason | None = None  # Why `run` will fall back.
+    draws: bool = False  # The step draws random numbers. Only the staged path tells.
 
 
 # A path takes the inputs, the carry, and whether a first step may still be peeled off.
@@ -35,6 +37,14 @@ Path = Callable[[CompiledStep, Sequence[Tensor], Sequence[Tensor], bool], Prepar
 
 def captured_tensors(step: Step, guard: Guard, values: Sequence[Any]) -> list[Tensor]:
     return step.swapped([values[index] for index in guard.tensors])
+
+
+def checked(outputs: list[Tensor], checks: Sequence[str]) -> list[Tensor]:
+    """The step's own outputs. Those that follow them say whether each check has held."""
+    count = len(outputs) - len(checks)
+    for held, message in zip(outputs[count:], checks, strict=True):
+        assert_on_device(held.all(), message)
+    return outputs[:count]
 
 
 def operands_of(

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
+from torch import nn
 
 from flexsn.backends.registry import resolve
+from flexsn.capture.origin import place_of
 from flexsn.errors import Unfusable
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.specialize.entry import Hit
@@ -39,6 +41,8 @@ class CompiledStep(NamedTuple):
     # `stage` makes it again from the real owner, and gives that to `staging.stage_for_dynamo`.
     owner: Any
     stage: Callable[..., str]
+    # If the cache cannot be had under Dynamo, this finds it for a call that leaves the graph.
+    find_cache: Callable[[], Cache] | None = None
 
     def on(self, attributes: Attributes) -> CompiledStep:
         """With the states in these attributes as further arguments of the step."""
@@ -53,6 +57,16 @@ class CompiledStep(NamedTuple):
             cache.last_call = shapes, setting
         backend = kernel_backend(self.backend, setting.device)
         return cache.find(self.step, shapes, setting, backend, sparingly)
+
+    def label(self) -> str:
+        """Its name in a profile, which has the module's class and where the step is written."""
+        name, owners = (
+            self.step.signature.name,
+            self.owner if type(self.owner) is tuple else (self.owner,),
+        )
+        modules = ", ".join(type(each).__name__ for each in owners if isinstance(each, nn.Module))
+        place = "" if " at " in name else place_of(self.step.core)
+        return f"flexsn: {name}{place and f' at {place}'}{modules and f' in {modules}'}"
 
     def report(self, refusal: Unfusable) -> None:
         """Raise `FusionError` if it is strict, and otherwise warn once for each cause."""

@@ -7,19 +7,23 @@ from torch import Tensor
 
 from flexsn.dispatch import rewinding
 from flexsn.dispatch.autograd import Invocation, fused_scan, generator_state
-from flexsn.dispatch.call import Prepared, captured_tensors, operands_of
+from flexsn.dispatch.call import Prepared, captured_tensors, checked, operands_of
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.layouts import check_layout, layout_of
+from flexsn.dispatch.orders import in_order, orders_for
 from flexsn.dispatch.parts import parts_of, scan_in_parts
 from flexsn.dispatch.refusal import refused
+from flexsn.dispatch.replay import Replay
 from flexsn.errors import Unfusable
-from flexsn.host.private_torch import is_plain, times_written
+from flexsn.host.private_torch import is_plain, is_profiling, times_written
+from flexsn.ir.program import Program
 from flexsn.runtime.constants import on_device
 from flexsn.runtime.executable import still_among
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.loop import Results
 from flexsn.stepping.written_states import obstacle_to_writing
+from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, setting_of, shapes_of
 
 
@@ -44,26 +48,75 @@ def launcher(
         check_layout(trace, layout_of(inputs, states))
     if not operands[0].is_cpu:
         operands = on_device(operands, device)
+    passing = _only_passed_on(program, operands, x.shape[0]) if grad and program.waits else {}
     needs = tuple([t.requires_grad for t in operands]) if grad else (False,) * len(operands)
     still = still_among(inputs)
     executable = hit.entry.executable(needs, still).for_call(operands)
     compiled.cache.last_steps, compiled.cache.last_still = x.shape[0], still
+    orders = orders_for(compiled, hit.entry, inputs, states, setting)
+    label = compiled.label() if is_profiling() else None
+
+    def train() -> list[Tensor]:
+        generator = generator_state(device) if program.draws else None
+        versions = [(t, times_written(t)) for t in captured if not t.is_inference()]
+        call = Invocation(
+            executable, compiled.reporter(), Replay(step, hit), label, generator, versions
+        )
+        kept = _for_backward(operands, trace, executable.plan.replays)
+        if step.is_a_loop_body and len(parts := parts_of(executable)) > 1:
+            return scan_in_parts(call, parts, kept, captured, trace)
+        return [*fused_scan(call, *kept, *[captured[i] for i in trace.learnable])]
 
     def launch() -> Results:
-        if executable.trains:
-            generator = generator_state(device) if program.draws else None
-            versions = [(t, times_written(t)) for t in captured if not t.is_inference()]
-            call = Invocation(executable, compiled.reporter(), step, hit, generator, versions)
-            kept = [t.clone() if t.is_inference() else t for t in operands]
-            if step.is_a_loop_body and len(parts := parts_of(executable)) > 1:
-                results = scan_in_parts(call, parts, kept, captured)
-            else:
-                results = [*fused_scan(call, *kept, *[captured[i] for i in trace.learnable])]
-        else:
-            results = executable.forward(operands, compiled.report)
-        return results[: program.num_outputs], results[program.num_outputs :]
+        results = train() if executable.trains else executable.forward(operands, compiled.report)
+        for position, state in passing.items():
+            results[position] = state.clone()
+        if orders is not None:  # A layer's outputs are stacked, and keep the order of its input.
+            first = 0 if step.is_a_loop_body else program.num_outputs
+            results[first:] = map(in_order, results[first:], orders[first:])
+        outputs = results[: program.num_outputs]
+        outputs = checked(outputs, trace.checks) if trace.checks else outputs
+        return outputs, results[program.num_outputs :]
 
-    return launch
+    return launch if label is None else torch.profiler.record_function(label)(launch)
+
+
+def _for_backward(operands: list[Tensor], trace: Trace, replays: bool) -> list[Tensor]:
+    """Backward computes from these again, so it gets copies of those that may change unnoticed.
+
+    That is what `.data` or NumPy can write to. A weight is only multiplied with again in a replay,
+    and the loop's own backward pass reads it as it then is.
+    """
+    kept = []
+    for position, tensor in enumerate(operands):
+        is_exposed = position in trace.borrowed and (replays or position not in trace.weights)
+        is_foreign = (
+            position < trace.program.num_inputs and not tensor.untyped_storage().resizable()
+        )
+        kept.append(
+            _copy_of(tensor) if is_exposed or is_foreign or tensor.is_inference() else tensor
+        )
+    return kept
+
+
+def _copy_of(tensor: Tensor) -> Tensor:
+    """A step that `expand` has repeated is copied once."""
+    is_repeated = tensor.dim() and tensor.stride(0) == 0 and not tensor.requires_grad
+    return tensor[:1].clone().expand(tensor.shape) if is_repeated else tensor.clone()
+
+
+def _only_passed_on(program: Program, operands: list[Tensor], steps: int) -> dict[int, Tensor]:
+    """By result: the first states that wait in a delay line throughout. They leave `operands`.
+
+    Autograd would otherwise run the nodes that made them without a gradient, and a surrogate among
+    those would make that one of zeros. An optimiser treats that unlike none.
+    """
+    passing = {}
+    for operand, results in program.waits.items():
+        if 0 < steps <= len(results) and operands[operand].grad_fn is not None:
+            passing[results[steps - 1]] = operands[operand]
+            operands[operand] = operands[operand].detach()
+    return passing
 
 
 def prepare(

@@ -14,6 +14,7 @@ from torch import Tensor
 from flexsn.dispatch.autograd import Invocation, gradients_of
 from flexsn.host.private_torch import bare_apply
 from flexsn.runtime.executable import Passes
+from flexsn.trace.assembly import Trace
 
 
 class Part(NamedTuple):
@@ -72,9 +73,12 @@ _part_of_scan = bare_apply(_PartOfScan)
 
 
 def scan_in_parts(
-    call: Invocation, parts: Sequence[Part], operands: list[Tensor], captured: list[Tensor]
+    call: Invocation,
+    parts: Sequence[Part],
+    operands: list[Tensor],
+    captured: list[Tensor],
+    trace: Trace,
 ) -> list[Tensor]:
-    trace = call.hit.entry.trace
     with torch.no_grad():
         made = call.executable.forward(operands, call.fall_back)
     results = made[: len(call.executable.plan.differentiable)]

@@ -28,6 +28,10 @@ CHANGED_BY_GRAPH = (
     "the compiled code itself changes a value that the core reads",
     "Change it outside the compiled code, or keep it in a tensor.",
 )
+NOISE_IN_GRAPH = (
+    "its first step differs from the rest and draws noise, which torch.compile may draw otherwise",
+    "Only that step is in Python. Leave out fullgraph=True, or start its states as tensors.",
+)
 NOT_DENSE = (
     "it gets a sparse tensor, or another that is not dense",
     "Convert it with to_dense() before the call.",

@@ -9,18 +9,22 @@ from torch import Tensor
 from flexsn.dispatch import eager, staged
 from flexsn.dispatch.call import Path, Prepared
 from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.disabling import is_disabled
 from flexsn.dispatch.pinned import loop
 from flexsn.dispatch.refusal import (
     MIXED_DEVICES,
+    NOISE_IN_GRAPH,
     NOT_DENSE,
     UNSETTLED,
     as_refusal,
     fall_back,
     refused,
+    report_under_dynamo,
 )
 from flexsn.host.private_torch import (
     MISSING,
     is_exporting,
+    may_break_graph,
     num_dispatch_modes,
     under_forward_ad,
     under_functorch,
@@ -48,6 +52,8 @@ def run(
     """Run whole sequences. `first` is for a first step that is known to differ from the rest."""
     step = compiled.step
     passed = [step.widened(state) for state in states]
+    if first is not None and _peels_noise(compiled, inputs, passed):
+        return _after_unseen(first, compiled, inputs, passed)
     if first is not None:
         return _after(first, compiled, inputs, passed)
     if takes_the_loop(compiled.backend):
@@ -56,9 +62,11 @@ def run(
         return fall_back(compiled, inputs, passed, obstacle)
     found: list[_Found] = []
     try:
-        if _is_observed(inputs[0]):
-            return _scan(staged.prepare, compiled, inputs, State(passed), found)
-        return _scan_unseen(eager.prepare, compiled, inputs, State(passed), found)
+        if _is_observed(inputs[0]) and (
+            results := _scan(staged.prepare, compiled, inputs, State(passed), found)
+        ):
+            return results
+        return _scan_eagerly(compiled, inputs, State(passed), found)
     except Exception:
         if found and not torch.compiler.is_dynamo_compiling():
             attributes, values = found[0]
@@ -68,13 +76,17 @@ def run(
 
 def _scan(
     path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State, found: list[_Found]
-) -> Results:
-    """Peel off steps until the others are all alike. `found` gets any attributes with states."""
+) -> Results | None:
+    """Peel off steps until the others are all alike. `found` gets any attributes with states.
+
+    It gives None, and has then done nothing, if the call must run outside Dynamo's graph.
+    """
     peeled: list[list[Tensor]] = []
     while True:
         held = 0 if state.attributes is None else state.attributes.count()
         may_peel = len(peeled) < len(state.passed) + held + _MAX_PEELED
         prepared = path(compiled, inputs, state.passed, may_peel)
+        draws = prepared.draws
         if (attributes := prepared.attributes) is not None:
             if not found:
                 found.append((attributes, attributes.values()))
@@ -88,6 +100,8 @@ def _scan(
             if compiled.step.forms is not None:
                 _note_form(compiled.step.forms, prepared)
             break
+        if draws and not peeled and _leaves_the_graph(compiled):
+            return None
         outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state)
         passed = state.take_back(carry, (), 1)
         if inputs[0].shape[0] <= 1:
@@ -100,14 +114,39 @@ def _scan(
     return outputs, passed
 
 
+def _leaves_the_graph(compiled: CompiledStep) -> bool:
+    """For a noisy step that is peeled off. In a graph, Inductor would draw its own numbers."""
+    if not torch.compiler.is_dynamo_compiling() or is_exporting():
+        return False
+    if not may_break_graph():
+        report_under_dynamo(compiled.step.signature.name, compiled.strict, NOISE_IN_GRAPH)
+    return may_break_graph()
+
+
+def _peels_noise(compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor]) -> bool:
+    if not torch.compiler.is_dynamo_compiling() or takes_the_loop(compiled.backend):
+        return False
+    is_staged = obstacle_among(inputs, states) is None
+    return (
+        is_staged
+        and staged.prepare(compiled, inputs, states, True).draws
+        and _leaves_the_graph(compiled)
+    )
+
+
 def _note_form(forms: list[Form], prepared: Prepared) -> None:
     """Kernels do not call the core, which would otherwise do this."""
     if prepared.specialization is not None and prepared.specialization.form is not None:
         forms.append(prepared.specialization.form)
 
 
-# After a graph break, Dynamo would take the eager path for the user's code.
-_scan_unseen = unseen_by_dynamo(_scan)
+@unseen_by_dynamo  # After a graph break, it would take the eager path for the user's code.
+def _scan_eagerly(
+    compiled: CompiledStep, inputs: Sequence[Tensor], state: State, found: list[_Found]
+) -> Results | None:
+    if compiled.cache is None:
+        compiled = compiled._replace(cache=compiled.find_cache())
+    return _scan(eager.prepare, compiled, inputs, state, found)
 
 
 def prepare_kernels(
@@ -186,6 +225,9 @@ def _after(
     return [torch.cat(parts) for parts in zip(heads, tails, strict=True)], states
 
 
+_after_unseen = unseen_by_dynamo(_after)
+
+
 def _steps(x: Tensor, start: int, stop: int | None) -> Tensor:
     """A sparse tensor cannot be sliced."""
     if x.layout == torch.strided:
@@ -194,7 +236,7 @@ def _steps(x: Tensor, start: int, stop: int | None) -> Tensor:
 
 
 def takes_the_loop(backend: str) -> bool:
-    if backend == "torch" or under_functorch():
+    if backend == "torch" or under_functorch() or is_disabled():
         return True
     if torch.compiler.is_dynamo_compiling():
         return not _CAN_COMPILE

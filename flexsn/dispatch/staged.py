@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from flexsn.capture.guard import Guard
 from flexsn.dispatch import rewinding
-from flexsn.dispatch.call import Prepared, captured_tensors, operands_of
+from flexsn.dispatch.call import Prepared, captured_tensors, checked, operands_of
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.layouts import layout_of
 from flexsn.dispatch.pinned import loop, pinned
@@ -22,6 +22,7 @@ from flexsn.dispatch.staging import Request, Staging, collect, stage
 from flexsn.fallback import scan_operator
 from flexsn.host.private_torch import (
     CONSTANT_FLOATS,
+    buffers_of,
     is_exporting,
     size_hint,
     statically_known_true,
@@ -56,15 +57,15 @@ def prepare(
         attributes = attributes_of(discovery, values, ticket)
         if torch.compiler.is_dynamo_compiling():
             rewinding.watch_attributes(attributes)
-        return Prepared(None, attributes)
+        return Prepared(None, attributes, draws=staging.specialization.draws)
     if values is not None and peels:
-        return Prepared()
+        return Prepared(draws=staging.specialization.draws)
     if values is not None and staging.program is not None:
         read = [*inputs, *states, *captured_tensors(step, staging.guard, values)]
         if (obstacle := obstacle_to_writing(step, read, values)) is not None:
             return refused(compiled, inputs, states, obstacle)
         run = functools.partial(_by_program, compiled, staging, values, inputs, states)
-        return Prepared(run, None, staging.specialization, values)
+        return Prepared(run, None, staging.specialization, values, draws=staging.program.draws)
     return unrolled if staging.falls_back else refused(compiled, inputs, states, CHANGED_BY_GRAPH)
 
 
@@ -133,7 +134,20 @@ def _by_program(
             options["division"] = division
     made = ops.scan(program.text, compiled.backend, operands, needs, **options)
     split = program.num_outputs
-    return made[:split], made[split : split + len(states)]
+    if is_exporting() and not torch.compiler.is_dynamo_compiling():
+        _assign_buffers(compiled.step, values, made[split : split + len(states)])
+    return checked(made[:split], program.checks), made[split : split + len(states)]
+
+
+def _assign_buffers(step: Step, values: Sequence[Any], finals: Sequence[Tensor]) -> None:
+    """Export learns of a buffer's new value only from an assignment to the module's attribute."""
+    if (attributes := step.attributes) is None or attributes.starts():
+        return
+    modules = {id(buffers_of(each)): each for each in values if isinstance(each, nn.Module)}
+    held = attributes.holding(finals[len(finals) - attributes.count() :])
+    for holder, place, value in zip(attributes.holders, attributes.places, held, strict=True):
+        if id(holder) in modules and not place.in_place:
+            setattr(modules[id(holder)], place.key, value)
 
 
 def _by_scan_operator(

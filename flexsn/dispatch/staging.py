@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from flexsn.capture.dynamo import NUMPY, traceable
-from flexsn.capture.guard import Guard, same_tensor_values
+from flexsn.capture.guard import Guard, is_logged, same_tensor_values
 from flexsn.dispatch import rewinding
 from flexsn.dispatch.call import captured_tensors
 from flexsn.dispatch.compiled_step import CompiledStep
@@ -47,6 +47,7 @@ class StagedProgram(NamedTuple):
     num_outputs: int
     linked: tuple[bool, ...]
     draws: bool
+    checks: tuple[str, ...]
 
 
 class Staging(NamedTuple):
@@ -117,6 +118,8 @@ def _refuse_unguardable(hit: Hit) -> None:
     if any(isinstance(value, NUMPY) for value in hit.values):
         cause = "it reads a NumPy value, whose changes torch.compile cannot see"
         raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
+    if any(slot.get is is_logged for slot in hit.guard.slots):
+        raise Unfusable("it logs, and torch.compile cannot see the logger's level change")
     if any(slot.same is same_tensor_values for slot in hit.guard.slots):
         raise Unfusable("it reads a tensor's values, whose changes torch.compile cannot see")
 
@@ -139,7 +142,8 @@ def _staged_program(
         blank = Call(torch.empty, ((),), {"dtype": torch.float64, "device": device})
         program, prelude = with_idle_operands(program, prelude, [blank])
     text = serialize.dumps(program)
-    return StagedProgram(text, prelude, program.num_outputs, program.linked, bool(program.draws))
+    draws = bool(program.draws)
+    return StagedProgram(text, prelude, program.num_outputs, program.linked, draws, trace.checks)
 
 
 # Dynamo can call a function for real, but takes only plain data from its result. A staging holds

@@ -4,7 +4,16 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
-from flexsn.host.private_torch import MISSING, _find, _install_guard, dynamo_graph, is_reentrant
+from flexsn.host.private_torch import (
+    MISSING,
+    _find,
+    _install_guard,
+    backward_pass,
+    checkpoints,
+    dynamo_graph,
+    is_reentrant,
+    may_be_in_checkpoint,
+)
 
 _guard_names = _find("_dynamo.guards:_get_closure_vars", dict)  # What a guard's code may name.
 
@@ -26,6 +35,22 @@ def around_second_runs(
             return function(*args, **kwargs)
 
     setattr(checkpoint, name, run_again)
+
+
+def repeat_in_second_runs(
+    key: Any, context: Callable[[], contextlib.AbstractContextManager[None]]
+) -> None:
+    """Have each checkpoint that this thread is in enter a context again, once for each key."""
+    for checkpoint in checkpoints()[0] if may_be_in_checkpoint() else ():
+        if key not in (keys := vars(checkpoint).setdefault("flexsn_repeats", set())):
+            keys.add(key)
+            around_second_runs(checkpoint, context)
+
+
+def is_repeated(key: Any) -> bool:
+    """False only in a checkpoint's second run whose first has not given this key."""
+    second = checkpoints()[1] if backward_pass() >= 0 else None
+    return second is None or key in vars(second).get("flexsn_repeats", ())
 
 
 def before_compiled_runs(local: str, purpose: Any, notify: Callable[[Any], None]) -> None:

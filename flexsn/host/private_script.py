@@ -1,29 +1,76 @@
 """Torch's private interfaces to the functions that `torch.jit.script` has compiled."""
 
+import contextlib
 import dis
-from collections.abc import Callable
+import functools
+import threading
+from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
 from typing import Any
 
 from torch import Tensor
 
-from flexsn.host.private_torch import _find, tree_map_only
+from flexsn.host.private_torch import ScriptModule, _find, tree_map_only
 
 _ScriptFunction: Any = _find("_C:ScriptFunction")
 _CALL = _ScriptFunction and vars(_ScriptFunction).get("__call__")
 _SCRIPTED = _find("jit._state:_jit_caching_layer", {})  # By Python function: its script's name.
+_HAS_A_LOOP = "_flexsn_has_a_loop"
 _CONSTANT_PACKAGES = ("torch", "math")
 
 
-def run_script(function: Any, *args: Any, **kwargs: Any) -> Any:
-    """Call it as torch does, whatever has replaced that."""
-    return _CALL(function, *args, **kwargs)
+# It gets the scripted function, a function of `args` and `kwargs` that goes on, and those two.
+Handler = Callable[[Any, Callable[[Any, Any], Any], Any, Any], Any]
+_lock = threading.Lock()
+_handlers: list[tuple[int, Handler]] = []  # With the thread that each is active in.
 
 
-def replace_script_call(replacement: Callable[..., Any] | None) -> None:
-    """A function mode does not see these calls. None puts torch's own back."""
-    if _CALL is not None:
-        _ScriptFunction.__call__ = replacement or _CALL
+def _handled(script: Any, handlers: list[Handler], args: Any, kwargs: Any) -> Any:
+    if not handlers:
+        return _CALL(script, *args, **kwargs)
+    return handlers[-1](script, functools.partial(_handled, script, handlers[:-1]), args, kwargs)
+
+
+def _call(script: Any, /, *args: Any, **kwargs: Any) -> Any:
+    own = [handler for thread, handler in _handlers if thread == threading.get_ident()]
+    return _handled(script, own, args, kwargs)
+
+
+@contextlib.contextmanager
+def intercepted(handler: Handler) -> Iterator[None]:
+    """Give a handler this thread's calls of scripted functions, which no function mode sees."""
+    entry = threading.get_ident(), handler
+    with _lock:
+        _handlers.append(entry)
+        if _CALL is not None:
+            _ScriptFunction.__call__ = _call
+    try:
+        yield
+    finally:
+        with _lock:
+            _handlers.remove(entry)
+            if _CALL is not None and not _handlers:
+                _ScriptFunction.__call__ = _CALL
+
+
+def is_scripted(value: Any) -> bool:
+    return type(value) is _ScriptFunction
+
+
+def has_a_scripted_loop(value: Any) -> bool:
+    """Whether it is a scripted function or module with a loop."""
+    if not isinstance(value, (_ScriptFunction or (), ScriptModule)):
+        return False
+    if _HAS_A_LOOP not in vars(value):
+        graph = getattr(value, "inlined_graph", None)
+        vars(value)[_HAS_A_LOOP] = graph is not None and bool(graph.findNode("prim::Loop"))
+    return vars(value)[_HAS_A_LOOP]
+
+
+def scripted_from(value: Any) -> Any:
+    """The Python function that a scripted one was made from. For anything else it is None."""
+    source = vars(value).get("_torchdynamo_inline") if is_scripted(value) else None
+    return source if isinstance(source, FunctionType) else None
 
 
 def _is_constant(value: Any) -> bool:
@@ -39,8 +86,8 @@ def source_of(function: Any) -> Callable[..., Any] | None:
     A script has the values that its global names had at the time, and a traced function has far
     more built in.
     """
-    source = getattr(function, "_torchdynamo_inline", None)
-    if not isinstance(source, FunctionType) or _SCRIPTED.get(source) != function.qualified_name:
+    source = scripted_from(function)
+    if source is None or _SCRIPTED.get(source) != function.qualified_name:
         return None
     names = [step.argval for step in dis.get_instructions(source) if step.opname == "LOAD_GLOBAL"]
     named = [source.__globals__[name] for name in names if name in source.__globals__]

@@ -87,6 +87,52 @@ _has_storage = _find("_C:_has_storage", lambda tensor: False)
 _PLAIN_TYPES = (Tensor, nn.Parameter)
 
 
+_function_mode_at = _find("_C:_get_function_stack_at", lambda _: None)
+_dispatch_mode_at = _find("_C:_get_dispatch_stack_at", lambda _: None)
+
+
+def has_users_modes() -> bool:
+    """Whether a mode is active that may count or change operators, and would miss a kernel's.
+
+    Those by which torch compiles, exports, checkpoints or sets a default device are not such.
+    """
+    for position in range(num_function_modes()):
+        if not type(_function_mode_at(position)).__module__.startswith(("torch.", "flexsn.")):
+            return True
+    for position in range(0 if torch.compiler.is_compiling() else num_dispatch_modes()):
+        mode = _dispatch_mode_at(position)
+        is_known = type(mode).__module__.startswith(("torch.utils.checkpoint", "flexsn."))
+        if not (is_known or (mode is not None and mode.is_infra_mode())):
+            return True
+    return False
+
+
+_enter_vmap = _find("_C:_vmapmode_increment_nesting", lambda: 1)
+_leave_vmap = _find("_C:_vmapmode_decrement_nesting", lambda: 0)
+_without_transforms = _find(
+    "_functorch.pyfunctorch:temporarily_clear_interpreter_stack", contextlib.nullcontext
+)
+
+
+@contextlib.contextmanager
+def without_vmap() -> Iterator[None]:
+    """For work on tensors that are not batched. A batched backward pass forbids any noise."""
+    _enter_vmap()
+    levels = range(_leave_vmap())
+    for _ in levels:
+        _leave_vmap()
+    try:
+        with _without_transforms():
+            yield
+    finally:
+        for _ in levels:
+            _enter_vmap()
+
+
+def is_profiling() -> bool:
+    return bool(getattr(torch.autograd.profiler, "_is_profiler_enabled", False))
+
+
 def under_forward_ad() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
@@ -131,7 +177,31 @@ def checkpoints() -> tuple[list[Any], Any]:
 def set_hook_table(tensor: Tensor, table: Any) -> None:
     """`register_hook` will put its hook in this dictionary."""
     tensor._backward_hooks = table
+    if tensor.grad_fn is not None:
+        tensor.grad_fn._register_hook_dict(tensor)
 
+
+def hook_table_of(tensor: Any) -> Any:
+    return getattr(tensor, "_backward_hooks", None)
+
+
+def differentiated_tensors() -> list[Any]:
+    """The `inputs` of the `torch.autograd.grad` that is running. Only its frame has them.
+
+    A GPU's backward pass has a thread of its own, so that frame may be another thread's.
+    """
+    found: list[Any] = []
+    for frame in sys._current_frames().values():
+        while frame is not None and frame.f_code is not torch.autograd.grad.__code__:
+            frame = frame.f_back  # type: ignore[assignment]
+        found += tree_leaves(frame.f_locals["inputs"]) if frame is not None else []
+    return found
+
+
+NATIVE_FUNCTIONS = _find("_C:_VariableFunctions", feature="tracing")  # As `torch.add` is.
+
+# It raises at once on a CPU. A GPU fails later, as it does for an operator's own checks.
+assert_on_device = _find("_C:_VariableFunctions._assert_async", torch._assert)
 
 # Several products in one launch.
 foreach_mul = _find("_C:_VariableFunctions._foreach_mul", lambda a, b: [*map(operator.mul, a, b)])
@@ -156,6 +226,35 @@ def shared_by_replicas(module: nn.Module) -> object:
     return module._forward_hooks
 
 
+_Operators = _find("_ops:OpOverload", ()), _find("_ops:OpOverloadPacket", ())
+
+
+def is_operator(value: Any) -> bool:
+    return issubclass(type(value), _Operators)
+
+
+def children_of(module: nn.Module) -> list[tuple[str, nn.Module]]:
+    """As `named_children`, which a class may override."""
+    return [
+        (key, each) for key, each in vars(module).get("_modules", {}).items() if each is not None
+    ]
+
+
+def buffers_of(module: nn.Module) -> Any:
+    return module._buffers
+
+
+def remove_forward_hook(module: nn.Module, hook: Callable[..., Any]) -> None:
+    """A handle could not do it for a copy of the module."""
+    for key in [key for key, each in module._forward_hooks.items() if each is hook]:
+        del module._forward_hooks[key]
+
+
+def without_dynamo_wrapper(module: nn.Module) -> nn.Module:
+    """The module that `torch.compile` was given, if this is what it returned."""
+    return dict(children_of(module)).get("_orig_mod", module)
+
+
 def master_id(module: nn.Module) -> int:
     return id(shared_by_replicas(module))
 
@@ -167,6 +266,20 @@ _install_guard = _find("_dynamo.guards:install_guard", feature="compiling")
 
 
 _frame_callback = _find("_C._dynamo.eval_frame:get_eval_frame_callback", lambda: True)
+
+
+_skip_code = _find("_dynamo.eval_frame:skip_code", lambda code: None)
+
+
+def not_compiled_alone(function: Any) -> Any:
+    """Dynamo makes no graph that begins at it, but may inline it, and compiles what it calls."""
+    _skip_code(function.__code__)
+    return function
+
+
+def is_dynamo_active() -> bool:
+    """Whether Dynamo would compile a function that is called now."""
+    return _frame_callback() is not None
 
 
 def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -192,6 +305,30 @@ def may_break_graph() -> bool:
         return False
     root = dynamo_graph().root_tx
     return not (root.one_graph or root.export or getattr(root, "error_on_graph_break", False))
+
+
+def _traced_frames() -> Iterator[Any]:
+    """Those of the functions that Dynamo is tracing, the innermost first."""
+    frame = dynamo_graph().current_tx if _translator else None
+    while frame is not None:
+        yield frame
+        frame = getattr(frame, "parent", None)
+
+
+@torch.compiler.assume_constant_result
+def enter_in_graph(value: bool) -> bool:
+    """Note a value for as long as Dynamo traces the innermost function that is not flexsn's."""
+    for frame in _traced_frames():
+        if frame.f_globals.get("__name__") != "flexsn.loops.entering":
+            frame.flexsn_entered = value
+            break
+    return True
+
+
+@torch.compiler.assume_constant_result
+def entered_in_graph() -> bool | None:
+    noted = (vars(frame).get("flexsn_entered") for frame in _traced_frames())
+    return next((value for value in noted if value is not None), None)
 
 
 @torch.compiler.assume_constant_result

@@ -11,6 +11,7 @@ from concurrent.futures import Future
 from queue import SimpleQueue
 from types import FrameType
 from typing import Any
+from weakref import WeakSet
 
 # They go by name, since some systems cannot import multiprocessing's.
 _REENTRANT = {("_thread", "RLock"), ("threading", "_RLock"), ("threading", "Condition")}
@@ -18,10 +19,16 @@ _REENTRANT |= {("multiprocessing.synchronize", "RLock")}
 _BRIEF_HOLD = 0.05  # A lock that stays taken for so many seconds may be the caller's.
 # In a worker, this is the thread that waits for the present job.
 _caller: contextvars.ContextVar[int | None] = contextvars.ContextVar("caller", default=None)
+_job: contextvars.ContextVar[Future[Any] | None] = contextvars.ContextVar("job", default=None)
+_interrupted: WeakSet[Future[Any]] = WeakSet()
 
 
 class HeldByCaller(BaseException):
     """A job needs a lock that only its caller can take. No `except Exception` may swallow this."""
+
+
+class Interrupted(BaseException):
+    """It unwinds a job whose caller has been interrupted, as by Ctrl-C."""
 
 
 def start(function: Callable[[], Any]) -> bool:
@@ -52,6 +59,7 @@ class Worker:
             return None
         context, future = contextvars.copy_context(), Future[Any]()
         context.run(_caller.set, threading.get_ident())
+        context.run(_job.set, future)
         self._jobs.put((context, function, future))
         return future
 
@@ -65,6 +73,23 @@ def _settle(context: contextvars.Context, function: Callable[[], Any], future: F
         future.set_result(context.run(function))
     except BaseException as error:
         future.set_exception(error)
+
+
+def result_of(job: Future[Any]) -> Any:
+    """An interrupt waits until the job has unwound, since that has the user's objects in use."""
+    try:
+        job.exception()
+    except BaseException:
+        _interrupted.add(job)
+        job.exception()  # A second interrupt gives up on it.
+        raise
+    return job.result()
+
+
+def check_interrupt() -> None:
+    """A job calls this where it can be stopped."""
+    if _interrupted and _job.get() in _interrupted:
+        raise Interrupted
 
 
 def side_by_side(functions: Iterable[Callable[[], Any]], count: int) -> None:

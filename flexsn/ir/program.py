@@ -130,6 +130,26 @@ class Program:
         return self.num_outputs + state if 0 <= state < self.num_states else None
 
     @cached_property
+    def waits(self) -> dict[int, tuple[int, ...]]:
+        """For each state that a step only moves on: which result it is after each of some steps."""
+        read = {
+            arg for index in ancestors(self.nodes, self.results) for arg in self.nodes[index].args
+        }
+        moves: dict[int, int] = {}
+        for operand in range(self.num_inputs, self.num_inputs + self.num_states):
+            node = self.operands[operand]
+            if node not in read and self.results.count(node) == 1:
+                position = self.results.index(node)
+                moves |= {operand: position} if position >= self.num_outputs else {}
+        waits: dict[int, tuple[int, ...]] = {}
+        for first in moves:
+            operand, waits[first] = first, ()
+            while operand in moves and len(waits[first]) < self.num_states:
+                waits[first] += (moves[operand],)
+                operand = moves[operand] - self.num_outputs + self.num_inputs
+        return waits
+
+    @cached_property
     def linked(self) -> tuple[bool, ...]:
         """Per operand: whether a gradient can reach it. No other joins autograd's graph."""
         return tuple(any(i in reach for reach in self.reaches) for i in range(len(self.operands)))

@@ -1,196 +1,229 @@
-"""`compile`: gives a function a rewritten twin, and a module a class whose methods are such twins.
+"""`compile`: marks a module or wraps a function, so that its calls are compiled calls.
 
-With a class, and not attributes of the module, copies, replicas and `super()` find the twins too.
+A module keeps its class. It gets one attribute, which copies and pickles take along, and by which
+its rewritten methods tell it from the class's other instances.
 """
 
 import functools
 import inspect
+import pkgutil
+import sys
 from collections.abc import Callable, Iterator
-from types import CellType, FunctionType, MethodType
+from contextlib import suppress
+from types import FunctionType, MethodType
 from typing import Any, TypeVar, overload
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
+import torch
 from torch import nn
-from torch.nn.utils import parametrize
+from torch.nn.utils.parametrize import type_before_parametrizations
 
-from flexsn.capture.bytecode import facts_of
-from flexsn.capture.origin import TRIAL_MODELS, is_library
+from flexsn.capture.origin import is_installed
 from flexsn.errors import ArgumentError
-from flexsn.loops.log import log_of
-from flexsn.loops.rewriting import ORIGINAL, loops_of, marked, rewritten
-from flexsn.loops.source import copy_of
-from flexsn.loops.syntax import PREFIX
+from flexsn.host.private_script import has_a_scripted_loop
+from flexsn.host.private_torch import ScriptModule, remove_forward_hook, without_dynamo_wrapper
+from flexsn.loops import entering
+from flexsn.loops.calls import MARK, Call, Model
+from flexsn.loops.entering import Entrance
+from flexsn.loops.finding import (
+    ENTRIES,
+    Search,
+    functions_in,
+    is_users,
+    modules_in,
+    report_script,
+    report_unreadable,
+)
+from flexsn.loops.rewriting import has_offers, rewrite, rewriting_of
+from flexsn.scanning.surroundings import is_a_layer, is_disabled, is_tracing
 
 Target = TypeVar("Target", bound=Callable[..., Any])
-_TWIN_OF = f"{PREFIX}twin_of"  # A class that is a twin has its original and `strict` here.
 _NO_TARGET = object()
-_ENTRIES = ("forward", "__call__")
+_STORED = "flexsn.formats.compiled"  # Pickles name flexsn's functions and classes there.
+# By class: the code that its methods had when they were last rewritten.
+_prepared: WeakKeyDictionary[type, list[Any]] = WeakKeyDictionary()
+_roots: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
 
 
-def _is_users(module_name: Any) -> bool:
-    is_ours = str(module_name).partition(".")[0] == "flexsn" and module_name != TRIAL_MODELS
-    return not (is_library(module_name) or is_ours)
+# Modules.
 
 
-class _Functions:
-    """Compiles each function once, though it may call itself."""
-
-    def __init__(self, strict: bool) -> None:
-        self._strict = strict
-        self._twins: dict[FunctionType, FunctionType] = {}
-        self.classes: dict[type, type] = {}  # Two bases may have one in common.
-
-    def compiled(self, function: FunctionType, name: str = "") -> FunctionType:
-        """A method's `name` helps to find it inside a decorator that does not say what it wraps."""
-        function = vars(function).get(ORIGINAL, function) if _is_twin(function) else function
-        if function not in self._twins:
-            self._twins[function] = function
-            self._twins[function] = self._twin(function, name or function.__name__)
-        return self._twins[function]
-
-    def _twin(self, function: FunctionType, name: str) -> FunctionType:
-        cells = list(function.__closure__ or ())
-        for position, cell in enumerate(cells):
-            inner = _function_in(cell)
-            is_wrapped = inner is getattr(function, "__wrapped__", None)
-            if inner and (is_wrapped or inner.__name__ == name != function.__code__.co_name):
-                if (twin := self.compiled(inner, name)) is inner:
-                    return function
-                cells[position] = CellType(twin)
-                return marked(copy_of(function, function.__code__, cells), function, loops_of(twin))
-        if not _is_users(function.__globals__.get("__name__")):
-            return function
-        return rewritten(function, self._strict, self._callee)
-
-    def _callee(self, function: FunctionType) -> FunctionType:
-        """One that its author has compiled keeps that setting."""
-        return function if loops_of(function) else self.compiled(function)
-
-    def member(self, member: Any, name: str = "") -> Any:
-        """A class's attribute, or a bound method, with its function compiled."""
-        if isinstance(member, FunctionType):
-            return self.compiled(member, name)
-        if not isinstance(member, (staticmethod, classmethod, MethodType)):
-            return member
-        if (twin := self.member(member.__func__, name)) is member.__func__:
-            return member
-        if isinstance(member, MethodType):
-            return MethodType(twin, member.__self__)
-        return type(member)(twin)
+def _methods_of(cls: type) -> Iterator[tuple[str, FunctionType]]:
+    """Those that the user's classes define, inside their decorators, and those decorators."""
+    for base in (base for base in cls.__mro__ if is_users(base.__module__)):
+        for name, member in [*vars(base).items()]:
+            is_special = name.startswith("__") and name.endswith("__") and name not in ENTRIES
+            if not (is_special or isinstance(member, (staticmethod, classmethod))):
+                functions = functions_in(member)
+                yield from ((name, f) for f in functions if is_users(f.__globals__.get("__name__")))
 
 
-def _is_twin(function: FunctionType) -> bool:
-    """`functools.wraps` copies a twin's attributes to a decorator around it."""
-    inner = getattr(function, "__wrapped__", None)
-    return ORIGINAL in vars(function) and vars(function)[ORIGINAL] is not getattr(
-        inner, ORIGINAL, 0
-    )
+def _prepare(cls: type, is_root: bool) -> None:
+    """Make entries of the methods by which a call from outside may come to a loop."""
+    methods = list(_methods_of(cls))
+    if not is_root and _prepared.get(cls) == [id(each.__code__) for _, each in methods]:
+        return
+    for name, function in methods:
+        search = Search()
+        search.from_call(function, [cls])
+        is_own = not (is_installed(function.__code__) or is_a_layer(cls) or name.startswith("_"))
+        is_method = function.__code__.co_name == name or name in ENTRIES
+        if search.found or (is_method and (is_own or (is_root and name in ENTRIES))):
+            rewrite(function, is_entry=True)
+    _prepared[cls] = [id(each.__code__) for _, each in methods]
 
 
-def _function_in(cell: CellType) -> FunctionType | None:
-    try:
-        return cell.cell_contents if isinstance(cell.cell_contents, FunctionType) else None
-    except ValueError:
-        return None
+class Mark(Entrance):
+    """Making one rewrites the class's methods, and so does loading one in another process."""
+
+    def __init__(self, model: Model, is_root: bool, cls: type) -> None:
+        super().__init__(model, is_root)
+        self._cls = cls
+        _prepare(cls, is_root)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return loaded_mark, (self.model, self.is_root, self._cls)
 
 
-def _functions_in(member: Any, depth: int = 4) -> Iterator[FunctionType]:
-    """A method's function, and those that its decorators hold."""
-    function = getattr(member, "__func__", member)
-    if isinstance(function, FunctionType) and depth:
-        yield function
-        for cell in function.__closure__ or ():
-            yield from _functions_in(_function_in(cell), depth - 1)
+def loaded_mark(model: Model, is_root: bool, cls: type) -> Mark:
+    """A class that was pickled by value, as a notebook's is, may have come without its source."""
+    loaded = Mark(model, is_root, cls)
+    for name, function in _methods_of(cls) if is_root else ():
+        rewriting = rewriting_of(function)
+        if name == "forward" and rewriting and rewriting.refusal:
+            model.warn(f"{cls.__name__} has been loaded uncompiled: {rewriting.refusal}")
+    return loaded
 
 
-def _called_methods(cls: type) -> set[str]:
-    """The names that `forward` may lead to, or without a `forward`, any public method."""
-    tables = [vars(base) for base in cls.__mro__ if base not in nn.Module.__mro__]
-    names = {name for table in tables for name in _ENTRIES if name in table}
-    pending = list(names or (name for table in tables for name in table if name[0] != "_"))
-    names = set(pending)
-    while pending:
-        name = pending.pop()
-        for function in (each for table in tables for each in _functions_in(table.get(name))):
-            new = facts_of(function.__code__).names - names - {"__init__"}
-            names |= new
-            pending += new
-    return names
+def mark(module: nn.Module, model: Model, is_root: bool = False) -> None:
+    """This module alone, and none of its children. It may not have its attributes yet."""
+    is_whole = "_modules" in vars(module)
+    cls: Any = type_before_parametrizations(module) if is_whole else type(module)
+    if is_root or is_users(cls.__module__):
+        vars(module)[MARK] = Mark(model, is_root, cls)
+    if isinstance(forward := vars(module).get("forward"), MethodType):
+        for function in functions_in(forward):
+            if is_users(function.__globals__.get("__name__")):
+                rewrite(function, is_entry=True)
 
 
-def restored(make: Callable[..., Any], arguments: tuple[Any, ...], strict: bool) -> Any:
-    """The module as its own class would restore it, compiled again. Its state is set afterwards."""
-    module = make(*arguments)
-    compile_module(module, strict)
-    return module
+def _compile_module(root: nn.Module, model: Model) -> None:
+    for _, module in modules_in(root):
+        if not isinstance(module, ScriptModule):
+            mark(module, model, is_root=module is root)
+    remove_forward_hook(root, after_first_call)
+    if isinstance(root, ScriptModule):  # It takes no hooks.
+        _report_on(root, model)
+    elif not any(has_offers(each.__code__) for each in functions_in(root.forward)):
+        root.register_forward_hook(after_first_call)
+    _roots[id(root)] = root
+    _follow_reloads()
 
 
-restored.__module__ = "flexsn.formats.compiled"  # Pickles name it there.
+def after_first_call(root: nn.Module, *_: Any) -> None:
+    """The hook of a model whose own `forward` is not rewritten, as that of `Sequential` is not."""
+    if torch.compiler.is_compiling() or is_disabled() or is_tracing():
+        return
+    if not (model := getattr(root, MARK).model).was_late:
+        _report_on(root, model)
+        remove_forward_hook(root, after_first_call)
 
 
-def _reduce(module: nn.Module, protocol: int) -> Any:
-    """Pickles and copies make an object of the original class, and compile that."""
-    original, strict = getattr(type(module), _TWIN_OF)
-    make, arguments, *rest = original.__reduce_ex__(module, max(protocol, 2))
-    make, *arguments = [original if each is type(module) else each for each in (make, *arguments)]
-    return restored, (make, tuple(arguments), strict), *rest
+def _report_on(root: nn.Module, model: Model) -> None:
+    """Say what the watch of a call would have said."""
+    call = Call(model, root, None)
+    for _, module in modules_in(root):
+        if is_a_layer(type(module)):
+            call.note_time()
+        elif has_a_scripted_loop(module):
+            report_script(call, module.original_name, module)  # type: ignore[arg-type]
+        elif not isinstance(module, ScriptModule):
+            report_unreadable(call, rewriting_of(inspect.unwrap(type(module).forward)), module)
+    entering.check_time_was_met(model, type(root).__name__)
 
 
-def _twin_class(cls: type, names: set[str], functions: _Functions, strict: bool) -> type:
-    """It comes just before the class in the order of resolution, as its bases' twins do."""
-    if not _is_users(cls.__module__):
-        return cls
-    bases = [_twin_class(base, names, functions, strict) for base in cls.__bases__]
-    own = {name: vars(cls)[name] for name in names & vars(cls).keys()}
-    members = {name: functions.member(member, name) for name, member in own.items()}
-    members = {name: member for name, member in members.items() if member is not own[name]}
-    twins = [twin for twin, base in zip(bases, cls.__bases__, strict=True) if twin is not base]
-    if not members and not twins:
-        return cls
-    if (known := functions.classes.get(cls)) is None:
-        # Its place among the bases keeps the user's `__init_subclass__` from running.
-        unseen = type("Compiled", (), {"__init_subclass__": classmethod(lambda *_, **__: None)})
-        members |= {name: getattr(cls, name) for name in ("__module__", "__qualname__", "__doc__")}
-        members |= {_TWIN_OF: (cls, strict), "__reduce_ex__": _reduce}
-        known = functions.classes[cls] = type(cls)(cls.__name__, (unseen, cls, *twins), members)
-    return known
+def _after_reloads(*event: Any) -> None:
+    """`%autoreload` gives functions new code and modules new classes, before it runs a cell."""
+    for _, module in (each for root in [*_roots.values()] for each in modules_in(root)):
+        if (old := vars(module).get(MARK)) is not None:
+            mark(module, old.model, old.is_root)
 
 
-def _members_of(cls: type) -> list[Any]:
-    return [each for base in cls.__mro__ for each in vars(base).values() if _is_code(each)]
+def _follow_reloads() -> None:
+    if shell := getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)():
+        with suppress(ValueError):  # It must come after the callback that reloads.
+            shell.events.unregister("pre_run_cell", _after_reloads)
+        shell.events.register("pre_run_cell", _after_reloads)
 
 
-def _is_code(member: Any) -> bool:
-    return isinstance(getattr(member, "__func__", member), FunctionType)
+# Functions.
 
 
-def _compiled_class(cls: type, strict: bool) -> type:
-    """Modules of one class share a twin, and so their traces, while that class stays as it is."""
-    cls = vars(cls).get(_TWIN_OF, (cls,))[0]
-    members = _members_of(cls)
-    for known in type.__subclasses__(cls):
-        is_twin = vars(known).get(_TWIN_OF) == (cls, strict)
-        if is_twin and vars(known).get(f"{PREFIX}members") == members:
-            return known
-    twin = _twin_class(cls, _called_methods(cls), _Functions(strict), strict)
-    if twin is not cls:
-        setattr(twin, f"{PREFIX}members", members)
-    return twin
+def _call(*args: Any, _flexsn_compiled: tuple[Entrance, Any], **kwargs: Any) -> Any:
+    entrance, function = _flexsn_compiled
+    if entering.must_enter(entrance):
+        return entering.run(entrance, function, args, kwargs)
+    return function(*args, **kwargs)
 
 
-def compile_module(module: nn.Module, strict: bool) -> None:
-    """This module alone, and none of its children."""
-    cls: type = type(module)
-    if "_modules" in vars(module) and parametrize.is_parametrized(module):
-        # Torch has made this class, and finds the one before it as its first base.
-        (base,) = cls.__bases__
-        if (twin := _compiled_class(base, strict)) is not base:
-            cls = type(cls.__name__, (twin,), dict(vars(cls)))
-    else:
-        cls = _compiled_class(cls, strict)
-    if cls is not type(module):
-        object.__setattr__(module, "__class__", cls)
-    if "forward" in vars(module):
-        vars(module)["forward"] = _Functions(strict).member(vars(module)["forward"])
+def _compile_function(function: FunctionType, model: Model) -> Any:
+    # It has code of its own, since Dynamo keeps only a few graphs for each. And it has defaults in
+    # place of a closure, which `%autoreload` could not replace.
+    compiled, entrance = FunctionType(_call.__code__.replace(), globals()), Entrance(model, True)
+    compiled.__kwdefaults__ = {"_flexsn_compiled": (entrance, function)}
+    functools.update_wrapper(compiled, function)
+    setattr(compiled, MARK, entrance)
+    Search().from_call(function, [])
+    return compiled
+
+
+def _named_as(function: Any) -> Any:
+    """What pickle would find under a function's name."""
+    with suppress(ImportError, AttributeError, ValueError):
+        return pkgutil.resolve_name(f"{function.__module__}:{function.__qualname__}")
+    return None
+
+
+class _Compiled(functools.partial):  # type: ignore[type-arg]
+    """A compiled function or method that pickle cannot find by name, as the plain one has that."""
+
+    def __get__(self, instance: Any, _: Any = None) -> Any:
+        return self if instance is None or self.args else MethodType(self, instance)
+
+    def __reduce__(self) -> Any:
+        if _named_as(self) is self:
+            return self.__qualname__  # type: ignore[attr-defined]
+        return compiled_again, (vars(self)["__wrapped__"], vars(self)[MARK].model.strict)
+
+    def __repr__(self) -> str:
+        return f"flexsn.compile({vars(self)['__wrapped__']!r})"
+
+
+def _compile_callable(target: Any, model: Model) -> Any:
+    if isinstance(target, (staticmethod, classmethod)):
+        return type(target)(_compile_callable(target.__func__, model))
+    if isinstance(target, _Compiled):
+        target = vars(target)["__wrapped__"]
+    function = getattr(target, "__func__", target)
+    while function.__code__ == _call.__code__:  # It has been compiled before.
+        function = function.__wrapped__
+    compiled = _compile_function(function, model)
+    if isinstance(target, MethodType):
+        picklable = _Compiled(compiled, target.__self__)
+    elif _named_as(target) is target:
+        picklable = _Compiled(compiled)
+    else:  # As a decorator's result, it is about to get that name itself.
+        return compiled
+    functools.update_wrapper(picklable, target)
+    setattr(picklable, MARK, getattr(compiled, MARK))
+    return picklable
+
+
+def compiled_again(target: Any, strict: bool) -> Any:
+    return compile(target, strict=strict)
+
+
+loaded_mark.__module__ = after_first_call.__module__ = compiled_again.__module__ = _STORED
 
 
 @overload
@@ -202,22 +235,19 @@ def compile(*, strict: bool = False) -> Callable[[Target], Target]: ...
 
 
 def compile(target: Any = _NO_TARGET, *, strict: bool = False) -> Any:
-    """Compile the time loops of a module, a function or a method. The results stay the same.
+    """Compile the time loops that a module, a function or a method runs. The results stay the same.
 
-    A module is changed in place and returned, with the loops in `forward`, in what that calls, and
-    in all submodules. A loop that cannot be compiled runs as it is written, with one warning, or
-    raises `FusionError` if `strict`. `explain` tells how each loop ran.
+    A module is marked in place and returned, and its calls and those of its submodules are then
+    compiled. A loop that cannot be compiled runs as it is written, with one warning, or raises
+    `FusionError` if `strict`. `explain` tells how each loop ran.
     """
     if target is _NO_TARGET:  # It was written as `@compile(strict=True)`.
         return functools.partial(compile, strict=strict)
     if isinstance(target, nn.Module):
-        warned = set[str]()
-        for module in target.modules():
-            compile_module(module, strict)
-            log_of(module, warned)
+        _compile_module(without_dynamo_wrapper(target), Model(strict))
         return target
-    if inspect.isfunction(getattr(target, "__func__", target)):
-        return _Functions(strict).member(target)
+    if isinstance(target, _Compiled) or inspect.isfunction(getattr(target, "__func__", target)):
+        return _compile_callable(target, Model(strict))
     got = (
         f"the class {target.__name__}" if isinstance(target, type) else f"a {type(target).__name__}"
     )

@@ -1,14 +1,18 @@
 """`explain`: each loop of a compiled module or function, and how it last ran."""
 
+import inspect
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from torch import nn
 
 from flexsn.errors import ArgumentError, Unfusable
-from flexsn.loops.log import Outcome, Reported, Scanned
-from flexsn.loops.rewriting import loops_of
+from flexsn.loops.calls import MARK
+from flexsn.loops.finding import functions_in, modules_in
+from flexsn.loops.log import Listed, Log, Outcome, Scanned, log_of
+from flexsn.loops.loop import Loop
+from flexsn.loops.rewriting import rewriting_of
 
 _NO_LOOPS = (
     "It has no compiled loop. Pass it through flexsn.compile first, or it has no loop to compile. "
@@ -35,17 +39,36 @@ class Explanation(str):
         return str(self)
 
 
-def _loops_in(target: Any) -> Iterator[tuple[str, Any, Reported]]:
-    """Each loop, with the name of its module and that module."""
+def _written_in(members: Iterable[Any], log: Log) -> dict[Listed, Outcome | None]:
+    """The loops of these functions, which may not have run, and then the log's other loops."""
+    rewritings = (rewriting_of(function) for member in members for function in functions_in(member))
+    loops = (loop for each in rewritings if each for loop in each.loops)
+    return {**dict.fromkeys(loops), **log}
+
+
+def _loops_in(target: Any) -> Iterator[tuple[str, Listed, Outcome | None]]:
+    """Each loop, with the name of its module and how it last ran there."""
     if not isinstance(target, nn.Module):
-        loops = loops_of(getattr(target, "__func__", target))
-        yield from (("", getattr(target, "__self__", None), loop) for loop in dict.fromkeys(loops))
+        if entrance := getattr(target, MARK, None):
+            yield from (("", *item) for item in _written_in([target], entrance.model.log).items())
         return
-    for name, module in target.named_modules():
+    listed = set[Listed]()
+    for name, module in modules_in(target):
         members = [each for cls in type(module).__mro__ for each in vars(cls).values()]
-        members.append(vars(module).get("forward"))
-        found = (loop for each in members for loop in loops_of(getattr(each, "__func__", each)))
-        yield from ((name, module, loop) for loop in dict.fromkeys(found))
+        if MARK not in vars(module):  # A method may have been compiled by itself.
+            members = [each for each in members if inspect.isfunction(each) and MARK in vars(each)]
+        found = _written_in(members, log_of(module))
+        listed |= found.keys()
+        yield from ((name, *item) for item in found.items())
+    if (entrance := vars(target).get(MARK)) and entrance.is_root:  # It may call other modules.
+        yield from (
+            ("", loop, last) for loop, last in entrance.model.log.items() if loop not in listed
+        )
+
+
+def _is_stale(loop: Listed) -> bool:
+    """Whether its function has been given other code since."""
+    return isinstance(loop, Loop) and loop not in getattr(rewriting_of(loop.function), "loops", ())
 
 
 def _description(scan: Scanned) -> Any:
@@ -81,15 +104,14 @@ def explain(target: Any) -> Explanation:
             f"Expected what flexsn.compile returned, but got a {type(target).__name__}."
         )
     reports, modules = [], dict[tuple[str, str], list[str]]()
-    for name, owner, loop in _loops_in(target):
-        outcome = loop.log_for(owner).outcomes.get(loop) or loop.log_for(None).outcomes.get(loop)
-        if outcome is None and loop.is_installed():
+    for name, loop, outcome in _loops_in(target):
+        if _is_stale(loop) or (loop.is_installed and not (outcome and outcome.is_time_loop)):
             continue
         text = "\n".join(filter(None, _sentences(outcome)))
-        modules.setdefault((loop.heading(), text), []).append(name)
+        modules.setdefault((loop.heading, text), []).append(name)
         outcome = outcome or Outcome(reason="it has not run")
         fused = sum(len(scan.steps) for scan in outcome.scans)
-        report = LoopReport(loop.heading(), name, outcome.length, fused, outcome.reason)
+        report = LoopReport(loop.heading, name, outcome.length, fused, outcome.reason)
         if described := [*filter(None, map(_description, outcome.scans))]:
             chunk, kept = max(d.chunk for d in described), sum(d.kept_total for d in described)
             report = report._replace(chunk=chunk, kept_total=kept)

@@ -25,6 +25,7 @@ class Verdict(NamedTuple):
     length: Any  # It is None if the loop's columns do not tell it.
     why_not: str = ""  # Why it is no time loop.
     obstacle: tuple[str, str] | None = None  # Why it cannot be a scan, and the way out.
+    may_be_longer: bool = False  # It is too short, but another input may make it a time loop.
 
 
 def _length_of(column: Column, source: Any) -> Any:
@@ -87,16 +88,19 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
 
     is_short = length is not None and length < FEWEST_STEPS
     has_modules = has_modules or outline.spells_names
-    if has_modules and (threads or is_short or not reads_local_tensor):
+    # The values of a loop over layers can be just like those of one over time. Only names differ.
+    is_timed = reads_local_tensor or (outline.is_spelt_as_time and not outline.spells_names)
+    if has_modules and (is_short or not (outline.counts_time or (is_timed and not threads))):
         return Verdict(length, "it goes through modules")
     if is_short and (length < 2 or outline.is_literal or not reads_tensor):
-        return Verdict(length, f"it has fewer than {2 if length < 2 else FEWEST_STEPS} steps")
-    if length is None and not reads_local_tensor:
+        why_not = f"it has fewer than {2 if length < 2 else FEWEST_STEPS} steps"
+        return Verdict(length, why_not, may_be_longer=is_timed and not outline.is_literal)
+    if length is None and not (reads_local_tensor or outline.is_spelt_as_time):
         return Verdict(length, "it goes through neither a range nor a tensor")
     is_counted = all([column.kind != "items" for column in columns])  # noqa: C419
     has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
-    has_tensors = reads_list or (is_counted and has_tensors)
-    if not (reads_tensor or (has_tensors and _steps_something(outline, names))):
+    has_tensors = reads_list or ((is_counted or outline.is_spelt_as_time) and has_tensors)
+    if not (reads_tensor or (has_tensors and (has_modules or _steps_something(outline, names)))):
         return Verdict(length, "it reads no tensor by the step, and carries none")
     if length is None:
         cause = "the number of its steps is not known beforehand"
@@ -110,4 +114,4 @@ def _steps_something(outline: Outline, names: Names) -> bool:
     """Whether it carries a value, or calls a module or a function of the user's."""
     callees = [names.look_up(each) for each in outline.callees]
     calls = any([isinstance(f, (nn.Module, FunctionType, MethodType)) for f in callees])  # noqa: C419
-    return calls or len(outline.carried) > 0
+    return calls or (len(outline.carried) > 0 and not outline.is_a_sum)

@@ -1,19 +1,13 @@
-"""`Log`: how the loops of one module or function last ran, and what has been said of them."""
+"""How the loops of a module or of a compiled function last ran."""
 
-import logging
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from torch import nn
 from torch.utils.weak import WeakIdKeyDictionary
 
-from flexsn.errors import Unfusable
 from flexsn.host.private_torch import shared_by_replicas
-from flexsn.loops.source import Source
-from flexsn.scanning.surroundings import report_fallback
-
-logger = logging.getLogger("flexsn")
-_WAY_OUT = "Move that out of the loop, or write the step for flexsn.scan."
 
 
 class Scanned(NamedTuple):
@@ -28,47 +22,22 @@ class Outcome(NamedTuple):
     is_time_loop: bool = True
 
 
-class Log:
-    def __init__(self, warned: set[str] | None = None) -> None:
-        """The modules of one model share what they have `warned` of."""
-        self.outcomes: dict[Any, Outcome] = {}  # By loop.
-        self._warned = set[str]() if warned is None else warned
+class Listed:
+    """What `explain()` lists: a loop, or code whose loops cannot be rewritten."""
 
-    def warn(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
-            logger.warning("%s", text)
+    def __init__(self, name: str, heading: str, is_installed: bool = False) -> None:
+        """Messages call it by `name`. One that is installed is a package's, and not the user's."""
+        self.name, self.heading, self.is_installed = name, heading, is_installed
 
+
+# A log must not keep a loop alive, whose function may close over the log's module.
+Log = WeakKeyDictionary[Listed, Outcome]
 
 # They are kept outside the modules, where no pickle, export or guard comes across them.
 _logs: Any = WeakIdKeyDictionary()
 
 
-def log_of(module: nn.Module, warned: set[str] | None = None) -> Log:
+def log_of(module: nn.Module) -> Log:
     key = shared_by_replicas(module)
-    return _logs.get(key) or _logs.setdefault(key, Log(warned))
-
-
-class Reported:
-    """What `explain()` lists: a loop, or a function whose loops cannot be rewritten."""
-
-    def __init__(self, name: str, source: Source, line_number: int, strict: bool) -> None:
-        # The attributes are private, since a guard follows those that the user's code names.
-        self._name, self._line, self._strict = name, source.line(line_number), strict
-        self._file, self._log = source.code.co_filename, Log()
-
-    def heading(self) -> str:
-        return self._line
-
-    def is_installed(self) -> bool:
-        """Whether it belongs to a package, and not to the user's own code."""
-        return "site-packages" in self._file or "dist-packages" in self._file
-
-    def log_for(self, owner: Any) -> Log:
-        return log_of(owner) if isinstance(owner, nn.Module) else self._log
-
-    def report(self, owner: Any, refusal: Unfusable, outcome: Outcome) -> None:
-        refusal = Unfusable(refusal.cause, refusal.source or self._line, refusal.advice or _WAY_OUT)
-        log = self.log_for(owner)
-        log.outcomes[self] = outcome._replace(reason=str(refusal))
-        report_fallback(self._name, self._strict, refusal, log.warn)
+    found = _logs.get(key)
+    return _logs.setdefault(key, Log()) if found is None else found

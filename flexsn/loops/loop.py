@@ -4,19 +4,25 @@ It runs as many steps as it can, as scans or one at a time, and leaves the funct
 statement the rest. So between any two steps, all names and objects are as Python would have them.
 """
 
+import functools
 import itertools
-import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import nn
 
+from flexsn.capture.origin import is_installed
+from flexsn.capture.pausing import unwatched
 from flexsn.errors import CoreFailure, Unfusable
 from flexsn.host.devices import default_device, device_of
+from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
+from flexsn.host.private_torch import entered_in_graph
+from flexsn.loops.calls import Call, inside, thread
 from flexsn.loops.judging import judge
-from flexsn.loops.log import Outcome, Reported
+from flexsn.loops.log import Listed, Outcome
 from flexsn.loops.outline import Outline
 from flexsn.loops.progress import Progress
 from flexsn.loops.references import Names
@@ -26,25 +32,31 @@ from flexsn.scanning.kernels import Options, Scanner
 from flexsn.scanning.surroundings import is_tracing, must_unroll, wants_python
 
 _TRANSFORMED = "it is under torch.func, forward-mode gradients or torch.jit.trace"
-_thread = threading.local()
+# The thread that traces a step gets the context of the one that runs the loop.
+_is_inside = ContextVar("is_inside", default=False)
 
 
 @contextmanager
 def _inside_a_time_loop() -> Iterator[None]:
     """The loops that a step runs are not the ones over time."""
-    outer, _thread.is_inside = getattr(_thread, "is_inside", False), True
+    token = _is_inside.set(True)
     try:
         yield
     finally:
-        _thread.is_inside = outer
+        _is_inside.reset(token)
 
 
-class Loop(Reported):
-    def __init__(self, outline: Outline, strict: bool) -> None:
+def is_tracing_a_loop() -> bool:
+    return is_tracing() and _is_inside.get()
+
+
+class Loop(Listed):
+    def __init__(self, outline: Outline) -> None:
         source, number = outline.source, outline.loop.lineno
-        super().__init__(f"The loop at {source.place(number)}", source, number, strict)
-        self._outline, self._scanner = outline, Scanner(self._name)
-        self._namespace = source.function.__globals__
+        name = f"The loop at {source.place(number)}"
+        super().__init__(name, source.line(number), is_installed(source.code))
+        self._outline, self.scanner = outline, Scanner(self.name)
+        self.function, self._namespace = source.function, source.function.__globals__
         self._splits = Splits(outline)
 
     def is_offered(self, owner: Any, sources: tuple[Any, ...], values: dict[str, Any]) -> bool:
@@ -53,7 +65,13 @@ class Loop(Reported):
             return True
         names = Names(values, self._namespace, self._outline.own)
         is_time_loop = not judge(self._outline, sources, names).why_not
-        return is_time_loop and not must_unroll(self._name, self._strict)
+        strict = thread.is_strict or entered_in_graph() is True
+        return is_time_loop and not must_unroll(self.name, strict)
+
+    def items(self, sources: tuple[Any, ...], done: int = 0) -> Iterable[Any]:
+        """What is left for the `for` statement after so many steps."""
+        items = self._outline.iterable(sources)
+        return itertools.islice(items, done, None) if done else items
 
     @torch.compiler.disable
     def run(
@@ -64,31 +82,39 @@ class Loop(Reported):
         The first is None if the loop should run as if it had not been rewritten.
         """
         outline, names = self._outline, Names(values, self._namespace, self._outline.own)
-        if getattr(_thread, "is_inside", False) and not is_tracing():
-            return None, values
-        verdict = judge(outline, sources, names)
         if is_tracing():
+            verdict = judge(outline, sources, names)
             if not verdict.why_not and (verdict.length or 0) > LONGEST_INNER:
                 raise HoldsTheTimeLoop
             return None, values
+        if (call := thread.call) is None or _is_inside.get() or not is_repeated(self):
+            return None, values
+        verdict = judge(outline, sources, names)
+        if verdict.may_be_longer and not self.is_installed:  # A library may loop over one step.
+            call.note_time()
         if verdict.why_not or wants_python():
             reason = verdict.why_not or _TRANSFORMED
-            self.log_for(owner).outcomes[self] = Outcome(0, (), reason, not verdict.why_not)
+            call.record(self, owner, Outcome(0, (), reason, not verdict.why_not))
             return None, values
+        # A checkpoint's second run may begin at a function, when the compiled call has long ended.
+        repeat_in_second_runs(self, functools.partial(inside, call))
         obstacle = outline.obstacle or (verdict.obstacle and outline.refusal(*verdict.obstacle))
         if obstacle:
-            self.report(owner, obstacle, Outcome(max(verdict.length or 0, 0)))
-            return (self._rest(sources, 0) if outline.header else None), values
-        return self._scan(owner, sources, names, int(verdict.length)), values
+            call.report(self, owner, obstacle, Outcome(max(verdict.length or 0, 0)))
+            return None, values
+        with unwatched():
+            return self._scan(call, owner, sources, names, int(verdict.length)), values
 
-    def _scan(self, owner: Any, sources: tuple[Any, ...], names: Names, length: int) -> Any:
+    def _scan(
+        self, call: Call, owner: Any, sources: tuple[Any, ...], names: Names, length: int
+    ) -> Iterable[Any]:
         assert self._outline.header is not None
         columns = zip(self._outline.columns, self._outline.header.columns, sources, strict=True)
         names.local.update({name: column.values(source) for name, column, source in columns})
         parameters = owner.parameters() if isinstance(owner, nn.Module) else ()
         device = device_of(parameters) or default_device()
-        options = Options("auto", self._strict, device)
-        progress = Progress(self._splits, self._scanner, names, length, options)
+        options = Options("auto", call.model.strict, device, owner=owner)
+        progress = Progress(self._splits, self.scanner, names, length, options)
         try:
             with _inside_a_time_loop():
                 while progress.done < length:
@@ -96,29 +122,26 @@ class Loop(Reported):
         except Unfusable as error:
             refusal = error.anew()
         else:
-            self.log_for(owner).outcomes[self] = progress.outcome()
+            call.record(self, owner, progress.outcome())
             return ()
+        rest = self.items(sources, progress.done)
         if isinstance(refusal, HoldsTheTimeLoop):
-            self.log_for(owner).outcomes[self] = Outcome(0, (), refusal.cause, False)
-            return itertools.islice(self._outline.iterable(sources), progress.done, None)
-        rest = self._rest(sources, progress.done)
+            call.record(self, owner, Outcome(0, (), refusal.cause, False))
+            return rest
+        report = functools.partial(call.report, self, owner, refusal, progress.outcome())
         if isinstance(refusal, CoreFailure):
-            return self._unless_it_fails(rest, owner, refusal, progress.outcome())
-        self.report(owner, refusal, progress.outcome())
+            return self._unless_it_fails(rest, report)
+        report()
         return rest
 
-    def _rest(self, sources: tuple[Any, ...], done: int) -> Iterator[Any]:
-        """Python closes this generator when the `for` statement ends, in whatever way."""
-        with _inside_a_time_loop():
-            yield from itertools.islice(self._outline.iterable(sources), done, None)
+    def _unless_it_fails(self, rest: Iterable[Any], report: Callable[[], None]) -> Iterator[Any]:
+        """If the fault is in the user's code, the loop raises it, and nothing else is said.
 
-    def _unless_it_fails(
-        self, rest: Iterator[Any], owner: Any, refusal: Unfusable, outcome: Outcome
-    ) -> Iterator[Any]:
-        """If the fault is in the user's code, the loop raises it, and nothing else is said."""
+        Python closes this generator when the `for` statement ends, in whatever way.
+        """
         try:
             yield from rest
         except GeneratorExit:
-            self._scanner.forget()
+            self.scanner.forget()
             raise
-        self.report(owner, refusal, outcome)
+        report()

@@ -3,6 +3,7 @@
 import ast
 import copy
 import functools
+import re
 from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from flexsn.errors import Unfusable
 from flexsn.loops import syntax
 from flexsn.loops.header import INDEX, SOURCES, Header, column_name
 from flexsn.loops.liveness import Live
-from flexsn.loops.plain_forms import without_continue
+from flexsn.loops.plain_forms import SumLoop, without_continue
 from flexsn.loops.references import Reference, reference_in
 from flexsn.loops.source import Source
 
@@ -28,6 +29,11 @@ _STATEMENTS = {
     ast.Try: ("it has a `try`", "Put the `try` around the loop."),
 }
 _WHILE = "it is a `while` loop", "Write it as `for t in range(steps)`."
+# What people call the number of a step, and the number of steps.
+_TIME = re.compile(
+    r"_*(flexsn_)?(t|ts|dt|T|((n|num|nb|sim|total|max)_?)?(time_?)?(steps?|frames?)|time(_?\w+)?"
+    r"|seq(uence)?_len(gth)?)\d*"
+)
 _UNTRACEABLE = {"print", "breakpoint", "input"}
 
 
@@ -87,6 +93,12 @@ class Outline:
         calls = (node.func for node in syntax.walk(self.body) if isinstance(node, ast.Call))
         self.callees = [each for call in calls if (each := self.reference(call))]
         self.is_literal = self.header is not None and all(map(_is_literal, self.header.sources))
+        self.is_a_sum = isinstance(loop, SumLoop)
+        header = [loop.test] if isinstance(loop, ast.While) else [loop.target, loop.iter]
+        counts = self.header is None or any(name.endswith("range") for name in _names_in(header))
+        # It counts, and has a name such as `t` or `num_steps` in its header, or even as its target.
+        self.is_spelt_as_time = counts and any(map(_TIME.fullmatch, _names_in(header)))
+        self.counts_time = counts and any(map(_TIME.fullmatch, _names_in(header[:1])))
         self._functions: dict[Any, FunctionType] = {}
 
     def reference(self, node: ast.AST) -> Reference | None:
@@ -185,6 +197,10 @@ def _computed_names(body: list[ast.stmt]) -> Iterator[ast.expr]:
                 yield name
             case ast.Subscript(_, ast.JoinedStr() | ast.Call(ast.Name("str")) as name):
                 yield name
+
+
+def _names_in(nodes: list[ast.expr]) -> list[str]:
+    return [getattr(node, "id", getattr(node, "attr", "")) for node in syntax.walk(nodes)]
 
 
 def _is_literal(source: ast.expr) -> bool:

@@ -1,21 +1,46 @@
 """Spells out what has the same meaning as a plainer form, so that later passes see only that."""
 
 import ast
+import copy
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
 
 from flexsn.loops import syntax
 
 # These evaluate all their operands, in the order of their fields.
 _STRICT = (ast.Call, ast.keyword, ast.BinOp, ast.UnaryOp, ast.Tuple, ast.List)
-_STRICT += (ast.Attribute, ast.Subscript)  # type: ignore[assignment]
+_STRICT += (ast.Attribute, ast.Subscript, ast.Starred)  # type: ignore[assignment]
+JOINS = (torch.stack, torch.cat, torch.concat)
 
 
-def simplify(function: ast.FunctionDef, has_class: bool) -> None:
+Resolve = Callable[[ast.expr], Any]  # The value of a global name, or of an attribute of one.
+
+
+class SumLoop(ast.For):
+    """`total = total + item` at each step, which stands for `sum` of a generator."""
+
+    def by_sum(self) -> ast.stmt:
+        """The loop as a call of `sum` again, which adds Python's floats more exactly than `+`."""
+        statement, tests = self.body[0], list[ast.expr]()
+        while isinstance(statement, ast.If):
+            tests.append(statement.test)
+            statement = statement.body[0]
+        addition = statement.value  # type: ignore[attr-defined]
+        generator = ast.comprehension(self.target, self.iter, tests, 0)
+        items = syntax.at(self, ast.GeneratorExp(addition.right, [generator]))
+        text = f"{addition.left.id} = sum(ITEMS, {addition.left.id})"
+        return syntax.statements(self, text, ITEMS=items)[0]
+
+
+def simplify(function: ast.FunctionDef, has_class: bool, resolve: Resolve) -> None:
     """`has_class` says whether the function can name `__class__`, as one that uses `super` can."""
     if has_class and (positional := [*function.args.posonlyargs, *function.args.args]):
         _spell_out_super(function, positional[0].arg)
-    _Simplifier(function).block(function.body)
+    _Generators(resolve).visit(function)
+    _Simplifier(function, resolve).block(function.body)
 
 
 def _spell_out_super(function: ast.FunctionDef, owner: str) -> None:
@@ -30,18 +55,64 @@ def _operands(node: ast.AST) -> list[ast.AST]:
     return [child for child in children if isinstance(child, (ast.expr, ast.keyword))]
 
 
-def _way_to_comprehension(node: ast.AST) -> list[ast.AST] | None:
-    """The nodes from this one down to the first list comprehension that it is sure to evaluate."""
+def _is_simple(node: ast.ListComp | ast.GeneratorExp) -> bool:
+    """Whether a `for` statement can stand for it. A lambda would close over that one's names."""
+    has_lambda = any(isinstance(each, ast.Lambda) for each in syntax.walk([node]))
+    return len(node.generators) == 1 and not node.generators[0].is_async and not has_lambda
+
+
+def _generator_in(node: ast.AST, function: Any, resolve: Resolve) -> ast.GeneratorExp | None:
+    """The generator, if the node calls this built-in on one."""
+    match node:
+        case ast.Call(ast.Name(function.__name__) as name, [ast.GeneratorExp() as items, *_], []):
+            return items if resolve(name) is function and _is_simple(items) else None
+    return None
+
+
+class _Generators(ast.NodeTransformer):
+    """Makes a list comprehension of each generator that is used up at once and kept whole."""
+
+    def __init__(self, resolve: Resolve) -> None:
+        self._resolve = resolve
+
+    def _listed(self, items: ast.GeneratorExp) -> ast.expr:
+        return ast.copy_location(ast.ListComp(items.elt, items.generators), items)
+
+    def visit_Starred(self, node: ast.Starred) -> ast.AST:
+        if isinstance(node.value, ast.GeneratorExp) and _is_simple(node.value):
+            node.value = self._listed(node.value)
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        is_join = any(self._resolve(node.func) is join for join in JOINS)
+        # `torch.stack(tuple(...))` takes the list itself, so that a scan need not fill it.
+        keeper = node.args[0] if is_join and node.args else node
+        for kind in (list, tuple):
+            if items := _generator_in(keeper, kind, self._resolve):
+                node.args[0] = self._listed(items)
+        return self.generic_visit(node)
+
+
+def _way_to_comprehension(node: ast.AST, resolve: Resolve) -> list[ast.AST] | None:
+    """The nodes from this one down to the first comprehension or sum that it must evaluate."""
     if isinstance(node, ast.ListComp):
-        is_simple = len(node.generators) == 1 and not node.generators[0].is_async
-        has_lambda = any(isinstance(each, ast.Lambda) for each in syntax.walk([node]))
-        return [node] if is_simple and not has_lambda else None
+        return [node] if _is_simple(node) else None
+    if _generator_in(node, sum, resolve) and len(node.args) == 1:  # type: ignore[attr-defined]
+        return [node]
     for operand in _operands(node) if isinstance(node, _STRICT) else ():
+        if way := _way_to_comprehension(operand, resolve):
+            return [node, *way]
         if isinstance(operand, (ast.Starred, ast.Slice)) or getattr(operand, "arg", "") is None:
             return None  # No variable can hold it meanwhile.
-        if way := _way_to_comprehension(operand):
-            return [node, *way]
     return None
+
+
+def as_a_loop(comprehension: Any) -> ast.For:
+    """A statement that reads what the comprehension reads, by which that can be judged."""
+    first, *others = (comprehension := copy.deepcopy(comprehension)).generators
+    parts: list[Any] = [*_operands(comprehension), *first.ifs, *(each.iter for each in others)]
+    body: list[ast.stmt] = [syntax.at(part, ast.Expr(part)) for part in parts]
+    return syntax.at(comprehension, ast.For(first.target, first.iter, body, []))
 
 
 class _Replacer(ast.NodeTransformer):
@@ -53,8 +124,8 @@ class _Replacer(ast.NodeTransformer):
 
 
 class _Simplifier:
-    def __init__(self, function: ast.FunctionDef) -> None:
-        self._numbers = itertools.count()
+    def __init__(self, function: ast.FunctionDef, resolve: Resolve) -> None:
+        self._numbers, self._resolve = itertools.count(), resolve
         assignments = (n for n in syntax.walk(function.body) if isinstance(n, ast.Assign))
         self._lists = {
             name for each in assignments for name, value in assigned(each) if is_new_list(value)
@@ -66,7 +137,7 @@ class _Simplifier:
     def block(self, block: list[ast.stmt], in_a_loop: bool = False) -> None:
         block[:] = [new for old in block for new in self._statement(old, in_a_loop)]
         for statement in block:
-            if not isinstance(statement, (ast.ClassDef, ast.AsyncFunctionDef)):
+            if not isinstance(statement, (ast.ClassDef, ast.AsyncFunctionDef, SumLoop)):
                 for inner in syntax.blocks_of(statement):
                     self.block(inner, in_a_loop or isinstance(statement, ast.For))
 
@@ -76,12 +147,14 @@ class _Simplifier:
                 in_a_loop and name in self._lists and not isinstance(item, ast.Starred)
             ):
                 (statement,) = syntax.statements(statement, f"{name}.append(ITEM)", ITEM=item)
-        if isinstance(statement, (ast.Assign, ast.AnnAssign, ast.Return, ast.Expr)):
-            while statement.value and (way := _way_to_comprehension(statement.value)):
-                yield from self._as_a_loop(statement, way)
+        # Python evaluates any other target of `+=` before the value.
+        is_update = isinstance(statement, ast.AugAssign) and isinstance(statement.target, ast.Name)
+        if is_update or isinstance(statement, (ast.Assign, ast.AnnAssign, ast.Return, ast.Expr)):
+            while way := _way_to_comprehension(statement.value, self._resolve):  # type: ignore[attr-defined]
+                yield from self._moved_out(statement, way)
         yield statement
 
-    def _as_a_loop(self, statement: ast.stmt, way: list[ast.AST]) -> Iterator[ast.stmt]:
+    def _moved_out(self, statement: ast.stmt, way: list[ast.AST]) -> Iterator[ast.stmt]:
         """Move a comprehension out of a statement, after all that the statement evaluates first."""
         replacements: dict[ast.AST, ast.AST] = {}
         for parent, child in itertools.pairwise(way):
@@ -93,24 +166,29 @@ class _Simplifier:
                     name = self._new_name("operand")
                     yield from syntax.statements(value, f"{name} = VALUE", VALUE=value)  # type: ignore[arg-type]
                     replacements[value] = syntax.expression(value, name)
-        comprehension, rows = way[-1], self._new_name("rows")
-        assert isinstance(comprehension, ast.ListComp)
-        yield from syntax.statements(comprehension, f"{rows} = []")
-        yield self._loop(comprehension, rows)
-        replacements[comprehension] = syntax.expression(comprehension, rows)
+        last: Any = way[-1]
+        if isinstance(last, ast.ListComp):
+            name = self._new_name("rows")
+            yield from syntax.statements(last, f"{name} = []")
+            yield self._loop(ast.For, last, f"{name}.append(ITEM)")
+        else:
+            name = self._new_name("total")
+            yield from syntax.statements(last, f"{name} = 0")
+            yield self._loop(SumLoop, last.args[0], f"{name} = {name} + ITEM")
+        replacements[last] = syntax.expression(last, name)
         _Replacer(replacements).visit(statement)
 
-    def _loop(self, comprehension: ast.ListComp, rows: str) -> ast.stmt:
+    def _loop(self, kind: type[ast.For], comprehension: Any, statement: str) -> ast.stmt:
         (generator,), item = comprehension.generators, comprehension.elt
         # The targets belong to the comprehension, and must not take the place of the function's.
         own = {name: self._new_name(name) for name in sorted(syntax.bound([generator.target]))}
         for node in syntax.walk([generator.target, *generator.ifs, item]):
             if isinstance(node, ast.Name):
                 node.id = own.get(node.id, node.id)
-        body = syntax.statements(item, f"{rows}.append(ITEM)", ITEM=item)
+        body = syntax.statements(item, statement, ITEM=item)
         for test in reversed(generator.ifs):
             body = [syntax.at(test, ast.If(test, body, []))]
-        return syntax.at(comprehension, ast.For(generator.target, generator.iter, body, []))
+        return syntax.at(comprehension, kind(generator.target, generator.iter, body, []))
 
 
 def _is_dotted(node: ast.AST) -> bool:

@@ -1,34 +1,67 @@
-"""Rewrites a function, so that each of its loops is first offered to a `Loop`."""
+"""Gives a function other code, in which each loop is first offered to a `Loop`.
+
+The function stays the same object, so bound methods, decorators, `super()` and copies all come to
+the new code. Outside a compiled call, that code runs the function's statements as they are written:
+
+    if starts_a_call(self):      # Only a module's method has these two lines.
+        return run_call(...)
+    if not is_in_a_call():
+        ...                      # The body as it is written.
+        return
+    ...                          # The body with the offers.
+
+The code holds no object of flexsn's. It imports the functions in `entering`, and names its `Loop`s
+by key. So it can be pickled by value, as cloudpickle does with a notebook's classes.
+"""
 
 import ast
 import builtins
+import copy
 import functools
 import inspect
-from collections.abc import Callable, Iterator
-from types import FunctionType, ModuleType
+import uuid
+import weakref
+from collections.abc import Iterator
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
-import torch
-
+from flexsn.capture.origin import is_installed
 from flexsn.errors import Unfusable
 from flexsn.loops import syntax
 from flexsn.loops.header import SOURCES
-from flexsn.loops.liveness import Liveness
-from flexsn.loops.log import Outcome, Reported
+from flexsn.loops.liveness import Live, Liveness
+from flexsn.loops.log import Listed
 from flexsn.loops.loop import Loop
 from flexsn.loops.outline import Outline, Surroundings
-from flexsn.loops.plain_forms import simplify
+from flexsn.loops.plain_forms import SumLoop, as_a_loop, simplify
 from flexsn.loops.source import Source, has_a_loop
-from flexsn.loops.stacking import joined, joins_after
-from flexsn.scanning.surroundings import is_tracing
+from flexsn.loops.stacking import joins_after
 
-# A rewritten function has these two attributes.
-ORIGINAL, LOOPS = f"{syntax.PREFIX}original", f"{syntax.PREFIX}loops"
-Compiler = Callable[[FunctionType], FunctionType]
+_ENTERING = "flexsn.loops.entering"
+_REWRITING = f"{syntax.PREFIX}rewriting"  # A function has its `Rewriting` in this attribute.
+# In new code, the constant that follows this one is the code as it was.
+_ORIGINAL = f"{syntax.PREFIX}original"
+_SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
+# It has a weak reference under each key. Dynamo would copy a dictionary at its first look.
+by_key = SimpleNamespace()
+
+_ENTRY = """
+from {entering} import starts_a_call as {_}starts_a_call
+if {_}starts_a_call({key!r}, {owner}):
+    from {entering} import run_call as {_}run_call
+    return {_}run_call({key!r}, {arguments})
+"""
+_FORK = """
+from {entering} import is_in_a_call as {_}is_in_a_call
+if not {_}is_in_a_call():
+    return
+"""
 _OFFER = """
-{items} = None
-if {loop}.is_offered({owner}, {sources}, {values}):
+from {entering} import offered_to as {_}offered_to
+{items}, {values}, {loop} = None, {{}}, {_}offered_to({key!r})
+{give}
+if {loop} is not None and {loop}.is_offered({owner}, {sources}, {values}):
     {items}, {values} = {loop}.run({owner}, {sources}, {values})
 """
 _GIVE = """
@@ -41,33 +74,103 @@ _TAKE = """
 if {name!r} in {values}:
     {name} = {values}[{name!r}]
 """
+_NOTE = "{_}noted({key!r}, {owner}, SOURCES, {_}locals()) if {_}is_noting({key!r}) else ITEMS"
 
 
-def loops_of(function: Any) -> tuple[Reported, ...]:
-    return getattr(function, "__dict__", {}).get(LOOPS, ()) if callable(function) else ()
+def _key_for(value: Any) -> str:
+    """Code that another process has rewritten must find nothing under its keys."""
+    key = f"key{uuid.uuid4().hex}"
+    setattr(by_key, key, weakref.ref(value, lambda _: vars(by_key).pop(key)))
+    return key
 
 
-def marked(function: FunctionType, original: FunctionType, loops: Any) -> FunctionType:
-    vars(function).update({ORIGINAL: original, LOOPS: tuple(loops)})
-    return function
+def _text(template: str, **fields: Any) -> str:
+    return template.format(entering=_ENTERING, _=syntax.PREFIX, **fields)
 
 
-def rewritten(function: FunctionType, strict: bool, compile_callee: Compiler) -> FunctionType:
-    """The function itself if it has no loop, and calls no function by name that has one."""
-    source = Source(function)
-    try:
+def original_of(code: CodeType) -> CodeType:
+    constants = code.co_consts
+    return constants[-1] if len(constants) > 1 and constants[-2] == _ORIGINAL else code
+
+
+def has_offers(code: CodeType) -> bool:
+    """It is also true of the inner functions of rewritten code."""
+    return _ENTERING in code.co_names
+
+
+class Rewriting:
+    """What has been made of one function. That function alone keeps it alive."""
+
+    def __init__(self, function: FunctionType, is_entry: bool) -> None:
+        """A call of an entry is a compiled one, if its first argument is a compiled module."""
+        self.function, self.code = function, original_of(function.__code__)
+        self.is_entry, self.loops = is_entry, list[Loop]()
+        self.refusal: Unfusable | None = None  # Why the function keeps its code, if it does.
+        source = Source(function, self.code)
+        name = f"Each loop in {function.__qualname__}"
+        self.listed = Listed(name, source.line(self.code.co_firstlineno), is_installed(self.code))
+        try:
+            self.code = self._new_code(source)
+        except Unfusable as refusal:
+            self.refusal = refusal.anew()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()
+
+    def _new_code(self, source: Source) -> CodeType:
         definition = source.definition()
         _check_names_are_spelt(definition, source)
-    except Unfusable as refusal:
-        names = function.__code__.co_names
-        may_be_timed = has_a_loop(source.code) and {"range", "unbind", "stack"} & {*names}
-        return _reporting(source, refusal.anew(), strict) if may_be_timed else function
-    simplify(definition, "__class__" in source.cells)
-    rewriter = _Rewriter(source, strict, compile_callee)
-    rewriter.scope(definition, frozenset(source.cells), is_outermost=True)
-    if not rewriter.loops:
-        return function
-    return marked(source.rebuilt(definition, rewriter.values), function, rewriter.loops)
+        if has_a_loop(source.code):
+            fork: Any = syntax.statements(definition, _text(_FORK))
+            fork[-1].body[:0] = copy.deepcopy(definition.body)
+            self.loops = _Rewriter(source).rewrite(definition)
+            definition.body = [*fork, *map(_WithoutDeclarations().visit, definition.body)]
+        positional = [*definition.args.posonlyargs, *definition.args.args]
+        if self.is_entry and positional and not source.code.co_flags & _SUSPENDS:
+            arguments = _passed_on(definition.args)
+            text = _text(_ENTRY, key=_key_for(self), owner=positional[0].arg, arguments=arguments)
+            definition.body[:0] = syntax.statements(definition, text)
+        code = source.rebuilt(definition)
+        return code.replace(co_consts=(*code.co_consts, _ORIGINAL, source.code))
+
+
+def rewriting_of(function: Any) -> Rewriting | None:
+    """None also if its code has been replaced since, as `%autoreload` does."""
+    found = vars(function).get(_REWRITING) if isinstance(function, FunctionType) else None
+    # `functools.wraps` copies a function's attributes to a decorator around it.
+    is_own = found is not None and found.function is function
+    return found if is_own and found.code is function.__code__ else None  # type: ignore[union-attr]
+
+
+def rewrite(function: FunctionType, is_entry: bool = False) -> Rewriting | None:
+    """None for an inner function of one that is rewritten, which needs nothing more."""
+    code, known = function.__code__, rewriting_of(function)
+    is_entry = is_entry or code.co_varnames[:1] == ("self",)
+    if known is not None and (known.is_entry or not is_entry):
+        return known
+    if has_offers(code) and original_of(code) is code:
+        return None
+    vars(function)[_REWRITING] = rewriting = Rewriting(function, is_entry)
+    function.__code__ = rewriting.code
+    return rewriting
+
+
+def _passed_on(arguments: ast.arguments) -> str:
+    """The text of a call's arguments that hands on all parameters."""
+    parts = [each.arg for each in (*arguments.posonlyargs, *arguments.args)]
+    parts += [f"*{arguments.vararg.arg}"] if arguments.vararg else []
+    parts += [f"{each.arg}={each.arg}" for each in arguments.kwonlyargs]
+    parts += [f"**{arguments.kwarg.arg}"] if arguments.kwarg else []
+    return ", ".join(parts)
+
+
+class _WithoutDeclarations(ast.NodeTransformer):
+    """Python forbids a second `global` after the name's use, and the first holds throughout."""
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, (ast.Global, ast.Nonlocal)):
+            return syntax.at(node, ast.Pass())
+        return node if isinstance(node, syntax.SCOPES) else self.generic_visit(node)
 
 
 def _check_names_are_spelt(definition: ast.FunctionDef, source: Source) -> None:
@@ -75,39 +178,25 @@ def _check_names_are_spelt(definition: ast.FunctionDef, source: Source) -> None:
     for node in syntax.walk(definition.body):
         match node:
             case ast.Call(ast.Name("locals" | "eval" | "exec" as name)) | ast.Call(
-                ast.Name("vars" as name), []
+                ast.Name("vars" | "dir" as name), []
             ):
                 advice = "Move that to another function."
                 raise Unfusable(f"the function calls `{name}`", source.line(node.lineno), advice)
 
 
-def _reporting(source: Source, refusal: Unfusable, strict: bool) -> FunctionType:
-    """A function that says why it is not compiled, and then runs as it is."""
-    function = source.function
-    name = f"Each loop in {function.__qualname__}"
-    reported = Reported(name, source, source.code.co_firstlineno, strict)
-
-    @functools.wraps(function)
-    def reporting(*args: Any, **kwargs: Any) -> Any:
-        if not torch.compiler.is_dynamo_compiling() and not is_tracing():
-            reported.report(args[0] if args else None, refusal, Outcome())
-        return function(*args, **kwargs)
-
-    return marked(reporting, function, [reported])  # type: ignore[arg-type]
-
-
 class _Rewriter:
-    def __init__(self, source: Source, strict: bool, compile_callee: Compiler) -> None:
-        self._source, self._strict, self._compile_callee = source, strict, compile_callee
-        self.values: dict[str, Any] = {}  # What the new code closes over.
-        self.loops: list[Reported] = []
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._loops: list[Loop] = []
 
-    def _name_for(self, value: Any) -> str:
-        name = f"{syntax.PREFIX}object{len(self.values)}"
-        self.values[name] = value
-        return name
+    def rewrite(self, function: ast.FunctionDef) -> list[Loop]:
+        cells = frozenset(self._source.cells)
+        hidden = syntax.bound(syntax.walk(function.body)) | syntax.parameters(function.args)
+        simplify(function, "__class__" in cells, functools.partial(self._resolve, hidden))
+        self._scope(function, cells, is_outermost=True)
+        return self._loops
 
-    def _resolve(self, hidden: frozenset[str], node: ast.expr) -> Any:
+    def _resolve(self, hidden: frozenset[str] | set[str], node: ast.expr) -> Any:
         """What a global or a closure's name stands for now, or an attribute of that. Else None."""
         if isinstance(node, ast.Attribute):
             holder = self._resolve(hidden, node.value)
@@ -122,20 +211,25 @@ class _Rewriter:
                 return None
         return self._source.function.__globals__.get(node.id, getattr(builtins, node.id, None))
 
-    def scope(self, function: ast.FunctionDef, outer: frozenset[str], is_outermost: bool) -> None:
+    def _scope(self, function: ast.FunctionDef, outer: frozenset[str], is_outermost: bool) -> None:
         body = function.body
         local = syntax.parameters(function.args) | syntax.bound(body)
         own = (outer | local) - syntax.declared(body, ast.Global)
         hidden = own - (self._source.cells.keys() - local)
         resolve = functools.partial(self._resolve, hidden)
         around, liveness = Surroundings(self._source, function, own, resolve), Liveness(function)
-        nodes = list(syntax.walk(body, syntax.SCOPES))
+        nodes = list(syntax.walk(body, (*syntax.SCOPES, *syntax.COMPREHENSIONS)))
 
         # All loops are outlined before any is changed, since one may hold another.
         outlines = {
             node: Outline(node, around, liveness.around[node])
             for node in nodes
             if isinstance(node, (ast.For, ast.While)) and node in liveness.around
+        }
+        unmoved = {
+            node: Outline(as_a_loop(node), around, Live(frozenset(), frozenset()))
+            for node in nodes
+            if isinstance(node, syntax.COMPREHENSIONS) and not node.generators[0].is_async
         }
         joins = {loop: dict(joins_after(function, loop, resolve)) for loop in outlines}
         unbound = {loop: local - self._bound_before(function, loop) for loop in outlines}
@@ -144,18 +238,22 @@ class _Rewriter:
         owner = "None" if owner in syntax.bound(body) else owner
         for node in nodes:
             if isinstance(node, ast.FunctionDef):
-                self.scope(node, own, is_outermost=False)
-            elif isinstance(node, ast.Call):
-                self._compile_call(node, resolve(node.func))
-        offers = {}
+                self._scope(node, own, is_outermost=False)
+        replacements = {}
         for loop, outline in outlines.items():
             outline.stacked = frozenset(joins[loop])
             for call in joins[loop].values():
                 call.args.insert(0, call.func)
-                call.func = syntax.expression(call, self._name_for(joined))
-            offers[loop] = list(self._offer(loop, outline, owner, unbound[loop]))
+                call.func = syntax.expression(call, f"{syntax.PREFIX}joined")
+            replacements[loop] = list(self._offer(loop, outline, owner, unbound[loop]))
+        for comprehension, outline in unmoved.items():
+            self._note(comprehension.generators[0], outline, owner)
         for block in (body, *(block for node in nodes for block in _own_blocks(node))):
-            block[:] = [new for old in block for new in (*offers.get(old, ()), old)]  # type: ignore[call-overload]
+            block[:] = [new for old in block for new in replacements.get(old, [old])]  # type: ignore[call-overload]
+        needed = ["joined"] * any(joins.values()) + ["noted", "is_noting", "locals"] * bool(unmoved)
+        for name in needed:
+            text = f"from {_ENTERING} import {name} as {syntax.PREFIX}{name}"
+            body[:0] = syntax.statements(function, text)
 
     def _bound_before(self, function: ast.FunctionDef, loop: ast.AST) -> set[str]:
         """The names that may be bound when a loop is reached. Dynamo cannot try any other."""
@@ -168,32 +266,21 @@ class _Rewriter:
                 names |= syntax.bound([node])
         return names
 
-    def _compile_call(self, call: ast.Call, callee: Any) -> None:
-        """A function of the same file, or a base class's method, is compiled too."""
-        if not isinstance(callee, FunctionType):
-            return
-        is_near = callee.__globals__ is self._source.function.__globals__
-        is_method = callee.__name__ == self._source.function.__name__ and "." in callee.__qualname__
-        if (is_near or is_method) and (twin := self._compile_callee(callee)) is not callee:
-            self.loops += loops_of(twin)
-            # The name may stand for another function by the time of the call.
-            text = f"{self._name_for(twin)} if CALLEE is {self._name_for(callee)} else CALLEE"
-            call.func = syntax.expression(call, text, CALLEE=call.func)
+    def _key_of(self, outline: Outline) -> str:
+        self._loops.append(Loop(outline))
+        return _key_for(self._loops[-1])
 
     def _offer(
         self, loop: ast.For | ast.While, outline: Outline, owner: str, unbound: set[str]
     ) -> Iterator[ast.stmt]:
-        """The statements that go before a loop."""
-        self.loops.append(Loop(outline, self._strict))
-        header, number = outline.header, len(self.loops)
-        fields = {"owner": owner, "loop": self._name_for(self.loops[-1]), "sources": SOURCES}
-        fields |= {name: f"{syntax.PREFIX}{name}{number}" for name in ("values", "items")}
+        """The statements that take the place of a loop."""
+        header, fields = outline.header, {"key": self._key_of(outline)}
+        fields |= {"owner": owner, "sources": SOURCES}
+        fields |= {n: f"{syntax.PREFIX}{n}{len(self._loops)}" for n in ("values", "items", "loop")}
         sources = syntax.tuple_of(loop, header.sources if header else ())
         yield from syntax.statements(loop, f"{SOURCES} = SOURCES", SOURCES=sources)
-        text = f"{fields['values']} = {{}}"
-        for name in sorted(outline.given - unbound):
-            text += _GIVE.format(name=name, **fields)
-        text += _OFFER.format(**fields)
+        given = sorted(outline.given - unbound)
+        text = _text(_OFFER, give="".join(_GIVE.format(name=n, **fields) for n in given), **fields)
         for name in sorted(outline.carried | outline.wanted) if not outline.obstacle else ():
             text += _TAKE.format(name=name, **fields)
         if isinstance(loop, ast.For) and header:
@@ -201,8 +288,21 @@ class _Rewriter:
             # The `for` statement must be the only owner of the items, and so closes a generator.
             text += "{items} = [{items}]\n".format(**fields)
             loop.iter = syntax.expression(loop, "{items}.pop()".format(**fields))
-        text += "del {values}, {sources}".format(**fields)
+        text += "del {values}, {sources}, {loop}".format(**fields)
         yield from syntax.statements(loop, text, **({"ITEMS": header.iterable} if header else {}))
+        yield loop.by_sum() if isinstance(loop, SumLoop) else loop
+
+    def _note(self, generator: ast.comprehension, outline: Outline, owner: str) -> None:
+        """A comprehension that no statement can stand for is only judged, so that it can warn."""
+        assert outline.header is not None
+        cause = "it is a comprehension or a generator in a place where it cannot be compiled"
+        advice = "Write it as a `for` statement, or give its list a name in a statement of its own."
+        outline.obstacle = outline.refusal(cause, advice)
+        sources = syntax.tuple_of(generator.iter, outline.header.sources)
+        text = _text(_NOTE, key=self._key_of(outline), owner=owner)
+        generator.iter = syntax.expression(
+            generator.iter, text, SOURCES=sources, ITEMS=generator.iter
+        )
 
 
 def _own_blocks(node: ast.AST) -> Iterator[list[ast.stmt]]:

@@ -3,16 +3,19 @@
 import __future__
 
 import ast
+import contextlib
 import dis
+import functools
 import inspect
 import itertools
 import linecache
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from types import CellType, CodeType, FunctionType
+from collections.abc import Iterable, Iterator
+from types import CodeType, FunctionType
 from typing import Any
 
+from flexsn.capture.origin import line_at
 from flexsn.errors import Unfusable
 from flexsn.loops import syntax
 
@@ -20,6 +23,7 @@ _FUTURE = __future__.annotations.compiler_flag
 # What Python makes of a call depends on whether the function's name was imported.
 _IDLE = {"PUSH_NULL", "NOP", "EXTENDED_ARG", "CACHE"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
+_STAND_IN_NAME = f"outer.<locals>.{syntax.PREFIX}function"
 _ADVICE = "Define it in a file or a notebook cell, or write the loop with flexsn.scan."
 
 
@@ -37,8 +41,29 @@ def _wording(code: CodeType) -> Iterator[Any]:
             yield step.opname if is_bare else (type(step.argval), step.argval)
 
 
+@functools.lru_cache(maxsize=4096)
 def has_a_loop(code: CodeType) -> bool:
-    return dis.opmap["FOR_ITER"] in code.co_code[::2] or any(map(has_a_loop, _codes_in(code)))
+    """Every loop jumps back, as few other things do."""
+    jumps = (step for step in dis.get_instructions(code) if step.opcode in _JUMPS)
+    return any(step.argval <= step.offset for step in jumps) or (
+        dis.opmap["FOR_ITER"] in code.co_code[::2] or any(map(has_a_loop, _codes_in(code)))
+    )
+
+
+def _renamed(code: CodeType, qualified_name: str) -> CodeType:
+    """Inner functions and classes take their qualified names from the function around them."""
+
+    def renamed(value: Any) -> Any:
+        if isinstance(value, CodeType):
+            return _renamed(value, qualified_name)
+        if isinstance(value, str) and value.startswith(_STAND_IN_NAME):
+            return qualified_name + value.removeprefix(_STAND_IN_NAME)
+        return value
+
+    code = code.replace(co_consts=tuple(map(renamed, code.co_consts)))
+    if sys.version_info >= (3, 11):
+        return code.replace(co_qualname=renamed(code.co_qualname))
+    return code
 
 
 def _mangle(definition: ast.AST, qualified_name: str) -> None:
@@ -54,22 +79,43 @@ def _mangle(definition: ast.AST, qualified_name: str) -> None:
 
 
 class Source:
-    def __init__(self, function: FunctionType) -> None:
-        self.function, self.code = function, function.__code__
+    def __init__(self, function: FunctionType, code: CodeType) -> None:
+        """`code` is the function's own, as it was written."""
+        self.function, self.code, self.file = function, code, code.co_filename
         self.cells = dict(zip(self.code.co_freevars, function.__closure__ or (), strict=True))
 
     def line(self, number: int) -> str:
-        """A line as messages show it."""
-        text = linecache.getline(self.code.co_filename, number).strip()
-        return f"{self.place(number)}   {text}".strip()
+        return line_at(self.file, number)
 
     def place(self, number: int) -> str:
-        return f"{os.path.basename(self.code.co_filename)}:{number}"
+        return f"{os.path.basename(self.file)}:{number}"
 
     def definition(self) -> ast.FunctionDef:
         """Raises Unfusable if there is no source, or it is no longer the function's."""
+        try:
+            return self._definition()
+        except Unfusable:
+            if found := self._elsewhere_in_its_file():
+                return found
+            raise
+
+    def _elsewhere_in_its_file(self) -> ast.FunctionDef | None:
+        """After a reload, Python may hold the old lines, or the code may have the wrong numbers."""
+        namespace = self.function.__globals__
+        for file in dict.fromkeys([self.file, str(namespace.get("__file__"))]):
+            linecache.checkcache(file)
+            with contextlib.suppress(SyntaxError):
+                for node in ast.walk(ast.parse("".join(linecache.getlines(file, namespace)))):
+                    if isinstance(node, ast.FunctionDef) and node.name == self.code.co_name:
+                        _mangle(node, self.function.__qualname__)
+                        if self._is_current(node):
+                            self.file = file
+                            return node
+        return None
+
+    def _definition(self) -> ast.FunctionDef:
         first = self.code.co_firstlineno
-        lines = linecache.getlines(self.code.co_filename, self.function.__globals__)[first - 1 :]
+        lines = linecache.getlines(self.file, self.function.__globals__)[first - 1 :]
         try:
             text = "".join(inspect.getblock(lines))
             is_indented = text[0].isspace()
@@ -100,38 +146,22 @@ class Source:
         outer: Any = syntax.statements(definition, f"def outer({', '.join(free)}): pass")[0]
         fields: dict[str, Any] = vars(definition) | {"name": f"{syntax.PREFIX}function"}
         outer.body = [ast.FunctionDef(**fields)]
-        flags, file = self.code.co_flags & _FUTURE, self.code.co_filename
+        flags, file = self.code.co_flags & _FUTURE, self.file
         (code,) = _codes_in(compile(ast.Module([outer], []), file, "exec", flags, True))
         while not (found := [c for c in _codes_in(code) if c.co_name == fields["name"]]):
             code = _codes_in(code)[-1]  # Type parameters have a scope of their own.
-        if sys.version_info >= (3, 11):
-            return found[0].replace(co_name=self.code.co_name, co_qualname=self.code.co_qualname)
-        return found[0].replace(co_name=self.code.co_name)
+        qualified = getattr(self.code, "co_qualname", self.function.__qualname__)
+        return _renamed(found[0], qualified).replace(co_name=self.code.co_name)
 
-    def rebuilt(self, definition: ast.FunctionDef, values: dict[str, Any]) -> FunctionType:
-        """The function with another body, which can also name these values."""
-        cells = self.cells | {name: CellType(value) for name, value in values.items()}
-        code = self._compiled(definition, cells)
-        return copy_of(self.function, code, [cells[name] for name in code.co_freevars])
+    def rebuilt(self, definition: ast.FunctionDef) -> CodeType:
+        """Code with another body, which fits the function's closure."""
+        names = ", ".join(self.cells)
+        closing = syntax.statements(definition, f"if 0: {names}") if names else []
+        fields: dict[str, Any] = vars(definition) | {"body": [*definition.body, *closing]}
+        return self._compiled(ast.FunctionDef(**fields), self.cells)
 
     def helper(self, place: ast.AST, names: Iterable[str], body: list[ast.stmt]) -> FunctionType:
         """A function of these parameters that has the user's globals, and closes over nothing."""
         definition: Any = syntax.statements(place, f"def helper({', '.join(names)}): pass")[0]
         definition.body = body
         return FunctionType(self._compiled(definition, ()), self.function.__globals__)
-
-
-def copy_of(function: FunctionType, code: CodeType, cells: Sequence[CellType]) -> FunctionType:
-    twin = FunctionType(code, function.__globals__, None, function.__defaults__, tuple(cells))
-    annotations = "__annotate__" if sys.version_info >= (3, 14) else "__annotations__"
-    for name in (
-        "__kwdefaults__",
-        "__module__",
-        "__name__",
-        "__qualname__",
-        "__doc__",
-        annotations,
-    ):
-        setattr(twin, name, getattr(function, name))
-    vars(twin).update(vars(function))
-    return twin

@@ -14,10 +14,20 @@ from flexsn.loops.aliasing import positions_in
 from flexsn.loops.collecting import Results, appends_of
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import VIEW, Split
-from flexsn.loops.step import Carry, CellLayout, Inputs, Layout, Outputs, containers_in, step
+from flexsn.loops.step import (
+    EDITS_AND_ASSIGNS,
+    Carry,
+    CellLayout,
+    Inputs,
+    Layout,
+    Outputs,
+    containers_in,
+    step,
+)
 from flexsn.loops.timetable import Cell, Timetable
-from flexsn.scanning.core import sealed
+from flexsn.scanning.core import Aliased, sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner
+from flexsn.scanning.surroundings import has_a_free_size
 
 
 def _tensors_in(trees: Iterable[Any]) -> Iterator[Tensor]:
@@ -46,6 +56,9 @@ class Span:
         self._written_tensors = {s for s in split.written if isinstance(self._stores[s], Tensor)}
         # A name that is unbound now cannot be read before the step assigns it.
         carried = tuple(name for name in split.carried if name in names.local or name in needed)
+        # A captured tensor has fixed sizes. One whose size export leaves free is passed as a state.
+        self._free = tuple(n for n in split.captured if has_a_free_size(names.local.get(n)))
+        carried += self._free
         self._carry = Carry(self._bound(carried), self._lines())
         self._copied: list[Tensor] = []
         options = options._replace(device=self._device(options.device))
@@ -58,6 +71,7 @@ class Span:
         self._appends = list(appends_of(emitted, split.emits, names, stacked))
         self._listed = self._positions_in_lists()
         self._check_stores(options.has_peeled)
+        self._check_dropped_containers(options.has_peeled)
         self._check_written_rows()
         aliasing.check_listed(self.ready, self._listed, options.has_peeled)
         self.last_steps_in_python = self._last_steps_in_python(needed)
@@ -93,7 +107,7 @@ class Span:
 
     def _captured(self) -> dict[str, Any]:
         """A copy stands for a tensor that is edited later, unless the step itself may edit that."""
-        captured = self._bound(self._split.captured)
+        captured = self._bound(name for name in self._split.captured if name not in self._free)
         for name in captured:
             if self._is_edited_later(Reference(name)) and name not in self._split.passed_on:
                 self._copied.append(captured[name])
@@ -176,6 +190,16 @@ class Span:
             others += [*_tensors_in([tree]), *list(containers_in(tree))[is_counted:]]
         others += [ready.states[each - ready.first_next] for each in ready.attribute_positions()]
         aliasing.check_reached_once(self._written_afterwards(), others, ready)
+
+    def _check_dropped_containers(self, has_peeled: bool) -> None:
+        """A scan changes none of them. That goes unseen if a step in Python has just made them."""
+        if not self._outputs.edits_and_drops:
+            return
+        attributes = self.ready.attributes.values() if self.ready.attributes else ()
+        others = {*map(id, self.ready.reached), *map(id, containers_in(tuple(attributes)))}
+        own = map(id, containers_in(tuple(self._carry.names.values())))
+        if not has_peeled or not others.isdisjoint(own):
+            raise Aliased(*EDITS_AND_ASSIGNS)
 
     def _check_written_rows(self) -> None:
         ready, lines, cells = self.ready, self._next.lines, self._table.cells

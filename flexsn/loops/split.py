@@ -18,6 +18,7 @@ from flexsn.loops.clock import ClockMaker, Role
 from flexsn.loops.outline import Outline
 from flexsn.loops.plain_forms import assigned
 from flexsn.loops.references import Kind, Names, Reference, kind_of
+from flexsn.loops.unrolling import Unroller
 
 VIEW = f"{syntax.PREFIX}view"
 _MAX_SPLITS = 16
@@ -218,7 +219,7 @@ class _Splitter(ast.NodeTransformer):
         node.iter = syntax.expression(node.iter, f"{VIEW}.inner(ITEMS)", ITEMS=node.iter)
         return node
 
-    visit_comprehension = visit_For
+    visit_comprehension = visit_SumLoop = visit_For
 
     # Stores.
 
@@ -324,10 +325,12 @@ class _Splitter(ast.NodeTransformer):
 class Split:
     def __init__(self, outline: Outline, names: Names) -> None:
         self.outline, guesses = outline, _Guesses(outline, names)
+        unroller = Unroller(outline, names)
+        body, self._lengths = unroller.block(copy.deepcopy(outline.body)), unroller.lengths
         while True:
             splitter = _Splitter(outline, guesses)
             try:
-                self.body = splitter.block(copy.deepcopy(outline.body))
+                self.body = splitter.block(copy.deepcopy(body))
                 break
             except _Reconsider:
                 continue
@@ -348,6 +351,8 @@ class Split:
         self.timetables: dict[str, Any] = {}
 
     def holds_for(self, names: Names) -> bool:
+        if any(names.look_up(each) != length for each, length in self._lengths.items()):
+            return False
         return all(kind_of(names.look_up(each)) is kind for each, kind in self._kinds.items())
 
 

@@ -9,9 +9,8 @@ from torch import Tensor
 
 from flexsn.loops import syntax
 from flexsn.loops.liveness import Liveness
-from flexsn.loops.plain_forms import assigned, is_new_list
-
-_JOINS = (torch.stack, torch.cat, torch.concat)
+from flexsn.loops.plain_forms import JOINS, assigned, is_new_list
+from flexsn.scanning.surroundings import is_permuted
 
 
 class Rows:
@@ -29,7 +28,8 @@ def joined(join: Callable[..., Tensor], rows: list[Any], *args: Any, **kwargs: A
     options = [*args, *kwargs.values()]
     dim = options[0] if options else 0
     rank = blocks[0].dim() - (0 if join is torch.stack else 1)  # That of the result.
-    if join not in _JOINS or len(options) > 1 or "out" in kwargs or not -rank <= dim < rank:
+    is_plain = join in JOINS and len(options) <= 1 and "out" not in kwargs and -rank <= dim < rank
+    if not is_plain or any([is_permuted(block) for block in blocks]):  # noqa: C419
         groups = [row.tensor.unbind() if isinstance(row, Rows) else [row] for row in rows]
         return join([row for group in groups for row in group], *args, **kwargs)
     dim %= rank
@@ -86,7 +86,7 @@ def joins_after(
                 [statement], (*syntax.LOOPS, *syntax.SCOPES, *syntax.COMPREHENSIONS)
             )
             joins = [c for c in calls if isinstance(c, ast.Call) and c.args and c.args[0] in uses]
-            if joins and any(resolve(joins[0].func) is join for join in _JOINS):
+            if joins and any(resolve(joins[0].func) is join for join in JOINS):
                 is_only_use = (
                     name not in Liveness(function, joins[0].args[:1]).around[loop].afterwards
                 )

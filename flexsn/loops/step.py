@@ -13,6 +13,11 @@ from flexsn.scanning.core import Sealed
 from flexsn.scanning.numbers import StepNumber
 
 LONGEST_INNER = 32  # Steps. A loop that holds a longer one is not the one over time.
+EDITS_AND_ASSIGNS = (
+    "it changes a list or a dictionary in place, and also assigns its name",
+    "",
+    "Make a new one at each step.",
+)
 
 
 class HoldsTheTimeLoop(Unfusable):
@@ -61,6 +66,7 @@ class Outputs(NamedTuple):
     written: dict[int, Any]  # By cell.
     emitted: list[Emitted]
     same_containers: tuple[str, ...]  # These names still stand for the list or dict that they did.
+    edits_and_drops: bool  # It changes a list or a dictionary that it gets, and hands on a new one.
 
 
 def containers_in(tree: Any) -> Iterator[Any]:
@@ -187,13 +193,13 @@ def step(
     names = {name: after[name] for name in layout.carried if name in after}
     same = [name for name, old in carry.names.items() if names.get(name) is old]
     same = [name for name in same if isinstance(names[name], (list, dict))]
-    for container, before in contents:
-        has_changed = [*map(id, before)] != [*map(id, _contents(container))]
-        if has_changed and not any(container is names[name] for name in same):
-            cause = "it changes a list or a dictionary in place, and also assigns its name"
-            raise Unfusable(cause, advice="Make a new one at each step.")
+    edited = [each for each, old in contents if [*map(id, old)] != [*map(id, _contents(each))]]
+    dropped = [each for each in edited if not any(each is names[name] for name in same)]
+    handed_on = [id(each) for each in containers_in(tuple(names.values()))]
+    if dropped and (len({*handed_on}) < len(handed_on) or {*map(id, dropped)} & {*handed_on}):
+        raise Unfusable(*EDITS_AND_ASSIGNS)
     for each in view.emitted:
         _check_kept(each.value, layout.emits[each.emit].is_new)
     written = {i: cell.value for i, cell in enumerate(view.cells) if cell.layout.is_written}
     lines = {cell: (*line[1:], written[cell]) for cell, line in carry.lines.items()}
-    return Carry(names, lines), Outputs(written, view.emitted, tuple(same))
+    return Carry(names, lines), Outputs(written, view.emitted, tuple(same), bool(dropped))

@@ -79,7 +79,9 @@ def _compiled(stages: tuple[Stage, ...], modules: list[nn.Module], strict: bool)
     backend = "torch" if looped or (compiling and RELEASE < (2, 13)) else "auto"
     cache: Any = None if compiling else _cache_of(stages)  # Nothing that Dynamo traces uses it.
     stage = functools.partial(_stage, stages, strict)
-    return CompiledStep(step, backend, strict, cache, stages, stage)
+    return CompiledStep(
+        step, backend, strict, cache, stages, stage, functools.partial(_cache_of, stages)
+    )
 
 
 def run_network(stages: tuple[Stage, ...], x_seq: Tensor, strict: bool) -> Any:

@@ -14,7 +14,7 @@ from flexsn.host.devices import default_device, device_of
 from flexsn.modules.base import ALL_BACKENDS
 from flexsn.scanning.core import TreeStep, Unsettled
 from flexsn.scanning.kernels import Options, Scanner
-from flexsn.scanning.surroundings import must_unroll, wants_python
+from flexsn.scanning.surroundings import is_permuted, must_unroll, wants_python
 from flexsn.stepping.outputs import check_tree, flat_outputs, one_form
 from flexsn.stepping.signature import Signature, signature_of
 from flexsn.stepping.step import Formed, Step
@@ -47,6 +47,11 @@ def _checked(step: TreeStep, carry: Any, x: Any) -> tuple[Any, Any]:
         )
     check_tree(returned[1], "the outputs of a step")
     return returned[0], returned[1]
+
+
+def _outputs_of(step: TreeStep, carry: Any, x_form: Form, *inputs: Tensor) -> Formed:
+    form, outputs = flat_outputs(_checked(step, carry, tree_of(x_form, inputs))[1])
+    return Formed(outputs, form)
 
 
 class _Progress:
@@ -96,12 +101,7 @@ class _Progress:
 
     def without_steps(self) -> None:
         """Only a step on zeros can tell the shapes of the outputs."""
-
-        def core(*zeros: Tensor) -> Formed:
-            form, outputs = flat_outputs(_checked(step, carry, tree_of(x_form, zeros))[1])
-            return Formed(outputs, form)
-
-        step, carry, x_form = self.step, self.carry, self.x_form
+        core = functools.partial(_outputs_of, self.step, self.carry, self.x_form)
         zeros = [x.sum(0, dtype=x.dtype) for x in self.inputs] or [torch.zeros(())]
         once = Step(core, Signature("step", (), 0, 0), widens=False, forms=self.forms)
         self.parts.append([y[None][:0] for y in rehearse(once, zeros, [])])
@@ -167,7 +167,9 @@ def _time_to(dim: int, y: Tensor) -> Tensor:
             f"Expected outputs that can be stacked along dimension {dim}, but a step gives one "
             f"of shape {tuple(y.shape[1:])}. Use unsqueeze() on it, or scan with dim=0."
         )
-    return y if dim == 0 else y.movedim(0, dim).contiguous()
+    if is_permuted(y) and len(y):
+        return torch.stack(y.unbind(), dim)
+    return (y.movedim(0, dim) if dim else y).contiguous()
 
 
 def scan(

@@ -11,24 +11,28 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from flexsn.dispatch import route
+from flexsn.dispatch.autograd import generator_state, set_generator_state
 from flexsn.dispatch.call import Prepared
 from flexsn.dispatch.compiled_step import CompiledStep, kernel_backend
-from flexsn.errors import Unfusable
+from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_memory import memory_of
+from flexsn.host.private_torch import tree_leaves
 from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description
 from flexsn.runtime.executable import still_among
 from flexsn.scanning.core import Aliased, TreeStep, Unsettled, as_step
 from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
+from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.state import State
 from flexsn.stepping.trees import Form, form_of, tensors_of, tree_of
 from flexsn.trace.setting import shapes_of
 from flexsn.trace.sharing import BORROWED
+from flexsn.trace.tracer import summary
 
 __all__ = ["BORROWED", "Options", "Position", "ReadyScan", "Scanner"]
 
@@ -40,6 +44,7 @@ class Options(NamedTuple):
     strict: bool  # This is for a backward kernel that fails to build.
     device: torch.device
     has_peeled: bool = False  # The step before these was one like them, and ran in Python.
+    owner: Any = None  # The module that has the loop.
 
     def check_device(self) -> None:
         """Raises Unfusable. It comes before any tensor is made, since the device may refuse one."""
@@ -111,10 +116,27 @@ class ReadyScan:
                 cause = "it writes in place to a tensor that shares its memory with another"
                 raise Aliased(cause, advice="Give it a clone(), or do not write in place.")
 
-    def run(self) -> tuple[Any, dict[int, Tensor]]:
-        """The last carry, and by position the outputs of all steps and the last states."""
+    def _launch(self) -> Results:
+        """Only the loop can stop at the step that fails, and leave what the earlier ones did."""
         assert self._prepared.run is not None
-        outputs, finals = self._prepared.run()
+        entry, device = self._prepared.entry, self._inputs[0].device
+        generator = generator_state(device) if entry and entry.trace.program.draws else None
+        try:
+            return self._prepared.run()
+        except (RuntimeError, IndexError, ValueError) as error:
+            if entry is None or isinstance(error, FusionError):
+                raise
+            failure = CoreFailure(f"its kernels failed: {summary(error)}")
+        if generator is not None:
+            set_generator_state(generator, device)
+        raise failure
+
+    def run(self) -> tuple[Any, dict[int, Tensor]]:
+        """The last carry, and by position the outputs of all steps and the last states.
+
+        Raises CoreFailure if a step fails, and has then changed nothing.
+        """
+        outputs, finals = self._launch()
         made = dict(enumerate([*outputs, *finals], len(self.states)))
         by_object: dict[int, Tensor] = {}
         for state, original in enumerate(self.states):
@@ -148,6 +170,20 @@ class ReadyScan:
         return functools.partial(description_of, entry, len(x), still, shapes, x.device)
 
 
+def _without_the_first_input(step: TreeStep, carry: Any, xs: Any) -> tuple[Any, Any]:
+    return step(carry, xs[1])
+
+
+def _with_the_batch_first(step: TreeStep, carry: Any, xs: Any, length: int) -> tuple[TreeStep, Any]:
+    """A program takes a free batch size from its first input. If that lacks one, another leads."""
+    first = next((x for x in tree_leaves(xs) if isinstance(x, Tensor)), None)
+    state = next((s for s in tree_leaves(carry) if isinstance(s, Tensor) and s.dim()), None)
+    if state is None or type(state.shape[0]) is int or (first is not None and first.dim() > 1):
+        return step, xs
+    leader = state.new_zeros(()).expand(length, state.shape[0])
+    return functools.partial(_without_the_first_input, step), (leader, xs)
+
+
 def _never_staged(*_: Any) -> str:
     raise AssertionError("Dynamo does not trace a scanner.")
 
@@ -170,6 +206,8 @@ class Scanner:
         self, step: TreeStep, carry: Any, xs: Any, length: int, options: Options
     ) -> ReadyScan:
         """Raises Unsettled if a step in Python must come first, and otherwise Unfusable."""
+        if torch.compiler.is_compiling():
+            step, xs = _with_the_batch_first(step, carry, xs, length)
         carry_form, x_form = form_of(carry), form_of(xs)
         if carry_form is None or x_form is None:
             raise Unfusable(
@@ -180,7 +218,7 @@ class Scanner:
         inputs = inputs or [torch.zeros((), device=options.device).expand(length)]
         flat = as_step(self.name, step, carry_form, x_form)
         compiled = CompiledStep(
-            flat, options.backend, options.strict, self._cache, None, _never_staged
+            flat, options.backend, options.strict, self._cache, options.owner, _never_staged
         )
         # The backward pass keeps the first states, and the caller may write to its own.
         copies = [tensor.clone() for tensor in own]
@@ -195,5 +233,8 @@ class Scanner:
         if edit := ready.sharing.graph_edit:
             cause = f"it calls {edit[0]}() on a tensor that the step has not made"
             raise Unfusable(cause, edit[1], "Call that outside the loop, or on a new tensor.")
+        assert prepared.specialization is not None
+        if prepared.specialization.tells_parameters and nn.Parameter in map(type, own):
+            raise Aliased("it asks for the class of a state, which is a parameter")
         ready.check_writes(options.has_peeled)
         return ready

@@ -34,7 +34,9 @@ _VALUE_USES: tuple[str, ...] = (
     "round",
     "abs",
 )
-_VALUE_USES += ("floordiv", "rfloordiv", "mod", "rmod", "array")
+_VALUE_USES += ("array", "pos", "invert", "trunc", "floor", "ceil", "complex", "reduce_ex")
+_BITS_AND_REMAINDERS = ("floordiv", "mod", "divmod", "and", "or", "xor", "lshift", "rshift")
+_VALUE_USES += tuple(side + name for name in _BITS_AND_REMAINDERS for side in ("", "r"))
 
 
 def _refuse(use: str) -> NoReturn:
@@ -56,6 +58,10 @@ class StepNumber:
     def __class__(self) -> type:
         """So that `isinstance` takes the branch that it takes in the loop."""
         return _TYPES[self.tensor.dtype]
+
+    def __getattr__(self, name: str) -> Any:
+        getattr(self.__class__, name)  # Asking for what a number lacks gives nothing away.
+        _refuse(name)
 
     def beside(self, partner: Tensor, name: str) -> Tensor:
         """The tensor that acts as the number does, when this function gets it and the partner."""

@@ -1,12 +1,28 @@
 """What the code around a scan allows, for callers that have a Python loop of their own."""
 
+import torch
+from torch import Tensor
+
 from flexsn.dispatch import route
+from flexsn.dispatch.disabling import is_disabled
+from flexsn.dispatch.layouts import PERMUTED, layout_of
 from flexsn.dispatch.refusal import report_under_dynamo
 from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
+from flexsn.modules.base import ScanModule
 from flexsn.specialize.cache import report_fallback
 from flexsn.trace.tracer import is_tracing
 
-__all__ = ["is_recorded", "is_tracing", "must_unroll", "report_fallback", "wants_python"]
+__all__ = [
+    "has_a_free_size",
+    "is_a_layer",
+    "is_disabled",
+    "is_permuted",
+    "is_recorded",
+    "is_tracing",
+    "must_unroll",
+    "report_fallback",
+    "wants_python",
+]
 
 _ONE_GRAPH = (
     "torch.compile must make one graph, and so unrolls it",
@@ -17,6 +33,21 @@ _ONE_GRAPH = (
 def wants_python(backend: str = "auto") -> bool:
     """Whether kernels are out of the question: inside another trace, or under `torch.func`."""
     return route.takes_the_loop(backend)
+
+
+def has_a_free_size(value: object) -> bool:
+    is_fake = isinstance(value, Tensor) and torch.compiler.is_compiling()
+    return is_fake and any(type(size) is not int for size in value.shape)  # type: ignore[attr-defined]
+
+
+def is_a_layer(cls: type) -> bool:
+    """Whether it is one of flexsn's, which needs no loop of the user's."""
+    return issubclass(cls, ScanModule)
+
+
+def is_permuted(sequence: Tensor) -> bool:
+    """Whether its steps have their dimensions in another order, which a stack of them may keep."""
+    return not torch.compiler.is_compiling() and layout_of([sequence], []) == PERMUTED
 
 
 def is_recorded() -> bool:

@@ -10,7 +10,6 @@ from torch import Tensor
 from flexsn.backends.registry import BACKENDS
 from flexsn.backends.statements import by_name
 from flexsn.capture.blind_spots import compares_identities, positions_by_object, sees_everything
-from flexsn.capture.bytecode import facts_of
 from flexsn.capture.guard import (
     Guard,
     Slot,
@@ -22,7 +21,7 @@ from flexsn.capture.guard import (
     tensor_values,
 )
 from flexsn.capture.journal import Journal
-from flexsn.capture.walk import Walk, scope_of, walk_of
+from flexsn.capture.walk import ATOMS, Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Unfusable, not_dense
 from flexsn.specialize.discovery import Finder
 from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
@@ -30,9 +29,10 @@ from flexsn.stepping.places import LISTS, Move
 from flexsn.stepping.step import Step
 from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import assemble
+from flexsn.trace.comparing import compute_alike
 from flexsn.trace.floats import symbolic
 from flexsn.trace.hoisting import HoistingMode
-from flexsn.trace.setting import Setting, Shapes
+from flexsn.trace.setting import Orders, Setting, Shapes
 from flexsn.trace.sharing import sharing_of
 from flexsn.trace.tracer import Recording, summary
 
@@ -76,6 +76,14 @@ class _Watchers:
         return failure
 
 
+def orders_after(task: Task, orders: Orders) -> Orders:
+    """How a step's results lie in memory if its arguments lie so. The tracing thread runs it."""
+    step, watchers = task.step._replace(swaps=(), forms=None), _Watchers(task, set())
+    names = step.signature.names(len(task.shapes))
+    with watchers.journal:
+        return Recording(step, watchers.hoisting, names, task.shapes, task.setting, orders).orders
+
+
 class Attempt:
     """Raises Unfusable if not even a guard can be made. It must run in the tracing thread."""
 
@@ -100,19 +108,34 @@ class Attempt:
         if self._finder:
             sizes = task.shapes if self._finder.keeps_sizes else with_batch(task.shapes, None)
             discovery = self._finder.discovery(final)
-            specialization = specialization._replace(sizes=sizes, discovery=discovery)
+            specialization = specialization._replace(
+                sizes=sizes, discovery=discovery, draws=self._finder.draws
+            )
 
+        specialization = specialization._replace(tells_parameters="Parameter" in final.names)
         positions = {final.place(index): index for index in range(1, len(final.values))}
         symbols = tuple(positions.get(walk.place(index), _ROOT) for index in floats)
         self.guarded = self._guarded(specialization, final, symbols)
-        # `type` alone can tell a symbol from a float unnoticed.
-        doubtful = _ROOT in symbols or any(facts_of(code).asks_for_types for code in ran)
-        self.floats_needed = floats if doubtful else [floats[position] for position in escaped]
+        self.floats_needed = floats if _ROOT in symbols else [floats[each] for each in escaped]
 
     def _record(self) -> Recording:
-        step, shapes, setting, _ = self._task
-        names, watchers = step.signature.names(len(shapes)), self._watchers
-        step = step._replace(swaps=(), forms=self._forms, moves=self._moves)
+        step = self._task.step._replace(swaps=(), forms=self._forms, moves=self._moves)
+        recording = self._recorded_by(self._watchers, step)
+        if (line := self._watchers.hoisting.doubted) is not None:
+            # Libraries ask only to spare a surrogate's work, which leaves the results as they are.
+            second = _Watchers(self._task, self._ran)
+            second.hoisting.contradicts = True
+            twin = self._recorded_by(second, step._replace(forms=None, moves=None))
+            if not compute_alike(recording, twin):
+                cause = (
+                    "its results depend on a tensor's `requires_grad`, which a trace cannot know"
+                )
+                raise Unfusable(cause, line, "Ask for `self.training` instead.")
+        return recording
+
+    def _recorded_by(self, watchers: _Watchers, step: Step) -> Recording:
+        _, shapes, setting, _ = self._task
+        names = step.signature.names(len(shapes))
         try:
             with watchers.journal:
                 return Recording(step, watchers.hoisting, names, shapes, setting)
@@ -129,7 +152,9 @@ class Attempt:
             return Specialization(shapes, refusal=refusal.anew())
         if (second_step := _second_step(recording, self._task)) != (shapes, setting):
             cause = "a state keeps changing its type or shape"
-            return Specialization(shapes, refusal=Unfusable(cause), peeled=second_step)
+            return Specialization(
+                shapes, refusal=Unfusable(cause), peeled=second_step, draws=recording.draws
+            )
         scannable = _is_scannable(recording, self._task)
         form = self._forms[0] if self._forms else None
         try:
@@ -145,6 +170,8 @@ class Attempt:
             scannable=scannable,
             asks_for_sizes=self._watchers.hoisting.asked,
             form=form,
+            draws=recording.draws,
+            permutes=any([*order] != sorted(order) for order in recording.orders),
             sharing=sharing_of(recording, setting.num_inputs) if step.is_a_loop_body else None,
         )
 
@@ -239,7 +266,13 @@ class Attempt:
             for position, value in enumerate(values)
             if isinstance(value, Tensor) and id(value) not in self._captured
         )
-        return Guard(tuple(slots), tensors, symbols, unread, distinct), values
+        late = tuple(
+            position
+            for position, value in enumerate(walk.values)
+            if isinstance(value, ATOMS)
+            and walk.name_of(position) in self._watchers.journal.scope.late
+        )
+        return Guard(tuple(slots), tensors, symbols, unread, distinct, late), values
 
 
 def _second_step(recording: Recording, task: Task) -> tuple[Shapes, Setting]:

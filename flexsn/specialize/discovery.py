@@ -50,7 +50,7 @@ class Finder:
         self._statistics: set[Key] = set()  # Those of batch norms.
         self._lasting: set[Key] = set()  # What the first step made, and later ones leave alone.
         self._made: set[Key] = set()  # The places that held no tensor and no list at first.
-        self._peels = False
+        self._peels = self.draws = False
         # These may be ring buffers: tensors that are written by rows, and lists in which a later
         # step assigns another item than the first step did.
         self._buffers: dict[int, Any] = {}
@@ -86,7 +86,8 @@ class Finder:
         step = Step(steps, self._step.signature, widens=False)
         try:
             with self._journal:
-                Recording(step, self._hoisting, step.signature.names(len(shapes)), shapes, setting)
+                names = step.signature.names(len(shapes))
+                self.draws = Recording(step, self._hoisting, names, shapes, setting).draws
         except Assignment:
             if not (self._pointers or any(self._held.values())):
                 raise
@@ -107,7 +108,8 @@ class Finder:
         lengths = [steps - 1, *(getattr(self.holders[key], "maxlen", 0) or 0 for key in lists)]
         if lists and all(self._held[key] for key in changing) and max(lengths) <= _MAX_DELAY:
             return
-        raise SideEffect(self._name(lists[0]) if lists else f"`{changing[-1][1]}` at every step")
+        name = self._journal.describe_name(changing[-1][1], " at every step")
+        raise SideEffect(self._name(lists[0]) if lists else name)
 
     def _take_for_pointers(self, changing: list[Key]) -> bool:
         """Take the integers that keep changing for the pointers of ring buffers, if there are any.
@@ -151,7 +153,10 @@ class Finder:
 
     def _name(self, key: Key) -> str:
         holder = self.holders[key]
-        return self._journal.describe(holder) if isinstance(holder, LISTS) else f"`{key[1]}`"
+        journal = self._journal
+        return (
+            journal.describe(holder) if isinstance(holder, LISTS) else journal.describe_name(key[1])
+        )
 
     def _traced(self, value: Any) -> list[Tensor]:
         """The tensors in a value, with their stand-ins for those that the core has read."""

@@ -9,7 +9,7 @@ from flexsn.runtime.executable import Executable
 from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
-from flexsn.trace.setting import Setting, Shapes
+from flexsn.trace.setting import Orders, Setting, Shapes
 
 # By the operands that need gradients, and the inputs that have one value at all steps.
 Executables = dict[tuple[tuple[bool, ...], tuple[int, ...]], Executable]
@@ -48,6 +48,7 @@ class Entry:
         self.specialization, self.backend = specialization, backend
         self.guard, self.num_objects = guard, num_objects
         self._executables = executables
+        self.orders: dict[Orders, Orders | None] = {}  # Those of the results, by the arguments'.
 
     @functools.cached_property
     def check(self) -> Check:

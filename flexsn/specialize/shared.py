@@ -6,6 +6,7 @@ if they hold no tensor and no module. Any other is shared for as long as a layer
 
 import functools
 import gc
+import inspect
 import sys
 import threading
 from collections import Counter, OrderedDict, deque
@@ -114,7 +115,9 @@ def _code_of(core: Any) -> Any:
     """It only sorts the traces. Their guards tell whether one holds."""
     if isinstance(core, functools.partial):
         return _code_of(core.func)
-    function = type(core).forward if isinstance(core, nn.Module) else core
+    function = (
+        inspect.getattr_static(type(core), "forward") if isinstance(core, nn.Module) else core
+    )
     function = getattr(function, "__func__", function)
     return function.__code__ if isinstance(function, FunctionType) else None
 

@@ -28,6 +28,9 @@ class Specialization(NamedTuple):
     sharing: Sharing | None = None  # Only the body of a loop has this.
     largest_batch: int | None = None  # If given, it holds from `SMALLEST_BATCH` up to this alone.
     moves: tuple[Move, ...] = ()  # One for each pointer of a ring buffer.
+    draws: bool = False  # The step draws random numbers.
+    permutes: bool = False  # Though its arguments are contiguous, a result lies in another order.
+    tells_parameters: bool = False  # The core may ask whether a tensor is an `nn.Parameter`.
 
     @property
     def obstacle(self) -> Unfusable | None:

@@ -7,16 +7,26 @@ from flexsn.capture.walk import Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, CoreFailure, Unfusable
 from flexsn.host.private_torch import caches_parametrizations
 from flexsn.ir.batch import generalised
-from flexsn.specialize.attempt import Attempt, Task
+from flexsn.specialize.attempt import Attempt, Task, orders_after
 from flexsn.specialize.specialization import SMALLEST_BATCH, Guarded, Specialization, with_batch
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.floats import FloatHistory
-from flexsn.trace.setting import Setting, Shapes
+from flexsn.trace.setting import Orders, Setting, Shapes
 from flexsn.trace.tracer import isolated
 
 _MORE_ROWS = 7  # The second trace for a free batch size has so many more.
 _WORTH_FREEING = 4  # The least batch size that leaves room for a smaller one.
+
+
+def result_orders(
+    step: Step, shapes: Shapes, setting: Setting, backend: str, orders: Orders
+) -> Orders | None:
+    """None if the step cannot be traced with its arguments in these orders, as a `view` may not."""
+    try:
+        return isolated(lambda: orders_after(Task(step, shapes, setting, backend), orders), setting)
+    except (Unfusable, RuntimeError, ValueError):
+        return None
 
 
 class Specializer:

@@ -15,7 +15,7 @@ from torch import Tensor
 from flexsn.capture.blind_spots import sees_everything
 from flexsn.capture.guard import Guard
 from flexsn.capture.journal import Journal
-from flexsn.capture.walk import Scope, walk_of
+from flexsn.capture.walk import Scope, scope_of, walk_of
 from flexsn.errors import Assignment
 from flexsn.host.private_torch import tree_leaves
 from flexsn.specialize.attempt import describe
@@ -147,7 +147,7 @@ def _shared_search(step: Step, inputs: Shapes, setting: Setting, widths: set[int
     for asked, guard, answer in list(answers) if may_share else ():
         if asked == question and guard.check(step.root()) is not None:
             return answer
-    scope = Scope(set(), {})
+    scope = scope_of(step, set())
     answer = isolated(lambda: _search(step, inputs, setting, widths, scope), setting)
     if may_share:
         tensors = {id(v): v for v in walk_of(step, scope).values if isinstance(v, Tensor)}

@@ -3,7 +3,7 @@
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -19,12 +19,25 @@ class Signature(NamedTuple):
         return [*self.arguments[:count], *(f"arg{i}" for i in range(len(self.arguments), count))]
 
 
+def _parameters_of(core: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    function = core.forward if isinstance(core, nn.Module) else core
+    if (schema := getattr(function, "schema", None)) is None:
+        return inspect.signature(function).parameters
+    # It is TorchScript, whose methods list `self` although they are bound.
+    kind, arguments = inspect.Parameter.POSITIONAL_OR_KEYWORD, schema.arguments
+    defaults = {each.name: each.default_value for each in arguments if each.has_default_value()}
+    names = [each.name for each in arguments[hasattr(function, "owner") :]]
+    empty = inspect.Parameter.empty
+    return {
+        name: inspect.Parameter(name, kind, default=defaults.get(name, empty)) for name in names
+    }
+
+
 def signature_of(core: Callable[..., Any]) -> Signature:
     named = core.func if isinstance(core, functools.partial) else core
     name = getattr(named, "__name__", type(named).__name__)
     try:
-        function = core.forward if isinstance(core, nn.Module) else core
-        parameters = inspect.signature(function).parameters.values()
+        parameters = _parameters_of(core).values()
     except (TypeError, ValueError):
         return Signature(name, (), 0, math.inf)
     positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
@@ -40,6 +53,5 @@ def signature_of(core: Callable[..., Any]) -> Signature:
 def optional_state(core: Callable[..., Any], position: int) -> str | None:
     """The name of the argument at a position, if it defaults to None as states often do."""
     names = signature_of(core).arguments[position:]
-    function = core.forward if isinstance(core, nn.Module) else core
-    unset = names and inspect.signature(function).parameters[names[0]].default is None
+    unset = names and _parameters_of(core)[names[0]].default is None
     return names[0] if unset else None

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.overrides import TorchFunctionMode
 
-from flexsn.host.private_script import replace_script_call, run_script, source_of
+from flexsn.host.private_script import intercepted, source_of
 from flexsn.host.private_torch import bare_apply, replace_apply, tree_map_only
 
 _lock = threading.Lock()
@@ -24,15 +24,6 @@ def _apply(cls: Any, *args: Any, **kwargs: Any) -> Any:
         if thread == threading.get_ident():
             args, kwargs = substitution.swap((args, kwargs))
     return bare_apply(cls)(*args, **kwargs)
-
-
-def _call_script(function: Any, /, *args: Any, **kwargs: Any) -> Any:
-    own = [substitution for thread, substitution in _active if thread == threading.get_ident()]
-    if any(each.inlines_scripts for each in own) and (source := source_of(function)):
-        return source(*args, **kwargs)
-    for substitution in own[::-1]:
-        args, kwargs = substitution.swap((args, kwargs))
-    return run_script(function, *args, **kwargs)
 
 
 def interceptable(value: Any) -> Any:
@@ -51,6 +42,7 @@ class Substitution(TorchFunctionMode):
     def __init__(self, pairs: Iterable[tuple[Tensor, Tensor]]) -> None:
         super().__init__()
         self.pairs = {id(pair[0]): pair for pair in pairs}
+        self._scripts: list[Any] = []  # A mode may be entered again from inside.
 
     def swap(self, tree: Any) -> Any:
         return tree_map_only(Tensor, self.stand_in, tree)
@@ -64,17 +56,23 @@ class Substitution(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         return self.call(func, *self.swap((args, kwargs or {})))
 
+    def _call_script(self, script: Any, proceed: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if self.inlines_scripts and (source := source_of(script)):
+            return source(*args, **kwargs)
+        return proceed(*self.swap((args, kwargs)))
+
     def __enter__(self) -> Substitution:
         with _lock:
             replace_apply(_apply)
-            replace_script_call(_call_script)
             _active.append((threading.get_ident(), self))
+        self._scripts.append(intercepted(self._call_script))
+        self._scripts[-1].__enter__()
         return super().__enter__()
 
     def __exit__(self, *exception: Any) -> None:
         super().__exit__(*exception)
+        self._scripts.pop().__exit__(None, None, None)
         with _lock:
             _active.remove((threading.get_ident(), self))
             if not _active:
                 replace_apply(None)
-                replace_script_call(None)

@@ -8,6 +8,7 @@ import torch
 from flexsn.errors import Unfusable, shared_state
 from flexsn.host.private_torch import tree_leaves
 from flexsn.ir.layouts import order_of
+from flexsn.ir.ops import AtenCall, Product
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise
 from flexsn.trace.hoisting import Leaf
@@ -25,6 +26,9 @@ class Trace(NamedTuple):
     learnable: tuple[int, ...]  # The captured tensors that get a gradient.
     sources: dict[int, frozenset[int]]  # By operand: those of them that its gradient goes on to.
     reads_memory: bool = False  # It sees how values lie in memory, as `as_strided` does.
+    checks: tuple[str, ...] = ()  # The message for each of the last outputs, if that is ever false.
+    borrowed: frozenset[int] = frozenset()  # The statics that lie in a captured tensor's memory.
+    weights: frozenset[int] = frozenset()  # The operands that no element-wise work reads.
 
     @property
     def follows_layout(self) -> bool:
@@ -87,7 +91,18 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
         tuple(sorted({source for leaf in statics if leaf in linked for source in leaf.sources})),
         {index: leaf.sources for index, leaf in enumerate(operands) if leaf in linked},
         recording.hoisting.layout_use.reads_memory,
+        recording.checks,
+        frozenset(i for i, leaf in enumerate(operands) if leaf.shared and leaf.position >= 0),
+        _weights_of(program),
     )
+
+
+def _weights_of(program: Program) -> frozenset[int]:
+    forward = (program.nodes[index] for index in ancestors(program.nodes, program.results))
+    read = {
+        arg for node in forward if not isinstance(node.op, (Product, AtenCall)) for arg in node.args
+    }
+    return frozenset(i for i, node in enumerate(program.operands) if node not in read)
 
 
 def _lower(recording: Recording, lowering: Lowering, backward: bool) -> Sequence[Any]:

@@ -1,9 +1,13 @@
 """Moves calls whose tensors do not vary with time out of the traced step, into the prelude."""
 
+import math
 import operator
+import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +17,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.nn import functional
 
-from flexsn.capture.origin import is_called_by_user, user_line
+from flexsn.capture.origin import hook_among, is_called_by_user, user_line
 from flexsn.capture.pausing import unwatched
 from flexsn.errors import Assignment, SideEffect, TrackingRequest, Unfusable
 from flexsn.host.private_torch import (
@@ -47,6 +51,15 @@ _GRAPH_QUERIES = {"is_leaf", "grad_fn", "grad", "retains_grad"}  # A traced tens
 _GRAPH_USES = {"retain_grad", "backward"}
 _GRAPH_EDITS = {"register_hook", "register_post_accumulate_grad_hook", "requires_grad_", "detach_"}
 _NUMBER_READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__"}
+_SPELLINGS = {
+    "__bool__": "an `if`, an `assert` or a like test",
+    **{f"__{name}__": f"{name}()" for name in ("float", "int", "format")},
+    "__index__": "a tensor where a whole number is needed",
+    "__repr__": "a tensor's text",
+    "__array__": "a conversion to NumPy",
+    "__setitem__": "an assignment to items",
+    "__getitem__": "a subscript",
+}
 _MAX_NUMBERS = 64  # In a captured tensor whose values a guard compares.
 _SEQUENCES = {torch.arange, torch.linspace, torch.logspace}
 _FACTORIES = {torch.zeros, torch.ones, torch.full}  # They take a tensor for a size or a value.
@@ -84,6 +97,13 @@ class Leaf:
         )
 
 
+class Check(NamedTuple):
+    """A condition on values that torch's operator tests, and the form in the trace does not."""
+
+    holds: Tensor
+    message: str
+
+
 class Write(NamedTuple):
     whole: Tensor  # The leaf that was written to, or the tensor itself if it is no view of one.
     part: Tensor
@@ -96,6 +116,10 @@ class LayoutUse:
     reads_memory: bool = False  # It sees them as they lie, as `as_strided` does.
     by_noise: bool = False  # A draw fills a tensor that is laid out like another.
     by_dropout_of_a_state: bool = False  # CUDA's dropout gets a state as it lies.
+
+
+def _running_frames() -> Iterator[FrameType]:
+    return (frame for frame, _ in traceback.walk_stack(sys._getframe()))
 
 
 def nodes_behind(start: Any, leaves: Iterable[Leaf]) -> set[Any]:
@@ -151,6 +175,14 @@ class HoistingMode(Substitution):
         self.graph_edit: tuple[str, str] | None = None
         self.written: list[Write] | None = None  # A list lets the core write to captured tensors.
         self.is_rehearsal = False  # This step will run in Python, and only its shapes matter.
+        self.checks: list[Check] = []
+        self.called = ""  # How a message names the torch function that the core is in.
+        self.error: Unfusable | None = None  # One of those has raised, as it may not in the loop.
+        # The loop's tensors may require no gradient where the traced ones do, and the reverse. This
+        # is the user's line if the core has asked. With `contradicts`, it gets the other answer.
+        self.doubted: str | None = None
+        self.contradicts, self.trains = False, True
+        self._ranked: dict[int, tuple[Tensor, int]] = {}  # Results of `argmax`, and their bounds.
 
     @contextmanager
     def unrecorded(self) -> Iterator[None]:
@@ -226,7 +258,57 @@ class HoistingMode(Substitution):
     def call(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Any:
         if self.quiet:
             return func(*args, **kwargs)
-        name = getattr(func, "__name__", "")
+        name, outer = getattr(func, "__name__", ""), self.called
+        self.called = outer or _SPELLINGS.get(name, f"{name}()")
+        try:
+            return self._call(func, name, args, kwargs)
+        except TypeError:  # Torch turns this into NotImplemented, and Python tries another way.
+            raise
+        except Unfusable as refusal:
+            refusal.cause += "" if outer else hook_among(_running_frames())
+            raise
+        except Exception:
+            cause = f"it catches an error of {self.called}, which the loop may not raise"
+            self.error = self.error or Unfusable(
+                cause, user_line(), "Test for that case with `if`."
+            )
+            raise
+        finally:
+            self.called = outer
+
+    def reading_values(self, otherwise: str) -> str:
+        """The cause, in the user's words, when the present call needs a tensor's values."""
+        called = self.called or otherwise
+        if any(frame.f_code.co_name == "tolist" for frame in _running_frames()):
+            called = "tolist()"  # A traced tensor's own method calls `item`, and no mode sees it.
+        if called == _SPELLINGS["__bool__"]:
+            return f"it branches on a tensor's values, with {called}"
+        verb = "calls" if called.endswith("()") else "has"
+        return f"it {verb} {called}, which reads a tensor's values"
+
+    def _requires_grad(self, tensor: Tensor) -> bool:
+        answer = tensor.requires_grad
+        may_differ = answer if self.trains else self.leaf_behind(tensor) is not None
+        if self._is_static(tensor) or not (may_differ and tensor.is_floating_point()):
+            return answer
+        self.doubted = self.doubted or user_line()
+        return answer != self.contradicts
+
+    def _one_hot(self, tensor: Tensor, num_classes: int = -1) -> Tensor:
+        """On a traced tensor, torch only compares with each class."""
+        if num_classes > 0 and self._ranked.get(id(tensor), (0, math.inf))[1] > num_classes:
+            self.checks.append(Check((tensor >= 0).all(), "Class values must be non-negative."))
+            message = "Class values must be smaller than num_classes."
+            self.checks.append(Check((tensor < num_classes).all(), message))
+        return functional.one_hot(tensor, num_classes)
+
+    def _note_rank(self, result: Any, x: Tensor) -> None:
+        """An index of a largest value is in range, and needs no check."""
+        index = result[1] if isinstance(result, tuple) else result
+        if (index is not result or x.is_floating_point()) and not index.is_floating_point():
+            self._ranked[id(index)] = index, x.numel() // max(index.numel(), 1)
+
+    def _call(self, func: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Any:
         if name == "__set__" and func.__self__.__name__ == "requires_grad":  # type: ignore[attr-defined]
             if self.is_rehearsal:
                 return None
@@ -236,8 +318,10 @@ class HoistingMode(Substitution):
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
         if name in _VALUE_READS:
-            raise Unfusable(f"it reads a tensor's values in Python, with {name}", user_line())
-        if name in _GRAPH_QUERIES and is_called_by_user():
+            raise Unfusable(self.reading_values(name), user_line())
+        if name == "requires_grad" and is_called_by_user():
+            return self._requires_grad(args[0])
+        if name == "grad" or (name in _GRAPH_QUERIES and is_called_by_user()):
             raise Unfusable(f"it reads a tensor's `{name}`, which a trace cannot know", user_line())
         if name in _GRAPH_USES:
             raise Unfusable(f"it calls {name}()", user_line(), "Call that outside the time loop.")
@@ -269,7 +353,7 @@ class HoistingMode(Substitution):
         if static and in_place and self._is_editable(name, read):
             self._append(func, *self._references(args), **self._references(kwargs))
             return None if name == "__setitem__" else args[0]
-        if static and not (in_place or kwargs.get("inplace")):
+        if static and not (func is functional.one_hot or in_place or kwargs.get("inplace")):
             with suppress(VariesWithTime):
                 return self._hoist(func, args, kwargs, read)
         elif func in REWRITES and (func is functional.batch_norm or not kwargs):
@@ -278,7 +362,12 @@ class HoistingMode(Substitution):
                     return result
         for leaf in read:
             (leaf.base or leaf).used = True
-        return self._blaming(func, args, kwargs, tensors)
+        if func is functional.one_hot:
+            return self._one_hot(*args, *kwargs.values()) if args else self._one_hot(**kwargs)
+        result = self._blaming(func, args, kwargs, tensors)
+        if name in ("argmax", "argmin", "max", "min") and len(tensors) == 1:
+            self._note_rank(result, tensors[0])
+        return result
 
     def _note_layout_query(self, name: str) -> None:
         """The answer is the loop's only if all tensors lie in memory as they do in the trace."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import schema
 from flexsn.ir.draws import FILLS
+from flexsn.trace.hoisting import Check
 
 aten = torch.ops.aten
 
@@ -59,6 +60,17 @@ _REWRITES: dict[str, Callable[..., Tensor | None]] = {
     "normal": _normal,
     "bernoulli": _bernoulli,
 }
+
+
+def note_checks(op: Any, args: Any, kwargs: Any, checks: list[Check]) -> None:
+    """Torch's own operator raises for a value out of range, and its rewriting would not."""
+    named = {**dict(zip((a.name for a in schema(op).arguments), args, strict=False)), **kwargs}
+    name, p = op.overloadpacket.__name__, named.get("p", named.get("self"))
+    if name.startswith("bernoulli") and isinstance(p, Tensor) and p.is_cpu:
+        message = "Expected p_in >= 0 && p_in <= 1 to be true, but got false."
+        checks.append(Check(((p >= 0) & (p <= 1)).all(), f"bernoulli: {message}"))
+    if name == "normal" and isinstance(std := named.get("std"), Tensor):
+        checks.append(Check((std >= 0).all(), "normal expects all elements of std >= 0.0"))
 
 
 def rewritten(op: Any, args: Any, kwargs: Any, example: Tensor, source: str) -> Any:

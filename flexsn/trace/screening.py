@@ -72,7 +72,6 @@ class ScreeningMode(private_torch.DispatchMode):
         self.backward = False
         self.selects = False
         self._anomaly: Tensor | None = None
-        self.refusal: Unfusable | None = None  # Kept, since the core may catch the exception.
         self._lines: dict[int | None, str] = {}  # By autograd's sequence number.
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -115,9 +114,6 @@ class ScreeningMode(private_torch.DispatchMode):
             ):
                 self._anomaly = result
             return result
-        except Unfusable as refusal:
-            self.refusal = refusal
-            raise
         finally:  # What a failing backward leaves behind must not pass for part of the step.
             for node in islice(reversed(self.graph.nodes), len(self.graph.nodes) - known):
                 node.meta.update(source=source, origin=op.overloadpacket, backward=self.backward)
@@ -146,10 +142,10 @@ class ScreeningMode(private_torch.DispatchMode):
             raise Unfusable(f"{name} reads a tensor that flexsn cannot find", source, advice)
         if name is not aten.index and any(tag in op.tags for tag in _UNSHAPED):
             advice = "Choose per neuron with torch.where, and keep numbers as tensors."
-            raise Unfusable(f"{name} branches on a tensor's values or reads them", source, advice)
+            raise Unfusable(self.hoisting.reading_values(f"{name}"), source, advice)
         written = args[3:5] if _updates_statistics(op, args) else args[: schema(op).is_mutable]
         for tensor in written:
-            self.hoisting.note_write(tensor, f"{name}", source)
+            self.hoisting.note_write(tensor, self.hoisting.called or f"{name}", source)
 
     def _noise(self, op: Any, args: Any, kwargs: Any) -> Any:
         self.hoisting.layout_use.by_noise |= any(isinstance(arg, Tensor) for arg in args)
@@ -157,6 +153,7 @@ class ScreeningMode(private_torch.DispatchMode):
             self._note_dropout(args[0])
         with private_torch.without_recording():
             example = args[0] if schema(op).is_mutable else op(*args, **kwargs)
+        noise.note_checks(op, args, kwargs, self.hoisting.checks)
         return noise.rewritten(op, args, kwargs, example, self._source())
 
     def _note_dropout(self, x: Tensor) -> None:

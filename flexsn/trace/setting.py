@@ -9,6 +9,7 @@ from torch import Tensor
 from flexsn.host.private_torch import num_function_modes, under_any_autocast
 
 Shapes = tuple[tuple[int, ...], ...]  # Of one step of each input, and of the states.
+Orders = tuple[tuple[int, ...], ...]  # For each tensor, its dimensions as they lie in memory.
 
 
 class Setting(NamedTuple):

@@ -5,6 +5,8 @@ A program holds values alone. A caller that stands in for a Python loop needs th
 
 from typing import NamedTuple
 
+from torch import Tensor
+
 from flexsn.host.private_torch import is_alias_of, times_written
 from flexsn.trace.hoisting import nodes_behind
 from flexsn.trace.tracer import Recording
@@ -25,7 +27,9 @@ class Sharing(NamedTuple):
 
 def sharing_of(recording: Recording, num_inputs: int) -> Sharing:
     states = [leaf.tensor for leaf in recording.arguments[num_inputs:]]
-    tensors = [*states, *recording.results]
+    end = len(recording.results) - len(states)
+    results = [*recording.results[: end - len(recording.checks)], *recording.results[end:]]
+    tensors = [*states, *results]
     outside = [leaf.tensor for leaf in (*recording.arguments, *recording.statics) if leaf.shared]
     objects, memories = [], []
     for tensor in tensors:
@@ -33,14 +37,14 @@ def sharing_of(recording: Recording, num_inputs: int) -> Sharing:
         first = next(i for i, other in enumerate(tensors) if is_alias_of(other, tensor))
         memories.append(BORROWED if any(is_alias_of(each, tensor) for each in outside) else first)
     written = tuple(times_written(state) > 0 for state in states)
-    interior = frozenset(len(states) + result for result in _interior(recording))
+    interior = frozenset(len(states) + result for result in _interior(recording, results))
     return Sharing(
         written, tuple(objects), tuple(memories), interior, recording.hoisting.graph_edit
     )
 
 
-def _interior(recording: Recording) -> list[int]:
-    nodes = [result.grad_fn for result in recording.results]
+def _interior(recording: Recording, results: list[Tensor]) -> list[int]:
+    nodes = [result.grad_fn for result in results]
     leaves = [*recording.arguments, *recording.statics]
     behind = set[object]().union(*(nodes_behind(node, leaves) - {node} for node in nodes if node))
     return [result for result, node in enumerate(nodes) if node in behind]

@@ -15,13 +15,14 @@ from torch import Tensor, fx
 from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 
 from flexsn.capture.pausing import unwatched, watched
-from flexsn.errors import CoreFailure, SideEffect, Unfusable
+from flexsn.errors import CoreFailure, SideEffect, Unfusable, uncatchable
 from flexsn.host import private_torch, threads
+from flexsn.ir.layouts import order_of
 from flexsn.stepping.step import Step
 from flexsn.trace.composites import decompositions
 from flexsn.trace.hoisting import HoistingMode, Leaf, reached
 from flexsn.trace.screening import ScreeningMode
-from flexsn.trace.setting import Setting
+from flexsn.trace.setting import Orders, Setting
 
 T = TypeVar("T")
 _lock = threading.Lock()  # make_fx keeps state in globals.
@@ -97,10 +98,10 @@ def isolated(function: Callable[[], T], setting: Setting) -> T:
     if missing := private_torch.MISSING["tracing"]:
         raise Unfusable(f"this release of torch lacks {missing[0]}", advice="Upgrade flexsn.")
     # The modes that torch.export uses are global, and so must be suspended.
-    with _turn(), private_torch.without_modes(), _hushed():
+    with unwatched(), _turn(), private_torch.without_modes(), _hushed():
         try:
             if running := _worker.submit(run):
-                return running.result()
+                return threads.result_of(running)
         except threads.HeldByCaller as needed:
             # In the caller's thread, no other tracer or profiler can be set aside.
             recorded = torch.compiler.is_compiling() or setting.any_batch
@@ -130,7 +131,9 @@ class Recording:
         names: Sequence[str],
         shapes: Sequence[Sequence[int]],
         setting: Setting,
+        orders: Orders | None = None,
     ) -> None:
+        """Without `orders`, the inputs and the states are contiguous."""
         self.hoisting, self.attributes = hoisting, step.attributes
         self.arguments: list[Leaf] = []
         self.results: list[Tensor] = []
@@ -142,14 +145,15 @@ class Recording:
         def joint() -> list[Tensor | None]:
             for index, (name, dtype) in enumerate(zip(names, setting.dtypes, strict=True)):
                 grad = setting.grad and dtype.is_floating_point
-                leaf = self.hoisting.leaf(name, dtype, shapes[index], setting.device, grad)
+                order = orders[index] if orders else None
+                leaf = self.hoisting.leaf(name, dtype, shapes[index], setting.device, grad, order)
                 leaf.shared = index < setting.num_inputs
                 self.arguments.append(leaf)
             screening = ScreeningMode(self.hoisting)
             with self.hoisting, screening:
                 self._forward(step, setting, screening)
                 screening.backward = True
-                return [*self.results, *self._backward(setting, screening)]
+                return [*self.results, *self._backward(setting)]
 
         record = private_torch.make_fx(watched(joint), decompositions(), "fake")
         with torch.autograd.set_multithreading_enabled(False), unwatched():
@@ -159,6 +163,15 @@ class Recording:
     @property
     def statics(self) -> list[Leaf]:
         return list(self.hoisting.statics.values())
+
+    @property
+    def orders(self) -> Orders:
+        return tuple(tuple(order_of(result)) for result in self.results)
+
+    @property
+    def draws(self) -> bool:
+        tags = (getattr(node.target, "tags", ()) for node in self.module.graph.nodes)
+        return any(torch.Tag.nondeterministic_seeded in each for each in tags)
 
     @property
     def tracks_complex(self) -> bool:
@@ -173,22 +186,24 @@ class Recording:
         autocast = torch.autocast(
             device if setting.autocast else "cpu", setting.autocast, bool(setting.autocast)
         )
-        try:
-            with torch.set_grad_enabled(setting.grad), autocast:
-                outputs, states = step.apply(tensors[:split], tensors[split:])
-                if torch.is_grad_enabled() != setting.grad:
-                    raise SideEffect("whether gradients are recorded")
-        finally:
-            if screening.refusal is not None:
-                raise screening.refusal
-        self.results = self.hoisting.swap([*outputs, *states])
+        self.hoisting.trains = setting.grad
+        with uncatchable(), torch.set_grad_enabled(setting.grad), autocast:
+            outputs, states = step.apply(tensors[:split], tensors[split:])
+            if torch.is_grad_enabled() != setting.grad:
+                raise SideEffect("whether gradients are recorded")
+        if self.hoisting.error is not None:
+            raise self.hoisting.error
+        # The checks are further outputs, which come after the step's own.
+        self.checks = tuple(check.message for check in self.hoisting.checks)
+        held = [check.holds for check in self.hoisting.checks]
+        self.results = self.hoisting.swap([*outputs, *held, *states])
         self.sized = self.hoisting.sized
         self.selects = screening.selects
         self.pure = not any(
             private_torch.times_written(leaf.tensor) for leaf in self.arguments[:split]
         )
 
-    def _backward(self, setting: Setting, screening: ScreeningMode) -> Sequence[Tensor | None]:
+    def _backward(self, setting: Setting) -> Sequence[Tensor | None]:
         leaves = [leaf for leaf in (*self.arguments, *self.statics) if leaf.edge]
         with self.hoisting.unrecorded():
             edges = [
@@ -204,15 +219,16 @@ class Recording:
             return []
         try:
             # With edges in place of tensors, this call does not suspend the function mode.
-            gradients = torch.autograd.grad(
-                [edge for edge in edges if edge],
-                [leaf.edge for leaf in leaves],  # type: ignore[arg-type]
-                [leaf.tensor for leaf in self.cotangents if leaf],
-                allow_unused=True,
-            )
+            with uncatchable():
+                gradients = torch.autograd.grad(
+                    [edge for edge in edges if edge],
+                    [leaf.edge for leaf in leaves],  # type: ignore[arg-type]
+                    [leaf.tensor for leaf in self.cotangents if leaf],
+                    allow_unused=True,
+                )
         except Exception as error:
-            cause = f"its backward pass cannot be traced: {summary(error)}"
-            self.backward_refusal = screening.refusal or CoreFailure(cause)
+            failure = CoreFailure(f"its backward pass cannot be traced: {summary(error)}")
+            self.backward_refusal = error if isinstance(error, Unfusable) else failure
             return []
         self.differentiated = leaves
         self.sized = self.hoisting.sized

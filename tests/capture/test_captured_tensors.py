@@ -5,6 +5,7 @@ import pytest
 import torch
 from cores import Learnable, assert_trains_alike, currents, fire, gradients, lif, plain_loop, slow
 from inference import assert_core_infers, assert_matches_in_every_mode
+from spared import operators_in
 from torch import nn
 
 from flexsn import FlexSN
@@ -31,17 +32,9 @@ def test_parameters_get_gradients_when_the_input_needs_none(backend):
 
 
 def test_work_on_parameters_alone_is_done_once_by_torch():
-    calls = []
-
-    class Counting(torch.overrides.TorchFunctionMode):
-        def __torch_function__(self, func, types, args=(), kwargs=None):
-            calls.append(str(func))
-            return func(*args, **kwargs or {})
-
-    layer = FlexSN(Learnable(7), strict=True)
-    with Counting():
-        layer(currents(9, 7))
-    assert sum("sigmoid" in call for call in calls) == 1
+    layer, x = FlexSN(Learnable(7), strict=True), currents(9, 7)
+    layer(x)
+    assert operators_in(lambda: layer(x))["sigmoid"] == 1
     assert "aten.sigmoid" not in layer.explain()
 
 

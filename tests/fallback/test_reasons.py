@@ -12,9 +12,9 @@ from flexsn.functional import multi_step_forward
 
 OBSTACLES = {
     "branches on": lambda v: v * 0 if v.max() > 10 else v,
-    "aten.nonzero": lambda v: v + len(v.nonzero()),
+    "calls nonzero": lambda v: v + len(v.nonzero()),
     "values that varies": lambda v: v + v[v[:, 0] > 0].sum(),
-    "with numpy": lambda v: v + v.detach().numpy().max().item(),
+    "calls numpy": lambda v: v + v.detach().numpy().max().item(),
 }
 
 
@@ -97,7 +97,7 @@ class Noting(Integrator):
     """What it notes on real tensors is not what it notes in a trace."""
 
     def forward(self, x):
-        self.kind = type(x).__name__
+        self.kind = hasattr(x, "fake_mode")
         return super().forward(x)
 
 

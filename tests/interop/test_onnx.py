@@ -350,8 +350,8 @@ def test_an_argument_that_torch_drops_gives_no_wrong_model(name, has_runtime, mo
 
 def test_the_trial_finds_a_dropped_divisor():
     """The model averages, as torch's translation does whatever the divisor."""
-    g, x = NodeWriter([], 18), argument("x", torch.float32, 4)
-    y = typed(g.AveragePool(x, kernel_shape=[2, 2], strides=[2, 2]), torch.float32, 4)
+    g, x = NodeWriter([], 18), argument("x", torch.float32, (None,) * 4)
+    y = typed(g.AveragePool(x, kernel_shape=[2, 2], strides=[2, 2]), torch.float32, (None,) * 4)
     graph = onnx_ir.Graph([x], [y], nodes=g.nodes, opset_imports={"": 18}, name="pool")
     model, node = (
         onnx_ir.Model(graph, ir_version=10),

@@ -4,6 +4,7 @@ import copy
 import gc
 import io
 import pickle
+import re
 import weakref
 
 import norse.torch
@@ -58,12 +59,11 @@ def test_the_class_and_other_instances_are_untouched(traces):
 
     before, net, other = dict(vars(Net)), Registered(), Registered()
     names = {*vars(net)}
-    assert flexsn.compile(net) is net and isinstance(net, Registered) and {*vars(net)} == names
+    assert flexsn.compile(net) is net and type(net) is Registered
+    assert {*vars(net)} - names == {"_flexsn_mark"} and not net._forward_hooks
     assert repr(net) == repr(other) and dict(vars(Net)) == before
     other(data())
     assert not traces and "no compiled loop" in flexsn.explain(other)
-    kind = type(net)
-    assert type(flexsn.compile(net)) is kind is type(flexsn.compile(other))
 
 
 def saved_and_loaded(net):
@@ -96,9 +96,9 @@ def test_a_copy_is_compiled_and_uses_its_own_parts(copied, monkeypatch):
     assert fused_steps(twin) == T
 
 
-def test_a_pickle_names_the_users_class_and_one_function_of_flexsn():
+def test_a_pickle_names_the_users_class_and_one_module_of_flexsn():
     text = pickle.dumps(flexsn.compile(Net()), protocol=0)
-    assert text.count(b"flexsn") == 1 and b"flexsn.formats.compiled\nrestored" in text
+    assert set(re.findall(rb"flexsn\.[\w.]+", text)) == {b"flexsn.formats.compiled"}
 
 
 def test_hooks(warnings_logged, monkeypatch):
@@ -331,3 +331,78 @@ def test_distributed_data_parallel(monkeypatch):
         distributed.destroy_process_group()
     torch.testing.assert_close(*([p.grad for p in each.parameters()] for each in (net, plain)))
     assert fused_steps(net) == 2 * T - 1
+
+
+class Exported(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.input, self.recurrent = nn.Linear(3, 4), nn.Linear(4, 4)
+
+
+class Buffered(Exported):
+    def __init__(self):
+        super().__init__()
+        self.register_buffer("v", torch.zeros(2, 4))
+
+    def forward(self, x):
+        for t in range(x.shape[1]):
+            self.v = 0.5 * self.v + self.input(x[:, t])
+        return self.v * 2
+
+
+class Masked(Exported):
+    def forward(self, x, lengths):
+        v = x.new_zeros(x.shape[0], 4)
+        for t in range(x.shape[1]):
+            following = self.input(x[:, t]) + self.recurrent(v).tanh()
+            v = torch.where((t < lengths)[:, None], following, v)
+        return v
+
+
+class OneInput(Exported):
+    def forward(self, x):
+        current = self.input(x)
+        v = torch.zeros_like(current)
+        for _ in range(T):
+            v = current + self.recurrent(v).tanh()
+        return v
+
+
+def exported(net, *inputs, free=False):
+    shapes = ({0: torch.export.Dim("batch")},) * len(inputs) if free else None
+    program = torch.export.export(net, inputs, dynamic_shapes=shapes, strict=False)
+    assert str(program.graph).count("flexsn.scan") == 1
+    return program.module()
+
+
+@slow
+def test_an_exported_loop_assigns_its_buffer():
+    (net, plain), x = pair(Buffered), data().detach()
+    program = exported(net, x)
+    with torch.no_grad():
+        torch.testing.assert_close([program(x), program(x)], [plain(x), plain(x)])
+
+
+@slow
+def test_a_mask_of_lengths_exports_with_a_free_batch():
+    net, plain = pair(Masked)
+    program = exported(net, data(batch=3).detach(), torch.tensor([1, 6, 3]), free=True)
+    inputs = data(batch=5), torch.tensor([2, 0, 6, 5, 4])
+    torch.testing.assert_close(program(*inputs), plain(*inputs))
+
+
+@slow
+def test_an_export_of_fixed_sizes_leaves_a_later_one_free():
+    (net, plain), x = pair(OneInput), torch.randn(5, 3)
+    exported(net, x)
+    torch.testing.assert_close(exported(net, x, free=True)(x[:3]), plain(x[:3]))
+
+
+@slow
+def test_an_onnx_loop_of_fixed_sizes_has_no_unknown_dimension():
+    model = torch.onnx.export(pair()[0].eval(), (data().detach(),), dynamo=True, verbose=False)
+    graph = model.model_proto.graph
+    bodies = [node.attribute[0].g for node in graph.node if node.op_type == "Loop"]
+    values = [v for g in (graph, *bodies) for v in (*g.input, *g.output, *g.value_info)]
+    dims = [dim for value in values for dim in value.type.tensor_type.shape.dim]
+    assert len(bodies) == 2 and all(dim.HasField("dim_value") for dim in dims)

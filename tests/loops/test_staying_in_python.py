@@ -61,6 +61,40 @@ def has_modules(x):
     return v
 
 
+@refused("a module for each step")
+def threads_its_modules(x):
+    v = x[0]
+    for t in range(T):
+        v = LAYERS[t](v + x[t])
+    return v
+
+
+@refused("a module for each step")
+def has_modules_and_one_input(x):
+    v = 0
+    for i in range(T):
+        v = v + LAYERS[i](x)
+    return v
+
+
+@refused("`while`")
+def counts_over_one_input(x):
+    t, v = 0, 0
+    while t < T:
+        v, t = 0.5 * v + x, t + 1
+    return v
+
+
+@refused("a comprehension or a generator")
+def takes_a_maximum(x):
+    return max(x[t].sum() for t in range(T))
+
+
+@refused("a comprehension or a generator")
+def has_two_generators(x):
+    return [x[t] * k for t in range(T) for k in (1, 2)]
+
+
 @refused("`while`")
 def counts(x):
     t, v = 0, 0
@@ -256,9 +290,11 @@ def first_states(x):
 
 
 @pytest.mark.parametrize("function", QUIET.values(), ids=QUIET)
-def test_it_is_no_time_loop(function, traces):
-    compiled = compare(function, torch.randn(T, 2, 3))
+def test_it_is_no_time_loop(function, traces, warnings_logged):
+    compiled = compare(function, torch.randn(T, 2, 3), strict=False)
     assert not traces and "no time loop" in flexsn.explain(compiled)
+    (warning,) = warnings_logged()
+    assert "ran without any time loop" in warning
 
 
 def test_a_loop_around_a_long_one_leaves_that_to_be_compiled(monkeypatch):

@@ -44,6 +44,7 @@ def caught(a):
 
 # Functions of a tensor and a number, in which the number can stay a variable.
 FOLLOWED = {
+    "its type": lambda x, a: x * a if type(a) is float else x,
     "arithmetic": lambda x, a: (x + a) * a - (a - x) / a + a / (x * x + 1),
     "on numbers": lambda x, a: x * (1 - 1 / (3.0 + abs(-a)) * a**2) + (a * 0.1 + 1.0 - 1.0),
     "in place": lambda x, a: x.clone().mul_(a).sub_(a),
@@ -64,7 +65,6 @@ ESCAPING = {
     "text": lambda x, a: x * len(f"{a}" + str(a)),
     "a key": lambda x, a: x * {1.0: 5.0}.get(a, 2.0),
     "a try": lambda x, a: x * caught(a),
-    "its type": lambda x, a: x * a if type(a) is float else x,
     "a long formula": lambda x, a: x * doubled(a, 2000),
     "another operator": lambda x, a: functional.leaky_relu(x, a) + x.clamp(min=a),
     "a keyword": lambda x, a: torch.div(x, a, rounding_mode="floor") + x.add(x, alpha=a),

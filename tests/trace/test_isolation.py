@@ -221,22 +221,14 @@ def test_the_default_dtype_reaches_the_trace():
 
 @pytest.mark.filterwarnings("ignore:Anomaly Detection")
 @pytest.mark.parametrize("check_nan", [True, False])
-def test_a_neuron_fuses_during_and_after_anomaly_detection(check_nan):
+def test_a_neuron_is_plain_during_anomaly_detection_and_fuses_after_it(check_nan, traces):
     node, x = neuron.LIFNode(step_mode="m", strict=True), currents(6, 3, 5)
     for enabled in (True, False):
         node.reset()
         with torch.autograd.set_detect_anomaly(enabled, check_nan):
             assert_trains_alike(node(x), plain_loop(lif, x)[0], x)
-            assert torch.is_anomaly_enabled() == enabled
+            assert torch.is_anomaly_enabled() == enabled == (not traces)
             assert torch.is_anomaly_check_nan_enabled() == check_nan
-
-
-@pytest.mark.filterwarnings("ignore:Anomaly Detection")
-def test_a_recurrent_step_fuses_during_anomaly_detection():
-    core, x = lambda x, v: lif(x + v @ weight, v), currents(6, 3, 5)
-    weight = torch.eye(5) / 4
-    with torch.autograd.detect_anomaly():
-        assert_trains_alike(FlexSN(core, strict=True)(x), plain_loop(core, x)[0], x)
 
 
 LATE = """

@@ -1,5 +1,7 @@
 """The same seed gives the loop's numbers, and leaves the generator as the loop does."""
 
+import functools
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -8,7 +10,8 @@ from inference import assert_core_infers
 from torch import nn
 from torch.testing import assert_close
 
-from flexsn import FlexSN, FusionError
+from flexsn import FlexSN, FusionError, neuron
+from flexsn.functional import multi_step_forward
 from flexsn.runtime import noise as drawing
 from flexsn.testing import assert_matches_reference
 
@@ -184,3 +187,32 @@ def test_the_reference_check_catches_other_draws(message, monkeypatch):
     monkeypatch.setattr(drawing, "draw", WRONG[message])
     with pytest.raises(AssertionError, match=message):
         assert_matches_reference(noisy_lif(torch.randn_like))
+
+
+class Peeled(nn.Module):
+    v = 0.0
+
+    def forward(self, x):
+        self.v = 0.5 * self.v + x + torch.randn_like(x)
+        return self.v
+
+
+class PeeledNeuron(neuron.BaseNode):
+    def neuronal_charge(self, x):
+        self.v = (x if isinstance(self.v, float) else self.v + x) + torch.randn_like(x)
+
+
+PEELED = {
+    "a cell": lambda: functools.partial(multi_step_forward, single_step_module=Peeled()),
+    "a neuron": lambda: PeeledNeuron(step_mode="m"),
+}
+
+
+@slow
+@pytest.mark.parametrize("make", PEELED.values(), ids=PEELED)
+def test_a_peeled_step_draws_the_loops_noise_under_inductor(make):
+    x, found = torch.randn(6, 2, 30), []
+    for run in (make(), torch.compile(make())):
+        torch.manual_seed(1)
+        found.append(run(x))
+    torch.testing.assert_close(*found)

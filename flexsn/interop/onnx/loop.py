@@ -1,5 +1,6 @@
 """The `Loop` around a step. Unlike a `Scan` it can run no steps, as after a peeled one at T = 1."""
 
+import itertools
 from collections.abc import Sequence
 
 import onnx_ir as ir
@@ -8,7 +9,7 @@ from onnx_ir import Value
 
 from flexsn.host.private_onnx import recording
 from flexsn.interop.onnx.step import step
-from flexsn.interop.onnx.writer import NodeWriter, argument, fresh, typed
+from flexsn.interop.onnx.writer import NodeWriter, Sizes, argument, fresh, typed
 from flexsn.ir.program import Program, ancestors
 
 
@@ -17,14 +18,32 @@ def _rank(value: Value) -> int:
     return len(value.shape)
 
 
-def _common_shape(g: NodeWriter, program: Program, operands: Sequence[Value]) -> tuple[Value, int]:
-    """What the operands of an element-wise step broadcast to, and its rank."""
-    spread, rank = g.of(torch.bool).constant(False), 0
+def _sizes(value: Value) -> Sizes:
+    assert value.shape is not None
+    return tuple(size if isinstance(size, int) else None for size in value.shape)
+
+
+def _common_shape(
+    g: NodeWriter, program: Program, operands: Sequence[Value]
+) -> tuple[Value, Sizes]:
+    """What the operands of an element-wise step broadcast to, and what is known of that now."""
+    shapes = [_sizes(each)[i < program.num_inputs :] for i, each in enumerate(operands)]
+    columns = itertools.zip_longest(*(shape[::-1] for shape in shapes), fillvalue=1)
+    sizes = tuple(next((n for n in column if n != 1), 1) for column in columns)[::-1]
+    if None not in sizes:
+        return g.constant(sizes), sizes
+    spread = g.of(torch.bool).constant(False)
     for position, operand in enumerate(operands):
-        timed = int(position < program.num_inputs)
-        spread = g.Expand(spread, g.Shape(operand, start=timed))
-        rank = max(rank, _rank(operand) - timed)
-    return g.Shape(spread), rank
+        spread = g.Expand(spread, g.Shape(operand, start=int(position < program.num_inputs)))
+    return g.Shape(spread), sizes
+
+
+def _node_shape(
+    g: NodeWriter, shape: Sequence[int], batch: Value, known: int | None
+) -> tuple[Value, Sizes]:
+    """A shaped program's node. `known` is the batch size, unless that is left free."""
+    sizes = tuple(size if size >= 0 else known and -size * known for size in shape)
+    return g.sizes(shape, batch) if None in sizes else g.constant(sizes), sizes
 
 
 def _scalars(g: NodeWriter, program: Program, operands: Sequence[Value]) -> dict[int, Value]:
@@ -49,35 +68,40 @@ def loop(program: Program, operands: Sequence[Value]) -> list[Value]:
     g, nodes, split = NodeWriter(*recording()), program.nodes, program.num_outputs
     inputs, given = program.num_inputs, dict(zip(program.operands, operands, strict=True))
     states = program.operands[inputs : inputs + program.num_states]
-    steps = g.Shape(operands[0], end=1)
-    batch = g.Shape(operands[0], start=1, end=2) if _rank(operands[0]) > 1 else g.constant([1])
+    # Sizes that are fixed are written as constants, since compilers of ONNX to C need them all.
+    length, known, *_ = *_sizes(operands[0]), 1
+    steps = g.Shape(operands[0], end=1) if length is None else g.constant([length])
+    batch = g.Shape(operands[0], start=1, end=2) if known is None else g.constant([known])
     if program.shaped:
-        shapes = [(g.sizes(nodes[i].shape, batch), len(nodes[i].shape)) for i in program.results]
+        shapes = [_node_shape(g, nodes[i].shape, batch, known) for i in program.results]
     else:
         shapes = [_common_shape(g, program, operands)] * len(program.results)
     firsts = {i: g.Expand(given[i], shapes[split + k][0]) for k, i in enumerate(states)}
-    ranks = {i: shapes[split + k][1] for k, i in enumerate(states)}
+    state_sizes = {i: shapes[split + k][1] for k, i in enumerate(states)}
     scalars = _scalars(g, program, operands)
     firsts |= scalars
 
     body, t, going = (
         NodeWriter([], g.opset),
-        argument("t", torch.int64, 0),
-        argument("on", torch.bool, 0),
+        argument("t", torch.int64, ()),
+        argument("on", torch.bool, ()),
     )
-    carried = {i: argument("carried", nodes[i].dtype, ranks.get(i, 0)) for i in firsts}
+    carried = {i: argument("carried", nodes[i].dtype, state_sizes.get(i, ())) for i in firsts}
     rows = {i: body.Gather(given[i], t, axis=0) for i in program.operands[:inputs]}
     results, ends = step(body, program, given | rows | carried, batch), []
-    for index, value, (shape, rank) in zip(program.results, results, shapes, strict=True):
+    for index, value, (shape, sizes) in zip(program.results, results, shapes, strict=True):
         whole = not program.shaped and set(states).intersection(ancestors(nodes, [index]))
         end = body.Identity(value) if whole else body.Expand(value, shape)
-        ends.append(typed(end, nodes[index].dtype, rank))
-    kept = [typed(body.Identity(carried[i]), nodes[i].dtype, 0) for i in scalars]
-    outputs = [typed(body.Identity(going), torch.bool, 0), *ends[split:], *kept, *ends[:split]]
+        ends.append(typed(end, nodes[index].dtype, sizes))
+    kept = [typed(body.Identity(carried[i]), nodes[i].dtype, ()) for i in scalars]
+    outputs = [typed(body.Identity(going), torch.bool, ()), *ends[split:], *kept, *ends[:split]]
     graph = ir.Graph([t, going, *carried.values()], outputs, nodes=body.nodes, name=fresh("step"))
 
     limits = [g.Squeeze(steps), g.of(torch.bool).constant(True)]
     made = g.node("Loop", [*limits, *firsts.values()], len(outputs) - 1, body=graph)
+    for position, (value, end) in enumerate(zip(made, outputs[1:], strict=True)):
+        time = [length] if position >= len(firsts) else []
+        value.type, value.shape = end.type, ir.Shape([*time, *_sizes(end)])
     sequences = [  # After no steps, the loop does not know their sizes.
         g.Reshape(sequence, g.Concat(steps, shape, axis=0), allowzero=1)
         for sequence, (shape, _) in zip(made[len(firsts) :], shapes, strict=False)

@@ -36,14 +36,17 @@ def fresh(stem: str) -> str:
     return f"flexsn_{stem}_{next(_numbers)}"
 
 
-def typed(value: Value, dtype: torch.dtype, rank: int | None = None) -> Value:
+Sizes = tuple[int | None, ...]  # None is a size that is only known when the model runs.
+
+
+def typed(value: Value, dtype: torch.dtype, sizes: Sizes | None = None) -> Value:
     value.dtype = TYPES[dtype]
-    value.shape = None if rank is None else ir.Shape([None] * rank)
+    value.shape = None if sizes is None else ir.Shape(sizes)
     return value
 
 
-def argument(stem: str, dtype: torch.dtype, rank: int | None = None) -> Value:
-    return typed(Value(name=fresh(stem)), dtype, rank)
+def argument(stem: str, dtype: torch.dtype, sizes: Sizes | None = None) -> Value:
+    return typed(Value(name=fresh(stem)), dtype, sizes)
 
 
 class NodeWriter:

@@ -73,9 +73,10 @@ def test_the_cache_is_private_and_is_reused(folder, monkeypatch):
     train()
 
 
-def test_a_folder_that_others_can_write_to_is_not_used(folder, monkeypatch):
+@pytest.mark.parametrize("is_the_root", [False, True])
+def test_a_folder_that_others_can_write_to_is_not_used(is_the_root, folder, monkeypatch):
     train()
-    next(folder.iterdir()).chmod(0o777)
+    (folder if is_the_root else next(folder.iterdir())).chmod(0o777)
     loaded, real = [], cache.ctypes.CDLL
     monkeypatch.setattr(cache.ctypes, "CDLL", lambda path: loaded.append(path) or real(path))
     train()

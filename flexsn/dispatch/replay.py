@@ -1,0 +1,92 @@
+"""`Replay`: all that it takes to run a call again as the plain loop, during its backward pass.
+
+That is how second derivatives are found. Autograd's graph holds it, while the user's objects that
+it refers to may hold that graph, and no collector can break such a cycle. So a replay takes copies
+of those objects once its backward pass seems not to be coming: at the next call with its trace, or
+at a full collection. Training, in which each call is followed by that pass, makes no copy.
+"""
+
+import contextlib
+import gc
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from flexsn.capture.copying import Copier
+from flexsn.capture.guard import ERRORS
+from flexsn.fallback.loop import repeat
+from flexsn.host.private_torch import not_compiled_alone
+from flexsn.specialize.entry import Hit
+from flexsn.stepping.loop import Results
+from flexsn.stepping.step import Step
+
+_FULL_COLLECTION = 2  # The oldest generation.
+# By the id of a cache entry: its latest call's replay, while that has the user's own objects.
+_latest: "weakref.WeakValueDictionary[int, Replay]" = weakref.WeakValueDictionary()
+
+
+class Replay:
+    def __init__(self, step: Step, hit: Hit) -> None:
+        """Make it before the kernels allocate, since an earlier call's memory may become free."""
+        self._guard, self._call = hit.guard, (step, hit.values)
+        # By position: how to get the user's object that holds a value which backward code reads.
+        self._originals: dict[int, Any] = {}
+        if (earlier := _latest.get(id(hit.entry))) is not None:
+            earlier.take_copies()
+        _latest[id(hit.entry)] = self
+
+    @torch.compiler.disable
+    def take_copies(self) -> None:
+        step, values = self._call
+        copier = Copier(self._guard, values)
+        copies = [*map(copier.copy, values)]
+        for parent in (self._guard.slots[index - 1].parent for index in self._guard.late):
+            if copies[parent] is not values[parent]:
+                with contextlib.suppress(TypeError):  # Python has no weak reference to a list.
+                    self._originals.setdefault(parent, weakref.ref(values[parent]))
+        self._call = copier.copy(step), copies
+
+    def _late_values(self) -> list[Any]:
+        """Those that a surrogate's `backward` may read, as they are now."""
+        values, found = self._call[1], []
+        for index in self._guard.late:
+            slot = self._guard.slots[index - 1]
+            holder = self._originals.get(slot.parent, lambda: None)()
+            try:
+                found.append(slot.get(values[slot.parent] if holder is None else holder, slot.key))
+            except ERRORS:
+                found.append(values[index])
+        return found
+
+    def has_changed_for_backward(self) -> bool:
+        """The loop's backward pass would see such a change, and the kernels have the old value."""
+        before = (self._call[1][index] for index in self._guard.late)
+        pairs = zip(self._late_values(), before, strict=True)
+        return any(new is not old and repr(new) != repr(old) for new, old in pairs)
+
+    def run(
+        self, inputs: Sequence[Tensor], states: Sequence[Tensor], stand_ins: dict[int, Tensor]
+    ) -> Results:
+        """`stand_ins` take the places of some captured tensors, whose ids are the keys."""
+        step, values = self._call
+        for index, value in zip(self._guard.late, self._late_values(), strict=True):
+            if (slot := self._guard.slots[index - 1]).parent in self._originals:
+                vars(values[slot.parent]).update({slot.key: value} if slot.get is getattr else {})
+        read = [values[index] for index in self._guard.tensors]
+        used = [stand_ins.get(id(tensor), tensor) for tensor in step.swapped(read)]
+        with self._guard.reinstated(values):
+            return repeat(step._replace(swaps=tuple(zip(read, used, strict=True))), states, inputs)
+
+
+@not_compiled_alone
+def _before_a_collection(phase: str, facts: dict[str, int]) -> None:
+    if phase == "start" and facts["generation"] == _FULL_COLLECTION:
+        for key in [*_latest]:
+            if (replay := _latest.pop(key, None)) is not None:
+                replay.take_copies()
+
+
+gc.callbacks.append(_before_a_collection)

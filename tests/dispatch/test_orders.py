@@ -1,0 +1,67 @@
+"""Results lie in memory as the loop's do, which `view` and `dropout` can tell."""
+
+import pytest
+import torch
+from cores import slow
+from loop_oracle import without_c
+from torch import nn
+from torch.testing import assert_close
+
+import flexsn
+from flexsn.functional import multi_step_forward
+
+T = 6
+
+
+def frames(layout):
+    x = torch.randn(T, 2, 5, 5, 3)
+    return x.permute(0, 1, 4, 2, 3) if layout == "permuted" else x.view(T, 2, 3, 5, 5)
+
+
+def looped(x, conv):
+    total, other, rows = torch.zeros(x.shape[1:]), torch.zeros(x.shape[1:]), []
+    for now in x:
+        current = conv(now)
+        total, other = total + current, current + other
+        rows.append(current * 2)
+    return total, other, rows[2], torch.stack([conv(now) * 2 for now in x])
+
+
+def scanned(x, conv):
+    return flexsn.scan(
+        lambda total, now: (total + conv(now), conv(now) * 2),
+        torch.zeros(x.shape[1:]),
+        x,
+        strict=True,
+    )
+
+
+class Summing(nn.Module):
+    def __init__(self, conv):
+        super().__init__()
+        self.conv, self.total = conv, torch.zeros(2, 3, 5, 5)
+
+    def forward(self, x):
+        self.total = self.total + self.conv(x)
+        return 2 * x
+
+
+def stepped(x, conv):
+    multi_step_forward(x, cell := Summing(conv), strict=True)
+    return [cell.total]
+
+
+def channels_last():
+    return nn.Conv2d(3, 3, 3, padding=1).to(memory_format=torch.channels_last)
+
+
+@slow(unless=["permuted-Identity"])
+@pytest.mark.parametrize("run", [flexsn.compile(looped, strict=True), scanned, stepped])
+@pytest.mark.parametrize("make", [nn.Identity, channels_last])
+@pytest.mark.parametrize("layout", ["permuted", "contiguous"])
+def test_the_strides_are_the_loops(layout, make, run, monkeypatch):
+    without_c(monkeypatch)
+    x, conv = frames(layout), make()
+    with flexsn.disable():
+        want = run(x, conv)
+    assert_close(run(x, conv), want, check_stride=True)
