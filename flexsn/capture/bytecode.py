@@ -36,7 +36,6 @@ class Facts(NamedTuple):
     stores_items: bool
     shortens_lists: bool  # It has `pop`, `popleft` or `del items[...]`.
     reflects_on: frozenset[str]  # "self" and "anything", if it computes names of their attributes.
-    asks_for_classes: bool  # It reads `__class__` of anything but `self`, and not for its name.
     type_tested: frozenset[str]  # The attributes of `self` whose type it tests.
     imports: frozenset[str]  # The modules that it imports. A relative name starts with dots.
     compares_identities: bool  # It uses `is` on two values of which neither is a constant.
@@ -75,12 +74,6 @@ def _type_tested(words: list[tuple[str, str]]) -> Iterator[str]:
     for (_, test), (_, subject), (_, attribute) in triples:
         if test in _TYPE_TESTS:
             yield attribute if subject == "self" else aliases.get(subject, "")
-
-
-def _compares_a_class(*words: tuple[str, str]) -> bool:
-    subject, attribute, following = (name for _, name in words)
-    is_named = following in ("__name__", "__qualname__")
-    return attribute == "__class__" and subject not in ("self", "super", "") and not is_named
 
 
 def _imports(steps: list[dis.Instruction]) -> Iterator[str]:
@@ -133,10 +126,6 @@ def facts_of(code: CodeType) -> Facts:
         )
         # A pattern such as `case Options(tau)` reads the attributes that its class lists.
         | {"anything" for step in steps if step.opname == "MATCH_CLASS" and step.arg},
-        any(
-            _compares_a_class(*three)
-            for three in zip(words, words[1:], [*words[2:], ("", "")], strict=False)
-        ),
         frozenset(_type_tested(words)),
         frozenset(name for name in _imports(steps) if not name.startswith("flexsn.")),
         any(b.opname == "IS_OP" and a.opname != "LOAD_CONST" for a, b in itertools.pairwise(steps)),

@@ -160,8 +160,6 @@ class FrameWatcher(Watcher):
         self._changes.note_running(code, hook_among([frame]))
         if is_library(frame.f_globals.get("__name__")):
             return
-        if self._stops and (refusal := refusals.refusal_of_code(code)):
-            raise refusal
         if backward_pass() >= 0:
             self._walk.scope.late.update(facts_of(code).names, code.co_freevars)
         for name in STAND_INS.keys() & facts_of(code).globals:

@@ -32,7 +32,7 @@ import numpy as np
 from flexsn.capture import guard
 from flexsn.capture.bytecode import facts_of
 from flexsn.capture.known import hides_its_calls, is_known, is_known_builtin
-from flexsn.capture.origin import is_installed, is_library, line_at, user_line
+from flexsn.capture.origin import is_library, user_line
 from flexsn.capture.snapshot import GENERATORS
 from flexsn.capture.walk import Walk
 from flexsn.errors import SideEffect, Unfusable
@@ -94,8 +94,6 @@ def refusal_of_values(walk: Walk, ran: set[CodeType]) -> Unfusable | None:
             return SideEffect(f"what `{name}` is bound to")  # It may be too late to undo, later.
         if hides_its_calls(value) and not _is_a_draw(value) and name in walk.names:
             return _unknown(name)
-        if value is np and "default_rng" in walk.names:
-            return Unfusable("it draws random numbers outside torch")
     return None
 
 
@@ -113,16 +111,6 @@ def is_mutator(function: Any) -> bool:
     if isinstance(function, (MethodDescriptorType, WrapperDescriptorType)):  # As `list.append`.
         return function.__objclass__ in _CONTAINERS and function.__name__ in _MUTATING_METHODS
     return is_built_in and _may_change(owner, function.__name__)
-
-
-def refusal_of_code(code: CodeType) -> Unfusable | None:
-    """The core is about to run this code of the user's."""
-    if not facts_of(code).asks_for_classes or is_installed(code):
-        return None
-    line = line_at(code.co_filename, code.co_firstlineno)
-    return Unfusable(
-        "it reads `__class__`, which a trace cannot know", line, "Call type() instead."
-    )
 
 
 def refusal_of_module_call(module: Any) -> Unfusable | None:

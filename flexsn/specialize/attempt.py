@@ -35,6 +35,7 @@ from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Orders, Setting, Shapes
 from flexsn.trace.sharing import sharing_of
 from flexsn.trace.tracer import Recording, summary
+from flexsn.trace.witness import check_it_repeats
 
 _ROOT = 0  # The position of a walk's root, which stands for a value that the walk has lost.
 
@@ -121,11 +122,14 @@ class Attempt:
     def _record(self) -> Recording:
         step = self._task.step._replace(swaps=(), forms=self._forms, moves=self._moves)
         recording = self._recorded_by(self._watchers, step)
+        step = step._replace(forms=None, moves=None)
+        with _Watchers(self._task, self._ran).journal:
+            check_it_repeats(step, recording, self._task.setting)
         if (line := self._watchers.hoisting.doubted) is not None:
             # Libraries ask only to spare a surrogate's work, which leaves the results as they are.
             second = _Watchers(self._task, self._ran)
             second.hoisting.contradicts = True
-            twin = self._recorded_by(second, step._replace(forms=None, moves=None))
+            twin = self._recorded_by(second, step)
             if not compute_alike(recording, twin):
                 cause = (
                     "its results depend on a tensor's `requires_grad`, which a trace cannot know"

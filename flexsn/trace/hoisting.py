@@ -104,6 +104,28 @@ class Check(NamedTuple):
     message: str
 
 
+class Exchange(NamedTuple):
+    """One call that the core has made, and what it got back."""
+
+    func: Any
+    arguments: Any
+    result: Any
+    is_users: bool  # It comes straight from the user's code.
+
+    @property
+    def changes_the_thread(self) -> bool:
+        """Whether it is a call such as the one by which `no_grad` begins."""
+        return self.result is None and not any(
+            isinstance(a, Tensor) for a in tree_leaves(self.arguments)
+        )
+
+
+def plain_attribute(func: Any) -> str:
+    """The name of a tensor's attribute that this function reads, if that only describes it."""
+    name = func.__self__.__name__ if getattr(func, "__name__", "") == "__get__" else ""
+    return "" if name in ("T", "mT", "H", "mH", "real", "imag", "data", "requires_grad") else name
+
+
 class Write(NamedTuple):
     whole: Tensor  # The leaf that was written to, or the tensor itself if it is no view of one.
     part: Tensor
@@ -176,6 +198,7 @@ class HoistingMode(Substitution):
         self.written: list[Write] | None = None  # A list lets the core write to captured tensors.
         self.is_rehearsal = False  # This step will run in Python, and only its shapes matter.
         self.checks: list[Check] = []
+        self.transcript: list[Exchange] | None = None  # A list gets the core's calls.
         self.called = ""  # How a message names the torch function that the core is in.
         self.error: Unfusable | None = None  # One of those has raised, as it may not in the loop.
         # The loop's tensors may require no gradient where the traced ones do, and the reverse. This
@@ -251,6 +274,15 @@ class HoistingMode(Substitution):
             leaf = self.leaf("number", dtype, (), device, False)
             self._numbers[key] = self._static(leaf, ref.index).tensor
         return self._numbers[key]
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        is_cores = not (self.quiet or self.called or plain_attribute(func))
+        result = super().__torch_function__(func, types, args, kwargs)
+        if is_cores and self.transcript is not None:
+            with unwatched():  # The core may go on to change a list that it has passed.
+                arguments = tree_leaves((args, kwargs or {}))
+                self.transcript.append(Exchange(func, arguments, result, is_called_by_user()))
+        return result
 
     def _is_static(self, tensor: Tensor) -> bool:
         return id(tensor) in self.statics and self.statics[id(tensor)].intact()

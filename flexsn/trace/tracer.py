@@ -20,7 +20,7 @@ from flexsn.host import private_torch, threads
 from flexsn.ir.layouts import order_of
 from flexsn.stepping.step import Step
 from flexsn.trace.composites import decompositions
-from flexsn.trace.hoisting import HoistingMode, Leaf, reached
+from flexsn.trace.hoisting import Exchange, HoistingMode, Leaf, reached
 from flexsn.trace.screening import ScreeningMode
 from flexsn.trace.setting import Orders, Setting
 
@@ -112,6 +112,15 @@ def isolated(function: Callable[[], T], setting: Setting) -> T:
             return run()
 
 
+@contextlib.contextmanager
+def as_in(setting: Setting) -> Iterator[None]:
+    """With the gradient mode and the autocast of the call."""
+    device = setting.device.type if setting.autocast else "cpu"
+    autocast = torch.autocast(device, setting.autocast, bool(setting.autocast))
+    with torch.set_grad_enabled(setting.grad), autocast:
+        yield
+
+
 def _drop_size_probes(graph: fx.Graph) -> None:
     """The gradient of `sgn` is a special zero. Operators on it find their sizes by meta tensors."""
     for node in reversed(graph.nodes):
@@ -137,6 +146,8 @@ class Recording:
         self.hoisting, self.attributes = hoisting, step.attributes
         self.arguments: list[Leaf] = []
         self.results: list[Tensor] = []
+        self.transcript: list[Exchange] = []
+        self.returned: list[Tensor] = []  # What the step gave, with any captured tensor as it is.
         self.cotangents: list[Leaf | None] = []
         self.reaches: list[list[Leaf]] = []
         self.differentiated: list[Leaf] = []
@@ -182,13 +193,11 @@ class Recording:
 
     def _forward(self, step: Step, setting: Setting, screening: ScreeningMode) -> None:
         tensors = [leaf.tensor for leaf in self.arguments]
-        split, device = setting.num_inputs, setting.device.type
-        autocast = torch.autocast(
-            device if setting.autocast else "cpu", setting.autocast, bool(setting.autocast)
-        )
-        self.hoisting.trains = setting.grad
-        with uncatchable(), torch.set_grad_enabled(setting.grad), autocast:
+        split, self.hoisting.trains = setting.num_inputs, setting.grad
+        with uncatchable(), as_in(setting):
+            self.hoisting.transcript = self.transcript
             outputs, states = step.apply(tensors[:split], tensors[split:])
+            self.hoisting.transcript, self.returned = None, [*outputs, *states]
             if torch.is_grad_enabled() != setting.grad:
                 raise SideEffect("whether gradients are recorded")
         if self.hoisting.error is not None:

@@ -56,10 +56,21 @@ class AsksForAType(Cell):
 
 
 class AsksForAClass(Cell):
-    cause = "`__class__`"
+    cause = "ordinary tensors"
 
     def forward(self, x):
         return 2 * x if x.__class__ is torch.Tensor else x.clone()
+
+
+class AsksForAClassName(AsksForAClass):
+    def forward(self, x):
+        return x * len(x.__class__.__name__)
+
+
+class KnowsTracedTensors(AsksForAClass):
+    def forward(self, x):
+        y = 2 * x
+        return x if hasattr(y, "fake_mode") else y
 
 
 class AsksForAGradient(Cell):

@@ -307,9 +307,11 @@ def test_compiling_again_sets_strict():
         flexsn.compile(net, strict=True)(torch.ones(4))
 
 
-def test_a_stored_model_opens_compiled(monkeypatch):
+@pytest.mark.parametrize("file", ["net", "marked", "function"])
+def test_a_stored_model_opens_compiled(file, monkeypatch):
+    """The first is from flexsn 0.1, and the others from 0.2."""
     without_c(monkeypatch)
-    net, x, y = torch.load(ROOT / "tests/stored/compiled/net.pt", weights_only=False)
+    net, x, y = torch.load(ROOT / f"tests/stored/compiled/{file}.pt", weights_only=False)
     torch.testing.assert_close(net(x), y)
     assert fused_steps(net) == T
 
