@@ -15,6 +15,7 @@ from flexsn.capture.guard import (
     Guard,
     Slot,
     get_free,
+    is_logged,
     maxlen_of,
     same_atom,
     same_float,
@@ -22,7 +23,7 @@ from flexsn.capture.guard import (
     same_tensor_values,
 )
 from flexsn.capture.origin import is_library
-from flexsn.host.private_torch import RELEASE, add_guard, guard_scalar
+from flexsn.host.private_torch import RELEASE, add_global_guard, add_guard, guard_scalar
 
 # Dynamo takes these for tensors, and cannot guard their values.
 NUMPY = (np.ndarray, np.generic)
@@ -108,7 +109,7 @@ def _rerouted(slot: Slot, holder: Any, value: Any) -> Slot:
         # The dictionary itself, as Dynamo refuses its proxy once any dictionary has been changed.
         (table,) = gc.get_referents(vars(holder))
         return slot._replace(get=_class_entry, key=(_anchored(holder, table), slot.key))
-    if slot.get is maxlen_of:  # Dynamo takes it for None.
+    if slot.get in (maxlen_of, is_logged):  # Dynamo takes the one for None, and refuses the other.
         return slot._replace(get=_itself, key=value)
     if _is_opaque(holder) and not isinstance(holder, ModuleType):
         return slot._replace(get=_itself, key=value)
@@ -136,6 +137,8 @@ def traceable(
     The values at `kept` are used by the caller.
     """
     if RELEASE >= (2, 13):
+        if levels := [slot for slot in guard.slots if slot.get is is_logged]:
+            add_global_guard(lambda: all(is_logged(None, s.key) == s.expected for s in levels))
         pairs = zip(guard.slots, values[1:], strict=True)
         checks = (_rechecked(_rerouted(slot, values[slot.parent], v), v) for slot, v in pairs)
         return guard._replace(slots=tuple(checks))

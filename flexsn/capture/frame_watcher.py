@@ -173,7 +173,11 @@ class FrameWatcher(Watcher):
         owner = getattr(function, "__self__", None)
         if function is time.sleep or isinstance(owner, refusals.LOCKS):
             self._check_snapshot()  # What changes during a wait is another thread's doing.
-        refusal = refusals.refusal_of_builtin_call(function, owner, self._changes.name_of(owner))
+        name, is_in_library = (
+            self._changes.name_of(owner),
+            is_library(frame.f_globals.get("__name__")),
+        )
+        refusal = refusals.refusal_of_builtin_call(function, owner, name, is_in_library)
         if refusal is None:
             return
         if self._stops and refusals.may_be_delay_line(owner, frame.f_code):

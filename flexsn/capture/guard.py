@@ -55,6 +55,19 @@ def same_array(value: Any, expected: tuple[Any, ...]) -> bool:
     return array_state(value) == expected
 
 
+def is_buffer(value: Any) -> bool:
+    """Whether C keeps its numbers, as for an `array` or for a value that processes share."""
+    try:
+        memoryview(value).release()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def same_bytes(value: Any, expected: tuple[type, bytes]) -> bool:
+    return (type(value), bytes(memoryview(value))) == expected
+
+
 def tensor_kind(value: Tensor) -> tuple[Any, ...]:
     return value.dtype, value.shape, value.device, value.requires_grad, value.layout
 

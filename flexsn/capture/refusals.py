@@ -164,17 +164,19 @@ def refusal_of_python_call(frame: FrameType) -> Unfusable | None:
     return _unknown(name)
 
 
-def refusal_of_builtin_call(function: Any, owner: Any, owner_name: str | None) -> Unfusable | None:
+def refusal_of_builtin_call(
+    function: Any, owner: Any, owner_name: str | None, is_in_library: bool
+) -> Unfusable | None:
     """The core is about to call a built-in function or method, whose `__self__` is `owner`.
 
     The owner has a name only if the walk has reached it. The core may change any other object,
-    such as a list that it has just made.
+    such as a list that it has just made. A known library's Python may call any other built-in.
     """
     if isinstance(owner, random.Random) and (owner_name or owner is _GLOBAL_GENERATOR):
         return SideEffect(RANDOM_STATE)
     if owner_name and _may_change(owner, function.__name__):
         return SideEffect(f"`{owner_name}`")
-    return None if is_known_builtin(function) else _unknown(function.__name__)
+    return None if is_in_library or is_known_builtin(function) else _unknown(function.__name__)
 
 
 def may_be_delay_line(owner: Any, code: CodeType) -> bool:

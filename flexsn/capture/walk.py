@@ -22,6 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 from torch.nn.utils import parametrize
 
 from flexsn.capture import guard
@@ -96,6 +97,8 @@ def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
         return guard.same_keys, tuple(value)
     if isinstance(value, np.ndarray):
         return guard.same_array, guard.array_state(value)
+    if guard.is_buffer(value):
+        return guard.same_bytes, (type(value), bytes(memoryview(value)))
     if isinstance(value, FunctionType) and not is_library(value.__module__):
         return guard.same_code, value.__code__
     if isinstance(value, (MethodType, functools.partial, nn.Module)):
@@ -355,7 +358,7 @@ class Walk:
         bases = (cls for cls in ancestry(type(value)) if cls not in (*classes, nn.Module))
         bases = (c for c in bases if value is not self._holder or "flexsn." not in c.__module__)
         is_a_record = isinstance(value, (SimpleNamespace, Namespace))
-        stock = any(issubclass(cls, nn.Module) for cls in bases)
+        stock = any(issubclass(cls, (nn.Module, Distribution)) for cls in bases)
         if stock:
             self.names |= {name for name in inherited if not name.startswith("_")}
         members = (m for cls in classes for m in vars(cls).copy().values())

@@ -48,10 +48,38 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
     saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
     if not keeps_graph():
         ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
-    if call.label is None:
-        return _gradients(call, saved, learnable, grads)
-    with torch.profiler.record_function(f"{call.label}, backward"):
-        return _gradients(call, saved, learnable, grads)
+    try:
+        if call.label is None:
+            return _gradients(call, saved, learnable, grads)
+        with torch.profiler.record_function(f"{call.label}, backward"):
+            return _gradients(call, saved, learnable, grads)
+    finally:
+        call.replay.unused.clear()
+
+
+def rows_of(sequence: Tensor) -> tuple[Tensor, ...]:
+    """An output's steps. Its scan learns which of them get no gradient, which is unlike a zero."""
+    rows, node, position = sequence.unbind(), sequence.grad_fn, sequence.output_nr
+    while node is not None and not hasattr(node, "call"):  # It has been laid out anew.
+        node, position = node.next_functions[0]
+    if node is not None and rows:
+        scan: Any = node
+        output = scan.part.results[position] if hasattr(scan, "part") else position
+
+        def note(grads: Sequence[Tensor | None]) -> None:
+            if scan.call and (unused := {t for t, grad in enumerate(grads) if grad is None}):
+                scan.call.replay.unused[output] = unused
+
+        rows[0].grad_fn.register_prehook(note)  # type: ignore[union-attr]
+    return rows
+
+
+def _has_nan(gradients: Sequence[Tensor | None]) -> bool:
+    """A CUDA graph cannot ask."""
+    found = [each.sum() for each in gradients if each is not None]
+    if not found or (found[0].is_cuda and torch.cuda.is_current_stream_capturing()):
+        return False
+    return bool(sum(found[1:], found[0]).isnan())
 
 
 def _gradients(
@@ -67,10 +95,13 @@ def _gradients(
     schedule = call.executable.backward(arriving := tuple([grad is not None for grad in grads]))
     # A hook may have compressed a tensor, or the model may have been converted since.
     pairs = zip(saved, schedule.given, strict=False)
-    saved = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
-    made = schedule(saved + arrived, call.fall_back)
+    given = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
+    made = schedule(given + arrived, call.fall_back)
+    # The kernels have multiplied zeros by slopes that the loop leaves alone, and one was infinite.
+    if call.replay.unused and _has_nan(made):
+        return _through_loop(call, saved, learnable, grads)
     plan = call.executable.plan
-    operands, unreached = saved[: len(plan.needs)], plan.unreached(arriving)[saved[0].shape[0]]
+    operands, unreached = given[: len(plan.needs)], plan.unreached(arriving)[saved[0].shape[0]]
     return distribute(schedule, made, operands, unreached) + [None] * len(learnable)
 
 
@@ -129,7 +160,13 @@ def _through_loop(
         alias_of = dict(zip(map(id, learnable), aliases[count:], strict=True))
         outputs, states = call.replay.run(aliases[:split], aliases[split:count], alias_of)
     grads = [*grads[: len(outputs)], *grads[program.num_outputs :]]  # Checks lie between them.
-    pairs = zip(outputs + states, grads, strict=True)
+    pairs: list[Any] = []
+    for position, (y, grad) in enumerate(zip([*outputs, *states], grads, strict=True)):
+        if isinstance(y, tuple) and grad is not None:
+            unused = call.replay.unused.get(position, ())
+            pairs += [(row, grad[t]) for t, row in enumerate(y) if t not in unused]
+        else:
+            pairs.append((y, grad))
     ends = [(y, grad) for y, grad in pairs if grad is not None and y.requires_grad]
     wanted = [alias for alias in aliases if alias.requires_grad]
     found = iter(

@@ -28,6 +28,8 @@ def orders_for(
     """Those of one step's results. It is None if all tensors have their dimensions in order."""
     if not entry.specialization.permutes and layout_of(inputs, states) != PERMUTED:
         return None
+    if not compiled.step.is_a_loop_body and not any(any(state.stride()) for state in states):
+        return None  # A layer's fresh states are one number each, and so follow its input.
     rows = [tuple(dim - 1 for dim in order_of(x) if dim) for x in inputs]
     given = (*rows, *(tuple(order_of(state)) for state in states))
     if given not in entry.orders:

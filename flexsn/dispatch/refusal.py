@@ -29,8 +29,8 @@ CHANGED_BY_GRAPH = (
     "Change it outside the compiled code, or keep it in a tensor.",
 )
 NOISE_IN_GRAPH = (
-    "its first step differs from the rest and draws noise, which torch.compile may draw otherwise",
-    "Only that step is in Python. Leave out fullgraph=True, or start its states as tensors.",
+    "it differs from the rest, and Inductor would draw other noise for it than the loop does",
+    "Leave out fullgraph=True, or start its states as tensors.",
 )
 NOT_DENSE = (
     "it gets a sparse tensor, or another that is not dense",

@@ -20,7 +20,7 @@ from flexsn.capture.guard import ERRORS
 from flexsn.fallback.loop import repeat
 from flexsn.host.private_torch import not_compiled_alone
 from flexsn.specialize.entry import Hit
-from flexsn.stepping.loop import Results
+from flexsn.stepping.loop import plain_steps
 from flexsn.stepping.step import Step
 
 _FULL_COLLECTION = 2  # The oldest generation.
@@ -34,6 +34,8 @@ class Replay:
         self._guard, self._call = hit.guard, (step, hit.values)
         # By position: how to get the user's object that holds a value which backward code reads.
         self._originals: dict[int, Any] = {}
+        # By output: the steps whose rows, in a list of the user's, get no gradient in this pass.
+        self.unused: dict[int, set[int]] = {}
         if (earlier := _latest.get(id(hit.entry))) is not None:
             earlier.take_copies()
         _latest[id(hit.entry)] = self
@@ -69,8 +71,11 @@ class Replay:
 
     def run(
         self, inputs: Sequence[Tensor], states: Sequence[Tensor], stand_ins: dict[int, Tensor]
-    ) -> Results:
-        """`stand_ins` take the places of some captured tensors, whose ids are the keys."""
+    ) -> tuple[Sequence[Any], list[Tensor]]:
+        """`stand_ins` take the places of some captured tensors, whose ids are the keys.
+
+        While some rows are `unused`, an output is a tuple with a tensor for each step.
+        """
         step, values = self._call
         for index, value in zip(self._guard.late, self._late_values(), strict=True):
             if (slot := self._guard.slots[index - 1]).parent in self._originals:
@@ -78,7 +83,10 @@ class Replay:
         read = [values[index] for index in self._guard.tensors]
         used = [stand_ins.get(id(tensor), tensor) for tensor in step.swapped(read)]
         with self._guard.reinstated(values):
-            return repeat(step._replace(swaps=tuple(zip(read, used, strict=True))), states, inputs)
+            step = step._replace(swaps=tuple(zip(read, used, strict=True)))
+            return (
+                plain_steps(step, inputs, states) if self.unused else repeat(step, states, inputs)
+            )
 
 
 @not_compiled_alone

@@ -100,9 +100,9 @@ def _scan(
             if compiled.step.forms is not None:
                 _note_form(compiled.step.forms, prepared)
             break
-        if draws and not peeled and _leaves_the_graph(compiled):
+        if draws and not peeled and _leaves_the_graph():
             return None
-        outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state)
+        outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state, draws)
         passed = state.take_back(carry, (), 1)
         if inputs[0].shape[0] <= 1:
             break
@@ -114,24 +114,19 @@ def _scan(
     return outputs, passed
 
 
-def _leaves_the_graph(compiled: CompiledStep) -> bool:
+def _leaves_the_graph() -> bool:
     """For a noisy step that is peeled off. In a graph, Inductor would draw its own numbers."""
-    if not torch.compiler.is_dynamo_compiling() or is_exporting():
-        return False
-    if not may_break_graph():
-        report_under_dynamo(compiled.step.signature.name, compiled.strict, NOISE_IN_GRAPH)
-    return may_break_graph()
+    return torch.compiler.is_dynamo_compiling() and may_break_graph()
 
 
 def _peels_noise(compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor]) -> bool:
     if not torch.compiler.is_dynamo_compiling() or takes_the_loop(compiled.backend):
         return False
-    is_staged = obstacle_among(inputs, states) is None
-    return (
-        is_staged
-        and staged.prepare(compiled, inputs, states, True).draws
-        and _leaves_the_graph(compiled)
-    )
+    if obstacle_among(inputs, states) or not staged.prepare(compiled, inputs, states, True).draws:
+        return False
+    if not _leaves_the_graph():
+        _warn_of_noise(compiled)
+    return _leaves_the_graph()
 
 
 def _note_form(forms: list[Form], prepared: Prepared) -> None:
@@ -184,16 +179,29 @@ def _with_attributes(
 
 
 def _first_step(
-    path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State
+    path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State, draws: bool
 ) -> Results:
-    results = _exported_first_step(path, compiled, inputs, state) if is_exporting() else None
+    is_noisy = draws and torch.compiler.is_dynamo_compiling()
+    results = (
+        _staged_first_step(path, compiled, inputs, state) if is_exporting() or is_noisy else None
+    )
+    if results is None and is_noisy:
+        _warn_of_noise(compiled)
     return loop(compiled.step, inputs, state.passed) if results is None else results
 
 
-def _exported_first_step(
+def _warn_of_noise(compiled: CompiledStep) -> None:
+    """It is no error even for a strict layer, since the other steps are fused."""
+    if not is_exporting():
+        report_under_dynamo(
+            f"The first step of {compiled.step.signature.name}", False, NOISE_IN_GRAPH
+        )
+
+
+def _staged_first_step(
     path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State
 ) -> Results | None:
-    """As a scan of its own, since export drops the backward of a surrogate that it sees.
+    """As a scan of its own, since export drops a surrogate's backward, and Inductor draws anew.
 
     The step changes the form of its attributes, so it gives their tensors as further outputs.
     """

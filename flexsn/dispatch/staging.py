@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from flexsn.capture.dynamo import NUMPY, traceable
-from flexsn.capture.guard import Guard, is_logged, same_tensor_values
+from flexsn.capture.guard import Guard, same_bytes, same_tensor_values
 from flexsn.dispatch import rewinding
 from flexsn.dispatch.call import captured_tensors
 from flexsn.dispatch.compiled_step import CompiledStep
@@ -118,8 +118,8 @@ def _refuse_unguardable(hit: Hit) -> None:
     if any(isinstance(value, NUMPY) for value in hit.values):
         cause = "it reads a NumPy value, whose changes torch.compile cannot see"
         raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
-    if any(slot.get is is_logged for slot in hit.guard.slots):
-        raise Unfusable("it logs, and torch.compile cannot see the logger's level change")
+    if any(slot.same is same_bytes for slot in hit.guard.slots):
+        raise Unfusable("it reads an array in C, whose changes torch.compile cannot see")
     if any(slot.same is same_tensor_values for slot in hit.guard.slots):
         raise Unfusable("it reads a tensor's values, whose changes torch.compile cannot see")
 

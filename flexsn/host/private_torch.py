@@ -186,13 +186,14 @@ def hook_table_of(tensor: Any) -> Any:
 
 
 def differentiated_tensors() -> list[Any]:
-    """The `inputs` of the `torch.autograd.grad` that is running. Only its frame has them.
+    """The `inputs` of the `grad` or `backward` that is running. Only its frame has them.
 
     A GPU's backward pass has a thread of its own, so that frame may be another thread's.
     """
     found: list[Any] = []
+    starts = torch.autograd.grad.__code__, torch.autograd.backward.__code__
     for frame in sys._current_frames().values():
-        while frame is not None and frame.f_code is not torch.autograd.grad.__code__:
+        while frame is not None and frame.f_code not in starts:
             frame = frame.f_back  # type: ignore[assignment]
         found += tree_leaves(frame.f_locals["inputs"]) if frame is not None else []
     return found
@@ -357,6 +358,19 @@ def add_guard(local: str, holds: Callable[[Any], bool]) -> None:
 
     variable = dynamo_graph().current_tx.symbolic_locals[local].realize()
     _install_guard(variable.source.make_guard(build))
+
+
+_GlobalState = _find("_dynamo.source:GlobalStateSource", feature="compiling")
+
+
+def add_global_guard(holds: Callable[[], bool]) -> None:
+    """Have Dynamo call a function before each run of the graph that it traces."""
+
+    def build(builder: Any, _: Any) -> None:
+        code, names = ["flexsn_holds()"], {"flexsn_holds": holds}
+        builder.add_python_lambda_leaf_guard_to_root(code, code, closure_vars=names)
+
+    _install_guard(_GlobalState().make_guard(build))
 
 
 size_hint = _find(f"{_SHAPES}:optimization_hint", _hint)

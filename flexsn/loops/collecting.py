@@ -71,7 +71,7 @@ class Results:
         if is_state and ready.stays(first):
             rows = [ready.states[first]] * self._length
         else:
-            rows = [row.clone() for row in self._made[position].unbind()]
+            rows = [row.clone() for row in ready.rows_of(self._made[position])]
             if first in ready.sharing.interior or is_state or first in objects[ready.first_next :]:
                 ready.forbid_watching(self._made[position], rows)
             if is_state:

@@ -84,8 +84,8 @@ def is_noting(key: str) -> bool:
 def noted(key: str, owner: Any, sources: tuple[Any, ...], values: Any) -> Iterable[Any]:
     """The items of a comprehension that cannot be compiled, which warns if it is a time loop."""
     loop = getattr(by_key, key)()
-    loop.run(owner, sources, dict(values))
-    return loop.items(sources)
+    items, _ = loop.run(owner, sources, dict(values))
+    return loop.items(sources) if items is None else items
 
 
 @not_compiled_alone

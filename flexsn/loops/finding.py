@@ -206,7 +206,8 @@ def report_unreadable(call: Call, rewriting: Rewriting | None, owner: Any) -> No
     """No value tells whether such a function's loop is over time, so its names must."""
     if rewriting is None or rewriting.refusal is None:
         return
-    if has_a_loop(rewriting.code) and _SIGNS_OF_TIME & names_in(rewriting.code):
+    is_typed_in = rewriting.function.__module__ == "__main__"  # As at a prompt or under `%%time`.
+    if has_a_loop(rewriting.code) and (is_typed_in or _SIGNS_OF_TIME & names_in(rewriting.code)):
         call.report(rewriting.listed, owner, rewriting.refusal, Outcome())
 
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
+from flexsn.host.private_torch import tree_leaves
 from flexsn.loops.header import Column
 from flexsn.loops.outline import Outline
 from flexsn.loops.references import Names
@@ -17,6 +18,7 @@ from flexsn.loops.references import Names
 # A loop that reads a tensor by the step is taken for time from two steps on, and any other from
 # so many. So is one whose length is a literal.
 FEWEST_STEPS = 4
+_MOST_LAYERS = 8
 _ADVICE = "Stack the parameters of the steps in one tensor, and index that."
 _MODULE_FOR_EACH_STEP = "it has a module for each step", _ADVICE
 
@@ -26,6 +28,8 @@ class Verdict(NamedTuple):
     why_not: str = ""  # Why it is no time loop.
     obstacle: tuple[str, str] | None = None  # Why it cannot be a scan, and the way out.
     may_be_longer: bool = False  # It is too short, but another input may make it a time loop.
+    depends_on_items: bool = False  # Only the items that it comes to yield can tell.
+    is_doubtful: bool = False  # It is worth compiling, but too short and plain to warn about.
 
 
 def _length_of(column: Column, source: Any) -> Any:
@@ -95,19 +99,38 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
     if is_short and (length < 2 or outline.is_literal or not reads_tensor):
         why_not = f"it has fewer than {2 if length < 2 else FEWEST_STEPS} steps"
         return Verdict(length, why_not, may_be_longer=is_timed and not outline.is_literal)
+    if outline.optimises and not reads_tensor:
+        return Verdict(length, "it is a training loop")
+    may_step = len(columns) > 0 and not has_modules and _steps_something(outline, names)
     if length is None and not (reads_local_tensor or outline.is_spelt_as_time):
-        return Verdict(length, "it goes through neither a range nor a tensor")
+        return Verdict(
+            length, "it goes through neither a range nor a tensor", depends_on_items=may_step
+        )
     is_counted = all([column.kind != "items" for column in columns])  # noqa: C419
     has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
     has_tensors = reads_list or ((is_counted or outline.is_spelt_as_time) and has_tensors)
     if not (reads_tensor or (has_tensors and (has_modules or _steps_something(outline, names)))):
-        return Verdict(length, "it reads no tensor by the step, and carries none")
+        why_not = "it reads no tensor by the step, and carries none"
+        return Verdict(length, why_not, depends_on_items=may_step and not is_counted)
     if length is None:
         cause = "the number of its steps is not known beforehand"
         return Verdict(length, "", (cause, "Iterate over a range, a tensor or a list."))
     if outline.header and outline.header.is_strict and length != max(lengths):
         return Verdict(length, "", ("it zips sequences of different lengths", ""))
-    return Verdict(length, "", _MODULE_FOR_EACH_STEP if has_modules else None)
+    is_evident = reads_tensor or reads_list or outline.is_spelt_as_time or length > _MOST_LAYERS
+    obstacle = _MODULE_FOR_EACH_STEP if has_modules else None
+    return Verdict(length, "", obstacle, is_doubtful=not is_evident)
+
+
+def shapes_in(item: Any, outline: Outline) -> tuple[Any, ...]:
+    """Those of an item's data. A time loop's items all have the same, and at least one."""
+    leaves = [leaf for leaf in tree_leaves(item) if not isinstance(leaf, nn.Parameter)]
+    is_a_step = outline.has_time_as_target and isinstance(item, (int, float, np.number))
+    return (
+        ((),)
+        if is_a_step
+        else tuple(y.shape for y in leaves if isinstance(y, (Tensor, np.ndarray)))
+    )
 
 
 def _steps_something(outline: Outline, names: Names) -> bool:

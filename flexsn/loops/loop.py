@@ -13,15 +13,16 @@ from typing import Any
 
 import torch
 from torch import nn
+from torch.utils.data import DataLoader
 
 from flexsn.capture.origin import is_installed
 from flexsn.capture.pausing import unwatched
 from flexsn.errors import CoreFailure, Unfusable
-from flexsn.host.devices import default_device, device_of
+from flexsn.host.devices import default_device
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
 from flexsn.host.private_torch import entered_in_graph
 from flexsn.loops.calls import Call, inside, thread
-from flexsn.loops.judging import judge
+from flexsn.loops.judging import FEWEST_STEPS, judge, shapes_in
 from flexsn.loops.log import Listed, Outcome
 from flexsn.loops.outline import Outline
 from flexsn.loops.progress import Progress
@@ -32,6 +33,10 @@ from flexsn.scanning.kernels import Options, Scanner
 from flexsn.scanning.surroundings import is_tracing, must_unroll, wants_python
 
 _TRANSFORMED = "it is under torch.func, forward-mode gradients or torch.jit.trace"
+_UNKNOWN_ITEMS = (
+    "its steps come from something other than a range, a tensor or a list of tensors",
+    "Stack them in one tensor, and iterate over that.",
+)
 # The thread that traces a step gets the context of the one that runs the loop.
 _is_inside = ContextVar("is_inside", default=False)
 
@@ -95,24 +100,51 @@ class Loop(Listed):
         if verdict.why_not or wants_python():
             reason = verdict.why_not or _TRANSFORMED
             call.record(self, owner, Outcome(0, (), reason, not verdict.why_not))
-            return None, values
+            is_data = any(isinstance(source, DataLoader) for source in sources)
+            watches = verdict.depends_on_items and not (is_data or wants_python())
+            return self._watched(call, owner, self.items(sources)) if watches else None, values
         # A checkpoint's second run may begin at a function, when the compiled call has long ended.
         repeat_in_second_runs(self, functools.partial(inside, call))
         obstacle = outline.obstacle or (verdict.obstacle and outline.refusal(*verdict.obstacle))
+        report = functools.partial(self._report, call, owner, verdict.is_doubtful)
         if obstacle:
-            call.report(self, owner, obstacle, Outcome(max(verdict.length or 0, 0)))
+            report(obstacle, Outcome(max(verdict.length or 0, 0)))
             return None, values
         with unwatched():
-            return self._scan(call, owner, sources, names, int(verdict.length)), values
+            return self._scan(call, owner, sources, names, int(verdict.length), report), values
+
+    def _report(
+        self, call: Call, owner: Any, is_doubtful: bool, refusal: Unfusable, outcome: Outcome
+    ) -> None:
+        if is_doubtful:
+            call.record(self, owner, Outcome(0, (), f"it is short, and {refusal.cause}", False))
+        else:
+            call.report(self, owner, refusal, outcome)
+
+    def _watched(self, call: Call, owner: Any, items: Iterable[Any]) -> Iterator[Any]:
+        """The items, with a warning if the first few turn out to be the steps of a sequence."""
+        shapes = set()
+        for count, item in enumerate(items, 1):
+            if count <= FEWEST_STEPS:
+                shapes.add(shapes_in(item, self._outline))
+            if count == FEWEST_STEPS and len(shapes) == 1 and all(shapes):
+                call.report(self, owner, self._outline.refusal(*_UNKNOWN_ITEMS), Outcome())
+            yield item
 
     def _scan(
-        self, call: Call, owner: Any, sources: tuple[Any, ...], names: Names, length: int
+        self,
+        call: Call,
+        owner: Any,
+        sources: tuple[Any, ...],
+        names: Names,
+        length: int,
+        report: Callable[[Unfusable, Outcome], None],
     ) -> Iterable[Any]:
         assert self._outline.header is not None
         columns = zip(self._outline.columns, self._outline.header.columns, sources, strict=True)
         names.local.update({name: column.values(source) for name, column, source in columns})
         parameters = owner.parameters() if isinstance(owner, nn.Module) else ()
-        device = device_of(parameters) or default_device()
+        device = next((each.device for each in parameters), None) or default_device()
         options = Options("auto", call.model.strict, device, owner=owner)
         progress = Progress(self._splits, self.scanner, names, length, options)
         try:
@@ -128,10 +160,11 @@ class Loop(Listed):
         if isinstance(refusal, HoldsTheTimeLoop):
             call.record(self, owner, Outcome(0, (), refusal.cause, False))
             return rest
-        report = functools.partial(call.report, self, owner, refusal, progress.outcome())
         if isinstance(refusal, CoreFailure):
-            return self._unless_it_fails(rest, report)
-        report()
+            return self._unless_it_fails(
+                rest, functools.partial(report, refusal, progress.outcome())
+            )
+        report(refusal, progress.outcome())
         return rest
 
     def _unless_it_fails(self, rest: Iterable[Any], report: Callable[[], None]) -> Iterator[Any]:

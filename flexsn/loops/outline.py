@@ -93,12 +93,15 @@ class Outline:
         calls = (node.func for node in syntax.walk(self.body) if isinstance(node, ast.Call))
         self.callees = [each for call in calls if (each := self.reference(call))]
         self.is_literal = self.header is not None and all(map(_is_literal, self.header.sources))
+        methods = {getattr(node, "attr", "") for node in syntax.walk(self.body)}
+        self.optimises = "backward" in methods and not methods.isdisjoint(("step", "zero_grad"))
         self.is_a_sum = isinstance(loop, SumLoop)
         header = [loop.test] if isinstance(loop, ast.While) else [loop.target, loop.iter]
         counts = self.header is None or any(name.endswith("range") for name in _names_in(header))
         # It counts, and has a name such as `t` or `num_steps` in its header, or even as its target.
         self.is_spelt_as_time = counts and any(map(_TIME.fullmatch, _names_in(header)))
-        self.counts_time = counts and any(map(_TIME.fullmatch, _names_in(header[:1])))
+        self.has_time_as_target = any(map(_TIME.fullmatch, _names_in(header[:1])))
+        self.counts_time = counts and self.has_time_as_target
         self._functions: dict[Any, FunctionType] = {}
 
     def reference(self, node: ast.AST) -> Reference | None:

@@ -152,6 +152,10 @@ class _Simplifier:
         if is_update or isinstance(statement, (ast.Assign, ast.AnnAssign, ast.Return, ast.Expr)):
             while way := _way_to_comprehension(statement.value, self._resolve):  # type: ignore[attr-defined]
                 yield from self._moved_out(statement, way)
+        while isinstance(statement, ast.For) and (
+            way := _way_to_comprehension(statement.iter, self._resolve)
+        ):
+            yield from self._moved_out(statement, way)
         yield statement
 
     def _moved_out(self, statement: ast.stmt, way: list[ast.AST]) -> Iterator[ast.stmt]:
@@ -170,11 +174,13 @@ class _Simplifier:
         if isinstance(last, ast.ListComp):
             name = self._new_name("rows")
             yield from syntax.statements(last, f"{name} = []")
-            yield self._loop(ast.For, last, f"{name}.append(ITEM)")
+            yield from self._statement(self._loop(ast.For, last, f"{name}.append(ITEM)"), False)
         else:
             name = self._new_name("total")
             yield from syntax.statements(last, f"{name} = 0")
-            yield self._loop(SumLoop, last.args[0], f"{name} = {name} + ITEM")
+            yield from self._statement(
+                self._loop(SumLoop, last.args[0], f"{name} = {name} + ITEM"), False
+            )
         replacements[last] = syntax.expression(last, name)
         _Replacer(replacements).visit(statement)
 

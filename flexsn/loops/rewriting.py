@@ -41,6 +41,7 @@ _ENTERING = "flexsn.loops.entering"
 _REWRITING = f"{syntax.PREFIX}rewriting"  # A function has its `Rewriting` in this attribute.
 # In new code, the constant that follows this one is the code as it was.
 _ORIGINAL = f"{syntax.PREFIX}original"
+_INNER_SCOPES = (*syntax.SCOPES, *syntax.COMPREHENSIONS)
 _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 # It has a weak reference under each key. Dynamo would copy a dictionary at its first look.
@@ -218,7 +219,7 @@ class _Rewriter:
         hidden = own - (self._source.cells.keys() - local)
         resolve = functools.partial(self._resolve, hidden)
         around, liveness = Surroundings(self._source, function, own, resolve), Liveness(function)
-        nodes = list(syntax.walk(body, (*syntax.SCOPES, *syntax.COMPREHENSIONS)))
+        nodes = list(syntax.walk(body, _INNER_SCOPES))
 
         # All loops are outlined before any is changed, since one may hold another.
         outlines = {
@@ -226,9 +227,13 @@ class _Rewriter:
             for node in nodes
             if isinstance(node, (ast.For, ast.While)) and node in liveness.around
         }
+        # The new code evaluates a header from the outline's copy of it.
+        sources = [each for o in outlines.values() if o.header for each in o.header.sources]
+        headers = set(syntax.walk(loop.iter for loop in outlines if isinstance(loop, ast.For)))
         unmoved = {
             node: Outline(as_a_loop(node), around, Live(frozenset(), frozenset()))
-            for node in nodes
+            for node in (*nodes, *syntax.walk(sources, _INNER_SCOPES))
+            if node not in headers
             if isinstance(node, syntax.COMPREHENSIONS) and not node.generators[0].is_async
         }
         joins = {loop: dict(joins_after(function, loop, resolve)) for loop in outlines}
@@ -239,6 +244,8 @@ class _Rewriter:
         for node in nodes:
             if isinstance(node, ast.FunctionDef):
                 self._scope(node, own, is_outermost=False)
+        for comprehension, outline in unmoved.items():
+            self._note(comprehension.generators[0], outline, owner)
         replacements = {}
         for loop, outline in outlines.items():
             outline.stacked = frozenset(joins[loop])
@@ -246,8 +253,6 @@ class _Rewriter:
                 call.args.insert(0, call.func)
                 call.func = syntax.expression(call, f"{syntax.PREFIX}joined")
             replacements[loop] = list(self._offer(loop, outline, owner, unbound[loop]))
-        for comprehension, outline in unmoved.items():
-            self._note(comprehension.generators[0], outline, owner)
         for block in (body, *(block for node in nodes for block in _own_blocks(node))):
             block[:] = [new for old in block for new in replacements.get(old, [old])]  # type: ignore[call-overload]
         needed = ["joined"] * any(joins.values()) + ["noted", "is_noting", "locals"] * bool(unmoved)

@@ -24,7 +24,9 @@ _FUTURE = __future__.annotations.compiler_flag
 _IDLE = {"PUSH_NULL", "NOP", "EXTENDED_ARG", "CACHE"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _STAND_IN_NAME = f"outer.<locals>.{syntax.PREFIX}function"
-_ADVICE = "Define it in a file or a notebook cell, or write the loop with flexsn.scan."
+_ADVICE = (
+    "Define it in a file or in a notebook cell without `%%`, or write the loop with flexsn.scan."
+)
 
 
 def _codes_in(code: CodeType) -> list[CodeType]:

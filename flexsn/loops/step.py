@@ -52,7 +52,7 @@ class Carry(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    rows: dict[int, Any]  # By cell.
+    input: dict[int, Any]  # The rows, by cell. Messages and kernels have this name for them.
     numbers: dict[int, Tensor]  # By term.
 
 
@@ -155,7 +155,7 @@ class StepView:
         self.emitted: list[Emitted] = []
         for number, each in enumerate(layout.cells):
             tap = each.tap
-            cell = _Cell(each, carry.lines[tap.cell][-tap.delay] if tap else x.rows.get(number))
+            cell = _Cell(each, carry.lines[tap.cell][-tap.delay] if tap else x.input.get(number))
             self.cells.append(cell)
             self.rows |= {access: _Row(cell, layout.accesses[access]) for access in each.accesses}
 

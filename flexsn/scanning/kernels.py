@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from flexsn.dispatch import route
-from flexsn.dispatch.autograd import generator_state, set_generator_state
+from flexsn.dispatch.autograd import generator_state, rows_of, set_generator_state
 from flexsn.dispatch.call import Prepared
 from flexsn.dispatch.compiled_step import CompiledStep, kernel_backend
 from flexsn.errors import CoreFailure, FusionError, Unfusable
@@ -156,6 +156,9 @@ class ReadyScan:
         """These come from a result whose gradient stays inside the kernels, in part."""
         if self._prepared.entry is not None:  # A recorded graph has no hooks.
             forbid_watching(source, tensors)
+
+    def rows_of(self, sequence: Tensor) -> tuple[Tensor, ...]:
+        return sequence.unbind() if self._prepared.entry is None else rows_of(sequence)
 
     def output_tree(self, tensors: Sequence[Tensor]) -> Any:
         return tree_of(self._output_form, tensors)

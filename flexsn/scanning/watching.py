@@ -49,7 +49,7 @@ def _wants_one(backward_pass_number: int) -> bool:
 @unserializable_hook
 def _check_it_is_not_wanted(_: Any) -> None:
     if _wants_one(backward_pass()):
-        _refuse("torch.autograd.grad() was asked for the gradient of")
+        _refuse("torch.autograd.grad() or backward() was asked for the gradient of")
 
 
 def forbid_watching(source: Tensor, tensors: Iterable[Tensor]) -> None:

@@ -15,11 +15,19 @@ def own_copies(states: Sequence[Tensor]) -> list[Tensor]:
     return [widened(state).clone() for state in states]
 
 
-def plain_loop(step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Results:
-    """Run sequences of at least one step."""
+def plain_steps(
+    step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]
+) -> tuple[list[tuple[Tensor, ...]], list[Tensor]]:
+    """For each output its tensor at each step, and the final states."""
     states = [step.widened(state).clone() for state in states]  # As in `own_copies`.
     outputs = []
     for step_inputs in zip(*[x.unbind() for x in inputs], strict=True):
         step_outputs, states = step.apply(step_inputs, states)
         outputs.append(step_outputs)
-    return [torch.stack(sequence) for sequence in zip(*outputs, strict=True)], states
+    return list(zip(*outputs, strict=True)), states
+
+
+def plain_loop(step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Results:
+    """Run sequences of at least one step."""
+    outputs, states = plain_steps(step, inputs, states)
+    return [torch.stack(sequence) for sequence in outputs], states

@@ -47,6 +47,7 @@ _SIZE_QUERIES |= {"is_same_size"}
 _VALUE_READS = {"__repr__", "__format__", "numpy", "__array__", "data_ptr", "untyped_storage"}
 _LAYOUT_QUERIES = {"is_contiguous", "stride"}
 _GRAPH_QUERIES = {"is_leaf", "grad_fn", "grad", "retains_grad"}  # A traced tensor has its own.
+_GRAPH_QUERIES |= {"storage_offset", "_base", "_version", "is_inference"}
 # A step's own gradients are worked out inside the kernel, where Python cannot get at them.
 _GRAPH_USES = {"retain_grad", "backward"}
 _GRAPH_EDITS = {"register_hook", "register_post_accumulate_grad_hook", "requires_grad_", "detach_"}
@@ -351,6 +352,10 @@ class HoistingMode(Substitution):
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
         if name in _VALUE_READS:
             raise Unfusable(self.reading_values(name), user_line())
+        if name == "_is_all_true":  # A distribution raises unless its arguments pass this.
+            message = "A distribution got an argument or a value outside its range."
+            self.checks.append(Check(self.call(Tensor.all, args, {}), message))
+            return True
         if name == "requires_grad" and is_called_by_user():
             return self._requires_grad(args[0])
         if name == "grad" or (name in _GRAPH_QUERIES and is_called_by_user()):

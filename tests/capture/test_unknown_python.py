@@ -4,6 +4,7 @@ Each case is a cell that is made anew for the loop and for flexsn. It says wheth
 """
 
 import argparse
+import array
 import ctypes
 import ctypes.util
 import datetime
@@ -269,6 +270,42 @@ class ReadsTheEnvironment(Cell):
         os.environ["GAIN_OF_A_TEST"] = "3"
 
 
+class ReadsASharedValue(Cell):
+    def __init__(self):
+        super().__init__()
+        self.gain, self.gains = ctypes.c_double(2.0), array.array("d", [2.0])
+
+    def forward(self, x):
+        return x * self.gain.value + self.gains[0]
+
+    def change(self):
+        self.gain.value = 3.0
+
+
+class ReadsAnArrayOfC(ReadsASharedValue):
+    def change(self):
+        self.gains[0] = 3.0
+
+
+class HasDistributions(Cell):
+    def __init__(self):
+        super().__init__()
+        self.prior = torch.distributions.Normal(torch.zeros(3), torch.ones(3))
+
+    def forward(self, x):
+        return torch.distributions.Normal(x, 1.0).rsample() + self.prior.mean
+
+    def change(self):
+        self.prior.loc = torch.ones(3)
+
+
+class AsksForAnOffset(Cell):
+    cause = "storage_offset"
+
+    def forward(self, x):
+        return x * x.storage_offset()
+
+
 class ReadsTheDate(Cell):
     cause = "now"
 
@@ -396,6 +433,16 @@ def test_it_gives_what_the_loop_gives(kind, make):
             history(kind, lambda cell: make(cell, True), x)
 
 
+@slow
+@pytest.mark.parametrize("kind", [LogsLater, ReadsTheEnvironment, ComputesAPrivateName, Imports])
+def test_torch_compile_sees_the_change_too(kind):
+    x = torch.randn(T, 3)
+    want = history(kind, lambda cell: functools.partial(looped, cell), x)
+    got = history(kind, lambda cell: torch.compile(FlexSN(cell, num_states=0), backend="eager"), x)
+    assert_close(got[0], want[0])
+    assert got[1] == want[1]
+
+
 def test_a_state_that_starts_as_a_number_is_told_by_its_type():
     class Neuron(nn.Module):
         v = 0.0
@@ -516,10 +563,11 @@ def test_an_interrupt_leaves_the_model_as_it_was():
     cell, x, ended = Slow(), torch.ones(T, 3), threading.Event()
     cell.v, cell.pause = (before := torch.zeros(3)), 0.5
     interrupter = threading.Thread(target=interrupt_once_traced)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # A shell may ignore it.
     with pytest.raises(KeyboardInterrupt):
         interrupter.start()
         multi_step_forward(x, cell)
-    ended.set(), interrupter.join()
+    ended.set(), interrupter.join(), signal.signal(signal.SIGINT, handler)
     assert cell.v is before
     cell.pause = 0
     assert_close(multi_step_forward(x, cell, strict=True), x.cumsum(0).sin())

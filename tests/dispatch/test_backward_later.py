@@ -182,7 +182,23 @@ def test_a_gradient_with_respect_to_recorded_spikes_is_refused():
         with pytest.raises(FusionError, match=r"autograd.grad.*\n?.*disable"):
             torch.autograd.grad(loss, inputs, retain_graph=True)
     want = torch.stack(recorded(x)).square().sum()
-    assert_close(*(torch.autograd.grad(each, x) for each in (loss, want)))
+    assert_close(*(torch.autograd.grad(each, x, retain_graph=True) for each in (loss, want)))
+    with pytest.raises(FusionError, match="backward"):
+        loss.backward(inputs=[rows[2]])
+
+
+@pytest.mark.parametrize("used", [slice(2, None), slice(-1, None), slice(1, 3)], ids=str)
+def test_a_row_that_the_loss_skips_passes_no_infinite_slope_on(used):
+    def roots(x):
+        v, rows = torch.zeros(3), []
+        for now in x:
+            v = 0.5 * v + now
+            rows.append(v.sqrt())
+        return torch.stack(rows[used])
+
+    x = torch.rand(T, 3).index_fill(0, torch.tensor(0), 0).requires_grad_()
+    got, want = (gradients(run(x), x) for run in (flexsn.compile(roots, strict=True), roots))
+    assert_close(got, want)
 
 
 @pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)

@@ -1,6 +1,8 @@
 """A loop is found wherever a compiled model runs it, and none is missed in silence."""
 
+import copy
 import functools
+import itertools
 import sys
 from types import MethodType
 
@@ -14,6 +16,8 @@ from loop_oracle import compare, fused_steps, without_c
 from spikingjelly.activation_based import neuron as jelly
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+from torch.utils.data import DataLoader
+from tqdm import tqdm
 
 import flexsn
 from flexsn import FusionError, neuron
@@ -102,14 +106,29 @@ class Unzipped(nn.Module):
 
 class UnderARefusedLoop(nn.Module):
     def forward(self, x):
-        for _ in range(4):
+        for _ in range(9):
             x = loop_models.integrated(x)
             if x.sum() > 1e9:
                 break
         return x
 
 
-PLACES = [InAnotherFile, Stored, InATable, Checked, InItsDecorator, Summed, Tupled, Unzipped]
+class InAHeader(nn.Module):
+    def forward(self, x):
+        return [torch.stack(r) for r in zip(*[(now.sin(), now.cos()) for now in x], strict=True)]
+
+
+PLACES = [
+    InAHeader,
+    InAnotherFile,
+    Stored,
+    InATable,
+    Checked,
+    InItsDecorator,
+    Summed,
+    Tupled,
+    Unzipped,
+]
 
 
 @pytest.mark.parametrize("kind", PLACES)
@@ -247,6 +266,74 @@ SOMETHING = {
 def test_any_other_model_says_nothing(make, steps, warnings_logged):
     flexsn.compile(make(), strict=True)(torch.ones(steps, 3))
     assert not warnings_logged()
+
+
+def frames(x):
+    yield from x
+
+
+ITEMS = {
+    "a generator": frames,
+    "a bar": lambda x: tqdm(x, disable=True),
+    "pairs": lambda x: list(zip(x, x, strict=True)),
+    "dictionaries": lambda x: [{"x": now} for now in x.unbind()],
+    "an array": lambda x: x.numpy(),
+    "one image": lambda x: itertools.repeat(x, T),
+}
+
+
+@pytest.mark.parametrize("make", ITEMS.values(), ids=ITEMS)
+def test_a_time_loop_over_something_else_warns(make, warnings_logged):
+    def run(x, items):
+        v = 0
+        for _ in items:
+            v = 0.5 * v + x[0]
+        return v
+
+    x = torch.randn(T, 3)
+    torch.testing.assert_close(flexsn.compile(run)(x, make(x)), run(x, make(x)))
+    assert ["its steps come from" in each for each in warnings_logged()] == [True]
+
+
+def test_a_training_loop_and_a_short_one_over_blocks_are_silent():
+    def block(number, x):
+        return x.sin() if number % 2 else x.cos()
+
+    def fit(net, loader):
+        optimiser = torch.optim.SGD(net.parameters(), 0.1)
+        for _ in range(10):
+            for x in loader:
+                optimiser.zero_grad()
+                y = net(x)
+                for number in range(4):
+                    y = block(number, y)
+                y.sum().backward()
+                optimiser.step()
+        return [net(x).sum().item() for x in loader]
+
+    loader, nets = (
+        DataLoader(torch.randn(8, T, 3), 2),
+        [net := loop_models.Net(), copy.deepcopy(net)],
+    )
+    compiled = flexsn.compile(fit, strict=True)
+    torch.testing.assert_close(
+        compiled(nets[0], loader), fit(nets[1], loader), atol=1e-4, rtol=1e-4
+    )
+    assert fused_steps(compiled) == T
+
+
+def test_a_lazy_module_in_a_loop():
+    class Lazy(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.linear = nn.LazyLinear(4)
+
+        def forward(self, x):
+            return torch.stack([self.linear(now) for now in x])
+
+    net, x = flexsn.compile(Lazy()), torch.randn(T, 3)
+    torch.testing.assert_close([net(x), net(x)], [net.linear(x)] * 2)
+    assert fused_steps(net) == T
 
 
 def script(target):

@@ -210,9 +210,14 @@ PEELED = {
 
 @slow
 @pytest.mark.parametrize("make", PEELED.values(), ids=PEELED)
-def test_a_peeled_step_draws_the_loops_noise_under_inductor(make):
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_peeled_step_draws_the_loops_noise_under_inductor(make, fullgraph, warnings_logged):
+    """Within one graph a neuron's first step cannot be a kernel, which it says."""
     x, found = torch.randn(6, 2, 30), []
-    for run in (make(), torch.compile(make())):
+    for run in (make(), torch.compile(make(), fullgraph=fullgraph)):
         torch.manual_seed(1)
         found.append(run(x))
-    torch.testing.assert_close(*found)
+    if fullgraph and make is PEELED["a neuron"]:
+        assert "other noise" in warnings_logged()[0]
+    else:
+        torch.testing.assert_close(*found)

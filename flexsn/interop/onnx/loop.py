@@ -92,6 +92,8 @@ def loop(program: Program, operands: Sequence[Value]) -> list[Value]:
     for index, value, (shape, sizes) in zip(program.results, results, shapes, strict=True):
         whole = not program.shaped and set(states).intersection(ancestors(nodes, [index]))
         end = body.Identity(value) if whole else body.Expand(value, shape)
+        if program.shaped:  # ONNX infers too large a size after pooling with `ceil_mode`.
+            end = body.Reshape(end, shape, allowzero=1)
         ends.append(typed(end, nodes[index].dtype, sizes))
     kept = [typed(body.Identity(carried[i]), nodes[i].dtype, ()) for i in scalars]
     outputs = [typed(body.Identity(going), torch.bool, ()), *ends[split:], *kept, *ends[:split]]
