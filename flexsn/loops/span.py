@@ -173,16 +173,7 @@ class Span:
         )
 
         read = [store for each, store in self._stores.items() if each not in split.written]
-        # The scan gets copies of these.
-        items = list(_tensors_in(store for store in read if not isinstance(store, Tensor)))
-        items += [
-            *self._copied,
-            *(
-                self._stores[s]
-                for s in self._stores
-                if self._is_edited_later(s) and s not in split.written
-            ),
-        ]
+        items = [*_tensors_in(read), *self._copied]  # The scan may get copies of these.
         ready.check_writes(has_peeled, items)
         others = [*read, *items, *self._containers_on_the_way()]
         for name, tree in carried.items():

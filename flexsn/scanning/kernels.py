@@ -94,6 +94,15 @@ class ReadyScan:
         """Whether the step returns this state as the very object that it got."""
         return self.sharing.objects[self.first_next + state] == state
 
+    def check_views(self) -> None:
+        """The loop's last state would lie in the memory of its first, and a kernel's does not."""
+        for state in range(self._num_own):
+            if self.sharing.memories[self.first_next + state] == state and not self.stays(state):
+                cause = (
+                    "it hands on a view of a state, or the state detached, in place of that state"
+                )
+                raise Unfusable(cause, advice="Hand on a clone() of it.")
+
     def check_writes(self, has_peeled: bool, others: Sequence[Tensor] = ()) -> None:
         """Raises Aliased if the step would see a write to a state through another tensor.
 
@@ -239,5 +248,6 @@ class Scanner:
         assert prepared.specialization is not None
         if prepared.specialization.tells_parameters and nn.Parameter in map(type, own):
             raise Aliased("it asks for the class of a state, which is a parameter")
+        ready.check_views()
         ready.check_writes(options.has_peeled)
         return ready

@@ -111,7 +111,7 @@ def check_it_repeats(step: Step, recording: Recording, setting: Setting) -> None
         with as_in(setting), witness:
             outputs, states = step.apply(tensors[:split], tensors[split:])
         witness.check_end([*outputs, *states], recording.returned)
-    except (_Ended, RuntimeError):  # Autograd may refuse a blank, which says nothing of the step.
+    except (_Ended, Exception):  # Autograd or export may refuse a blank, which shows nothing.
         pass
     if witness.difference is not None:
         cause = (

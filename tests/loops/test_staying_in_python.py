@@ -142,6 +142,24 @@ def sums_into_its_input(x):
     return x
 
 
+@refused("shares its memory")
+def sums_into_a_row_that_it_reads_again(x):
+    ring = x[:3].clone()
+    total = ring[0]
+    for t in range(T):
+        total += ring[t % 3]
+    return total
+
+
+@refused("a view of a state")
+def writes_through_a_new_view(x):
+    first = v = torch.zeros(2, 3)
+    for now in x:
+        v = v[:]
+        v += now
+    return first, v
+
+
 @refused("shares memory")
 def collects_what_it_edits(x):
     v, rows = torch.zeros(2, 3), []
