@@ -46,6 +46,7 @@ class FusedScan(torch.autograd.Function):
 def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None]:
     """For each operand and each learnable tensor, from the gradients of all results."""
     saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
+    call.replay.note_backward()
     if not keeps_graph():
         ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
     try:

@@ -36,6 +36,16 @@ def layout_of(
     return layout
 
 
+def has_permuted(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> bool:
+    """As `layout_of`, but quick for the usual tensors."""
+    for position, tensor in enumerate((*inputs, *states)):
+        if not tensor.is_contiguous():
+            is_input = position < len(inputs)
+            if layout_of([tensor] * is_input, [tensor] * (not is_input)) == PERMUTED:
+                return True
+    return False
+
+
 def check_layout(trace: Trace, layout: str) -> None:
     advice = "Make them contiguous()."
     if trace.program.draws and layout == PERMUTED:

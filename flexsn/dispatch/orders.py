@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from flexsn.dispatch.compiled_step import CompiledStep
-from flexsn.dispatch.layouts import PERMUTED, layout_of
+from flexsn.dispatch.layouts import has_permuted
 from flexsn.ir.layouts import order_of
 from flexsn.specialize.entry import Entry
 from flexsn.specialize.specializer import result_orders
@@ -26,7 +26,7 @@ def orders_for(
     setting: Setting,
 ) -> Orders | None:
     """Those of one step's results. It is None if all tensors have their dimensions in order."""
-    if not entry.specialization.permutes and layout_of(inputs, states) != PERMUTED:
+    if not (entry.specialization.permutes or has_permuted(inputs, states)):
         return None
     if not compiled.step.is_a_loop_body and not any(any(state.stride()) for state in states):
         return None  # A layer's fresh states are one number each, and so follow its input.

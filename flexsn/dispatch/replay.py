@@ -2,13 +2,15 @@
 
 That is how second derivatives are found. Autograd's graph holds it, while the user's objects that
 it refers to may hold that graph, and no collector can break such a cycle. So a replay takes copies
-of those objects once its backward pass seems not to be coming: at the next call with its trace, or
-at a full collection. Training, in which each call is followed by that pass, makes no copy.
+of those objects once its backward pass seems not to be coming: when more calls with its trace wait
+for that pass than training has shown to be usual, or at a full collection. So training copies
+only in its first step.
 """
 
 import contextlib
 import gc
 import weakref
+from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,13 +21,28 @@ from flexsn.capture.copying import Copier
 from flexsn.capture.guard import ERRORS
 from flexsn.fallback.loop import repeat
 from flexsn.host.private_torch import not_compiled_alone
-from flexsn.specialize.entry import Hit
+from flexsn.specialize.entry import Entry, Hit
 from flexsn.stepping.loop import plain_steps
 from flexsn.stepping.step import Step
 
 _FULL_COLLECTION = 2  # The oldest generation.
-# By the id of a cache entry: its latest call's replay, while that has the user's own objects.
-_latest: "weakref.WeakValueDictionary[int, Replay]" = weakref.WeakValueDictionary()
+
+
+class _Waiting:
+    """The replays of one cache entry that still have the user's own objects, the oldest first."""
+
+    def __init__(self) -> None:
+        self.replays: deque[weakref.ref[Replay]] = deque()
+        self.usual = 0  # So many earlier calls may wait while another is made.
+
+    def limit_to(self, count: int) -> None:
+        while len(self.replays) > count:
+            with contextlib.suppress(IndexError):  # Another thread may have taken the last.
+                if (replay := self.replays.popleft()()) is not None:
+                    replay.take_copies()
+
+
+_waiting: "weakref.WeakKeyDictionary[Entry, _Waiting]" = weakref.WeakKeyDictionary()
 
 
 class Replay:
@@ -36,9 +53,15 @@ class Replay:
         self._originals: dict[int, Any] = {}
         # By output: the steps whose rows, in a list of the user's, get no gradient in this pass.
         self.unused: dict[int, set[int]] = {}
-        if (earlier := _latest.get(id(hit.entry))) is not None:
-            earlier.take_copies()
-        _latest[id(hit.entry)] = self
+        self._waiting = _waiting.get(hit.entry) or _waiting.setdefault(hit.entry, _Waiting())
+        self._has_copies = False
+        self._waiting.limit_to(self._waiting.usual)
+        self._waiting.replays.append(weakref.ref(self))
+
+    def note_backward(self) -> None:
+        """If it has taken copies, that was too early."""
+        self._waiting.usual += self._has_copies
+        self._has_copies = False
 
     @torch.compiler.disable
     def take_copies(self) -> None:
@@ -49,7 +72,7 @@ class Replay:
             if copies[parent] is not values[parent]:
                 with contextlib.suppress(TypeError):  # Python has no weak reference to a list.
                     self._originals.setdefault(parent, weakref.ref(values[parent]))
-        self._call = copier.copy(step), copies
+        self._call, self._has_copies = (copier.copy(step), copies), True
 
     def _late_values(self) -> list[Any]:
         """Those that a surrogate's `backward` may read, as they are now."""
@@ -65,6 +88,8 @@ class Replay:
 
     def has_changed_for_backward(self) -> bool:
         """The loop's backward pass would see such a change, and the kernels have the old value."""
+        if not self._guard.late:
+            return False
         before = (self._call[1][index] for index in self._guard.late)
         pairs = zip(self._late_values(), before, strict=True)
         return any(new is not old and repr(new) != repr(old) for new, old in pairs)
@@ -92,9 +117,8 @@ class Replay:
 @not_compiled_alone
 def _before_a_collection(phase: str, facts: dict[str, int]) -> None:
     if phase == "start" and facts["generation"] == _FULL_COLLECTION:
-        for key in [*_latest]:
-            if (replay := _latest.pop(key, None)) is not None:
-                replay.take_copies()
+        for waiting in [*_waiting.values()]:
+            waiting.limit_to(0)
 
 
 gc.callbacks.append(_before_a_collection)

@@ -96,6 +96,8 @@ def has_users_modes() -> bool:
 
     Those by which torch compiles, exports, checkpoints or sets a default device are not such.
     """
+    if not (num_function_modes() or torch.compiler.is_dynamo_compiling() or num_dispatch_modes()):
+        return False
     for position in range(num_function_modes()):
         if not type(_function_mode_at(position)).__module__.startswith(("torch.", "flexsn.")):
             return True

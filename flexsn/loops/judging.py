@@ -101,7 +101,11 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
         return Verdict(length, why_not, may_be_longer=is_timed and not outline.is_literal)
     if outline.optimises and not reads_tensor:
         return Verdict(length, "it is a training loop")
-    may_step = len(columns) > 0 and not has_modules and _steps_something(outline, names)
+    may_step = (
+        len(columns) > 0
+        and not (has_modules or reads_local_tensor)
+        and _steps_something(outline, names)
+    )
     if length is None and not (reads_local_tensor or outline.is_spelt_as_time):
         return Verdict(
             length, "it goes through neither a range nor a tensor", depends_on_items=may_step

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from flexsn.dispatch import route
 from flexsn.dispatch.disabling import is_disabled
-from flexsn.dispatch.layouts import PERMUTED, layout_of
+from flexsn.dispatch.layouts import has_permuted
 from flexsn.dispatch.refusal import report_under_dynamo
 from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
 from flexsn.modules.base import ScanModule
@@ -47,7 +47,7 @@ def is_a_layer(cls: type) -> bool:
 
 def is_permuted(sequence: Tensor) -> bool:
     """Whether its steps have their dimensions in another order, which a stack of them may keep."""
-    return not torch.compiler.is_compiling() and layout_of([sequence], []) == PERMUTED
+    return not torch.compiler.is_compiling() and has_permuted([sequence], [])
 
 
 def is_recorded() -> bool:

@@ -13,7 +13,8 @@ from torch.testing import assert_close
 
 import flexsn
 from flexsn import FlexSN, FusionError, neuron
-from flexsn.functional import multi_step_forward
+from flexsn.dispatch.replay import Replay
+from flexsn.functional import multi_step_forward, reset_net
 
 T = 6
 
@@ -146,6 +147,17 @@ def test_second_derivatives_come_from_the_copies_too(make):
     y, _ = run(x), run(2 * x)
     with flexsn.disable():
         assert_close(curvature(y), curvature(run(x)))
+
+
+def test_training_makes_copies_only_in_its_first_step(monkeypatch):
+    copied, take_copies = [], Replay.take_copies
+    monkeypatch.setattr(Replay, "take_copies", lambda self: copied.append(0) or take_copies(self))
+    net, counts = nn.Sequential(*[neuron.LIFNode(step_mode="m") for _ in range(3)]), []
+    for _ in range(3):
+        reset_net(net)
+        net(currents(T, 3)).sum().backward()
+        counts.append(len(copied))
+    assert counts == [2, 2, 2]
 
 
 MODELS = {
