@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flexsn.dispatch.replay import Replay
 from flexsn.host.private_torch import bare_apply, is_plain, keeps_graph, times_written, without_vmap
+from flexsn.ir.program import Program
 from flexsn.runtime.executable import Passes, distribute
 from flexsn.runtime.runner import FallBack
 
@@ -75,10 +76,12 @@ def rows_of(sequence: Tensor) -> tuple[Tensor, ...]:
     return rows
 
 
-def _has_nan(gradients: Sequence[Tensor | None]) -> bool:
-    """A CUDA graph cannot ask."""
+def _has_nan(gradients: Sequence[Tensor | None], program: Program) -> bool:
+    """Asking a GPU makes the host wait, so that takes a reason. A CUDA graph cannot ask at all."""
     found = [each.sum() for each in gradients if each is not None]
-    if not found or (found[0].is_cuda and torch.cuda.is_current_stream_capturing()):
+    if not found:
+        return False
+    if found[0].is_cuda and (torch.cuda.is_current_stream_capturing() or not program.is_singular):
         return False
     return bool(sum(found[1:], found[0]).isnan())
 
@@ -99,7 +102,7 @@ def _gradients(
     given = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
     made = schedule(given + arrived, call.fall_back)
     # The kernels have multiplied zeros by slopes that the loop leaves alone, and one was infinite.
-    if call.replay.unused and _has_nan(made):
+    if call.replay.unused and _has_nan(made, call.executable.program):
         return _through_loop(call, saved, learnable, grads)
     plan = call.executable.plan
     operands, unreached = given[: len(plan.needs)], plan.unreached(arriving)[saved[0].shape[0]]

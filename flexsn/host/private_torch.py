@@ -397,6 +397,11 @@ EXPORT_RESTORES = RELEASE >= (2, 10)
 _fx_tracing = _find("fx:_symbolic_trace")
 
 
+def under_fx() -> bool:
+    """Whether export or another of fx's tracers has patched the calls of all modules."""
+    return getattr(_fx_tracing, "CURRENT_PATCHER", None) is not None
+
+
 def restore_after_export(module: nn.Module, names: tuple[str, ...]) -> None:
     """Have these attributes put back as they are now, with what fx has patched for its trace."""
     patcher, table = getattr(_fx_tracing, "CURRENT_PATCHER", None), vars(module)

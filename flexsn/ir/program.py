@@ -35,6 +35,9 @@ def type_name(dtype: torch.dtype) -> str:
 
 TYPES_BY_NAME = {type_name(dtype): dtype for dtype in COMPUTE_TYPE}
 
+_SINGULAR = {"sqrt", "pow", "log", "log2", "log10", "log1p", "lgamma", "atan2", "hypot", "erfinv"}
+_SINGULAR |= {"asin", "acos", "acosh", "atanh", "linalg_vector_norm", "std", "xlogy", "logit"}
+
 
 class Node(NamedTuple):
     op: Op
@@ -128,6 +131,15 @@ class Program:
         """If an operand is a state, the position of its next value among the results."""
         state = operand - self.num_inputs
         return self.num_outputs + state if 0 <= state < self.num_states else None
+
+    @cached_property
+    def is_singular(self) -> bool:
+        """Whether an operator of the step has an infinite slope at some ordinary value."""
+        for node in (self.nodes[index] for index in ancestors(self.nodes, self.results)):
+            divides = node.op.name == "div" and not self.nodes[node.args[1]].is_constant
+            if divides or node.op.name in _SINGULAR:
+                return True
+        return False
 
     @cached_property
     def waits(self) -> dict[int, tuple[int, ...]]:

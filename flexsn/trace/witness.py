@@ -21,6 +21,7 @@ from flexsn.host.private_torch import (
     is_alias_of,
     tree_leaves,
     tree_map_only,
+    under_fx,
     without_function_modes,
 )
 from flexsn.stepping.step import Step
@@ -105,6 +106,8 @@ class _Witness(Substitution):
 
 def check_it_repeats(step: Step, recording: Recording, setting: Setting) -> None:
     """Raises Unfusable. It must run in the tracing thread, and under a journal."""
+    if under_fx():  # Its records of the running modules would not survive a run that ends early.
+        return
     witness, split = _Witness(recording.transcript), setting.num_inputs
     tensors = [witness.blank_for(leaf.tensor) for leaf in recording.arguments]
     try:
