@@ -61,7 +61,7 @@ def _methods_of(cls: type) -> Iterator[tuple[str, FunctionType]]:
 def _prepare(cls: type, is_root: bool) -> None:
     """Make entries of the methods by which a call from outside may come to a loop."""
     methods = list(_methods_of(cls))
-    if not is_root and _prepared.get(cls) == [id(each.__code__) for _, each in methods]:
+    if not is_root and _prepared.get(cls) == [each.__code__ for _, each in methods]:
         return
     for name, function in methods:
         search = Search()
@@ -70,7 +70,7 @@ def _prepare(cls: type, is_root: bool) -> None:
         is_method = function.__code__.co_name == name or name in ENTRIES
         if search.found or (is_method and (is_own or (is_root and name in ENTRIES))):
             rewrite(function, is_entry=True)
-    _prepared[cls] = [id(each.__code__) for _, each in methods]
+    _prepared[cls] = [each.__code__ for _, each in methods]
 
 
 class Mark(Entrance):
@@ -159,18 +159,18 @@ def _follow_reloads() -> None:
 # Functions.
 
 
-def _call(*args: Any, _flexsn_compiled: tuple[Entrance, Any], **kwargs: Any) -> Any:
-    entrance, function = _flexsn_compiled
+def _call(*args: Any, _flexsn_itself: Any, **kwargs: Any) -> Any:
+    entrance, function = getattr(_flexsn_itself, MARK), _flexsn_itself.__wrapped__
     if entering.must_enter(entrance):
         return entering.run(entrance, function, args, kwargs)
     return function(*args, **kwargs)
 
 
 def _compile_function(function: FunctionType, model: Model) -> Any:
-    # It has code of its own, since Dynamo keeps only a few graphs for each. And it has defaults in
-    # place of a closure, which `%autoreload` could not replace.
+    # It has code of its own, since Dynamo keeps only a few graphs for each. And it has attributes
+    # in place of a closure, which `%autoreload` could not replace.
     compiled, entrance = FunctionType(_call.__code__.replace(), globals()), Entrance(model, True)
-    compiled.__kwdefaults__ = {"_flexsn_compiled": (entrance, function)}
+    compiled.__kwdefaults__ = {"_flexsn_itself": compiled}
     functools.update_wrapper(compiled, function)
     setattr(compiled, MARK, entrance)
     Search().from_call(function, [])

@@ -151,7 +151,9 @@ def rewrite(function: FunctionType, is_entry: bool = False) -> Rewriting | None:
         return known
     if has_offers(code) and original_of(code) is code:
         return None
-    vars(function)[_REWRITING] = rewriting = Rewriting(function, is_entry)
+    rewriting = Rewriting(function, is_entry)
+    # After `%autoreload`, an old function and a new one may have one dictionary between them.
+    function.__dict__ = {**vars(function), _REWRITING: rewriting}
     function.__code__ = rewriting.code
     return rewriting
 

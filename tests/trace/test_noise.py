@@ -5,7 +5,7 @@ import functools
 import pytest
 import torch
 import torch.nn.functional as F
-from cores import BACKENDS, currents, fire, gradients, plain_loop, slow
+from cores import BACKENDS, TRACES_GUARDS, currents, fire, gradients, plain_loop, slow
 from inference import assert_core_infers
 from torch import nn
 from torch.testing import assert_close
@@ -213,6 +213,8 @@ PEELED = {
 @pytest.mark.parametrize("fullgraph", [False, True])
 def test_a_peeled_step_draws_the_loops_noise_under_inductor(make, fullgraph, warnings_logged):
     """Within one graph a neuron's first step cannot be a kernel, which it says."""
+    if make is PEELED["a cell"] and not TRACES_GUARDS:
+        pytest.skip("This torch unrolls every network that it compiles.")
     x, found = torch.randn(6, 2, 30), []
     for run in (make(), torch.compile(make(), fullgraph=fullgraph)):
         torch.manual_seed(1)
