@@ -174,6 +174,8 @@ def test_launches(name, backend):
     x, grad = torch.empty(2, 12, 3, 8, device="meta")
 
     class Spy(TorchDispatchMode):
+        is_infra_mode = classmethod(lambda _: True)  # Under any other mode, the plain loop runs.
+
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
             result = op(*args, **kwargs or {})
             if "meta" in repr((args, result)) and not (op.is_view or "empty" in str(op)):
