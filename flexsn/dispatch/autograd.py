@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from flexsn.dispatch.replay import Replay
-from flexsn.host.private_torch import bare_apply, is_plain, keeps_graph, times_written, without_vmap
+from flexsn.host.private_torch import (
+    bare_apply,
+    foreach_copy,
+    is_plain,
+    keeps_graph,
+    times_written,
+    without_vmap,
+)
 from flexsn.ir.program import Program
 from flexsn.runtime.executable import Passes, distribute
 from flexsn.runtime.runner import FallBack
@@ -21,6 +28,16 @@ class Invocation(NamedTuple):
     label: str | None  # Its name in a profile, if one is being taken.
     generator: Tensor | None  # Its state before the call, if the core draws from it.
     versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
+    exposed: frozenset[int]  # The statics that backward computes from, and that `.data` may change.
+
+    def to_save(self, operands: Sequence[Tensor]) -> list[Tensor]:
+        """What backward should get as the operands. One launch makes all the copies."""
+        saved = list(self.executable.to_save(operands))
+        if shared := [index for index in self.exposed if saved[index] is operands[index]]:
+            for index in shared:
+                saved[index] = torch.empty_like(operands[index])
+            foreach_copy([saved[i] for i in shared], [operands[i] for i in shared])
+        return saved
 
 
 class FusedScan(torch.autograd.Function):
@@ -33,7 +50,7 @@ class FusedScan(torch.autograd.Function):
         made = call.executable.forward(tensors[:count], call.fall_back)
         results = made[: len(flags)]
         ctx.call, ctx.learnable = call, tensors[count:]
-        ctx.save_for_backward(*call.executable.to_save(tensors[:count]), *made[len(flags) :])
+        ctx.save_for_backward(*call.to_save(tensors[:count]), *made[len(flags) :])
         ctx.set_materialize_grads(False)
         if untracked := plan.untracked[tensors[0].shape[0]]:
             ctx.mark_non_differentiable(*(results[result] for result in untracked))

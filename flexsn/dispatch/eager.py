@@ -23,7 +23,6 @@ from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit
 from flexsn.stepping.loop import Results
 from flexsn.stepping.written_states import obstacle_to_writing
-from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, setting_of, shapes_of
 
 
@@ -59,10 +58,12 @@ def launcher(
     def train() -> list[Tensor]:
         generator = generator_state(device) if program.draws else None
         versions = [(t, times_written(t)) for t in captured if not t.is_inference()]
+        # Only a replay multiplies by a weight again. The loop's backward reads it as it then is.
+        exposed = trace.borrowed if executable.plan.replays else trace.borrowed - trace.weights
+        replay, kept = Replay(step, hit), _for_backward(operands, program.num_inputs)
         call = Invocation(
-            executable, compiled.reporter(), Replay(step, hit), label, generator, versions
+            executable, compiled.reporter(), replay, label, generator, versions, exposed
         )
-        kept = _for_backward(operands, trace, executable.plan.replays)
         if step.is_a_loop_body and len(parts := parts_of(executable)) > 1:
             return scan_in_parts(call, parts, kept, captured, trace)
         return [*fused_scan(call, *kept, *[captured[i] for i in trace.learnable])]
@@ -81,21 +82,12 @@ def launcher(
     return launch if label is None else torch.profiler.record_function(label)(launch)
 
 
-def _for_backward(operands: list[Tensor], trace: Trace, replays: bool) -> list[Tensor]:
-    """Backward computes from these again, so it gets copies of those that may change unnoticed.
-
-    That is what `.data` or NumPy can write to. A weight is only multiplied with again in a replay,
-    and the loop's own backward pass reads it as it then is.
-    """
+def _for_backward(operands: list[Tensor], num_inputs: int) -> list[Tensor]:
+    """Backward computes from the inputs again, so it gets a copy of one that NumPy can write to."""
     kept = []
     for position, tensor in enumerate(operands):
-        is_exposed = position in trace.borrowed and (replays or position not in trace.weights)
-        is_foreign = (
-            position < trace.program.num_inputs and not tensor.untyped_storage().resizable()
-        )
-        kept.append(
-            _copy_of(tensor) if is_exposed or is_foreign or tensor.is_inference() else tensor
-        )
+        is_foreign = position < num_inputs and not tensor.untyped_storage().resizable()
+        kept.append(_copy_of(tensor) if is_foreign or tensor.is_inference() else tensor)
     return kept
 
 

@@ -55,7 +55,7 @@ class _PartOfScan(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         plan = call.executable.plan
         ctx.call, ctx.learnable, ctx.part = call, tensors[len(plan.needs) :], part
-        operands = call.executable.to_save(tensors[: len(plan.needs)])
+        operands = call.to_save(tensors[: len(plan.needs)])
         ctx.save_for_backward(*operands, *made[len(plan.differentiable) :])
         ctx.set_materialize_grads(False)
         ctx.num_results = len(plan.differentiable)

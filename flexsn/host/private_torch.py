@@ -206,7 +206,10 @@ NATIVE_FUNCTIONS = _find("_C:_VariableFunctions", feature="tracing")  # As `torc
 # It raises at once on a CPU. A GPU fails later, as it does for an operator's own checks.
 assert_on_device = _find("_C:_VariableFunctions._assert_async", torch._assert)
 
-# Several products in one launch.
+# Several copies, or several products, in one launch.
+foreach_copy = _find(
+    "_C:_VariableFunctions._foreach_copy_", lambda a, b: [*map(Tensor.copy_, a, b)]
+)
 foreach_mul = _find("_C:_VariableFunctions._foreach_mul", lambda a, b: [*map(operator.mul, a, b)])
 
 # What a module's call depends on, for guards.

@@ -159,7 +159,8 @@ class Annealed(nn.Module):
 
 LAUNCHES = {
     "LIF": (lambda: neuron.LIFNode(step_mode="m", strict=True), 2),
-    "three constants": (lambda: FlexSN(ThreeConstants(), strict=True), 3),
+    # One launch sums their gradients, and one copies them for the backward pass.
+    "three constants": (lambda: FlexSN(ThreeConstants(), strict=True), 4),
     "an annealed float": (lambda: FlexSN(Annealed(), strict=True), 3),
 }
 
