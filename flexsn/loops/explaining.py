@@ -71,6 +71,20 @@ def _is_stale(loop: Listed) -> bool:
     return isinstance(loop, Loop) and loop not in getattr(rewriting_of(loop.function), "loops", ())
 
 
+def _worth_listing(target: Any) -> Iterator[tuple[str, Listed, Outcome | None]]:
+    """Once a time loop is found, the other loops of helpers in other files are left out."""
+    found = [each for each in _loops_in(target) if not _is_stale(each[1])]
+    timed = [loop for _, loop, outcome in found if outcome and outcome.is_time_loop]
+    files = {loop.function.__module__ for loop in timed if isinstance(loop, Loop)}
+    for name, loop, outcome in found:
+        if outcome and outcome.is_time_loop:
+            yield name, loop, outcome
+        elif isinstance(loop, Loop) and not loop.is_installed:
+            is_near = loop.function.__module__ in files or not (timed and outcome)
+            if is_near or loop.function.__name__ == "forward":
+                yield name, loop, outcome
+
+
 def _description(scan: Scanned) -> Any:
     try:
         return scan.describe and scan.describe()
@@ -104,9 +118,7 @@ def explain(target: Any) -> Explanation:
             f"Expected what flexsn.compile returned, but got a {type(target).__name__}."
         )
     reports, modules = [], dict[tuple[str, str], list[str]]()
-    for name, loop, outcome in _loops_in(target):
-        if _is_stale(loop) or (loop.is_installed and not (outcome and outcome.is_time_loop)):
-            continue
+    for name, loop, outcome in _worth_listing(target):
         text = "\n".join(filter(None, _sentences(outcome)))
         modules.setdefault((loop.heading, text), []).append(name)
         outcome = outcome or Outcome(reason="it has not run")
