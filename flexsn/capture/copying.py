@@ -32,12 +32,11 @@ def _is_instance(value: Any) -> bool:
     kind = type(value)
     if isinstance(value, (type, ModuleType, Tensor)) or kind.__new__ is not object.__new__:
         return kind is SimpleNamespace
+    if isinstance(value, nn.Module):
+        return True
     members = (each for base in kind.__mro__[:-1] for each in [*vars(base).values()])
-    is_users = isinstance(value, nn.Module) or not is_library(kind.__module__)
-    return is_users and (
-        isinstance(value, nn.Module)
-        or not (hasattr(kind, "__del__") or MemberDescriptorType in map(type, members))
-    )
+    has_slots = MemberDescriptorType in map(type, members)
+    return not (is_library(kind.__module__) or hasattr(kind, "__del__") or has_slots)
 
 
 def _is_a_closure(value: Any) -> bool:

@@ -95,12 +95,13 @@ def rows_of(sequence: Tensor) -> tuple[Tensor, ...]:
 
 def _has_nan(gradients: Sequence[Tensor | None], program: Program) -> bool:
     """Asking a GPU makes the host wait, so that takes a reason. A CUDA graph cannot ask at all."""
-    found = [each.sum() for each in gradients if each is not None]
+    found = [each for each in gradients if each is not None]
     if not found:
         return False
     if found[0].is_cuda and (torch.cuda.is_current_stream_capturing() or not program.is_singular):
         return False
-    return bool(sum(found[1:], found[0]).isnan())
+    first, *others = (each.sum() for each in found)
+    return bool(sum(others, first).isnan())
 
 
 def _gradients(

@@ -38,12 +38,8 @@ def layout_of(
 
 def has_permuted(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> bool:
     """As `layout_of`, but quick for the usual tensors."""
-    for position, tensor in enumerate((*inputs, *states)):
-        if not tensor.is_contiguous():
-            is_input = position < len(inputs)
-            if layout_of([tensor] * is_input, [tensor] * (not is_input)) == PERMUTED:
-                return True
-    return False
+    are_contiguous = all(map(Tensor.is_contiguous, (*inputs, *states)))
+    return not are_contiguous and layout_of(inputs, states) == PERMUTED
 
 
 def check_layout(trace: Trace, layout: str) -> None:

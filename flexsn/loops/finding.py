@@ -48,9 +48,9 @@ def _may_compute(code: CodeType, namespace: dict[str, Any]) -> bool:
     return knows_torch and is_users(namespace.get("__name__"))
 
 
-def modules_in(root: nn.Module, name: str = "") -> Iterator[tuple[str, nn.Module]]:
+def modules_in(root: nn.Module) -> Iterator[tuple[str, nn.Module]]:
     """As `named_modules`, which a class may override."""
-    seen, pending = set[int](), [(name, root)]
+    seen, pending = set[int](), [("", root)]
     while pending:
         name, module = pending.pop()
         if id(module) not in seen:
@@ -90,7 +90,7 @@ def _attributes_of(holder: Any, names: frozenset[str]) -> Iterator[Any]:
         own = object.__getattribute__(holder, "__dict__")
     if kind is ModuleType and not is_users(own.get("__name__")):
         return
-    if issubclass(kind, nn.Module):
+    if is_module(holder):
         own = {**own, **dict(children_of(holder))}
     yield from (own[name] for name in names & own.keys())
     for base in (holder if is_class else kind).__mro__:
@@ -168,7 +168,7 @@ class Search:
             yield source
         elif not issubclass(kind, (Tensor, int, float, str, type(None))):
             yield from _attributes_of(value, names | {"__wrapped__"})
-            if issubclass(kind, nn.Module):
+            if is_module(value):
                 self._add_module(value)
             elif kind is ModuleType:
                 yield from _kernels_in(vars(value))

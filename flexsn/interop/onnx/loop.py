@@ -13,11 +13,6 @@ from flexsn.interop.onnx.writer import NodeWriter, Sizes, argument, fresh, typed
 from flexsn.ir.program import Program, ancestors
 
 
-def _rank(value: Value) -> int:
-    assert value.shape is not None
-    return len(value.shape)
-
-
 def _sizes(value: Value) -> Sizes:
     assert value.shape is not None
     return tuple(size if isinstance(size, int) else None for size in value.shape)
@@ -54,7 +49,7 @@ def _scalars(g: NodeWriter, program: Program, operands: Sequence[Value]) -> dict
     """
     statics = [*zip(program.operands, operands, strict=True)]
     statics = statics[program.num_inputs + program.num_states :]
-    scalars = {index: value for index, value in statics if _rank(value) == 0}
+    scalars = {index: value for index, value in statics if not _sizes(value)}
     live = [(i, program.nodes[i]) for i in ancestors(program.nodes, program.results)]
     return {
         index: g.of(node.dtype).constant(node.value) if node.is_constant else scalars[index]
