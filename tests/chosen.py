@@ -59,6 +59,7 @@ CHOSEN = {
     # Wide accesses, several rows to a block, packing, chunks, compiled loops and Inductor.
     "on_gpu/test_kernels.py": WHOLE,
     "on_gpu/test_reference_check.py": WHOLE,
+    "on_gpu/test_images.py": WHOLE,
     # The step's numbers, CUDA graphs, and the trials of `python -m flexsn --check`.
     "on_gpu/test_loops.py": WHOLE,
 }

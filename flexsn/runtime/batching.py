@@ -1,6 +1,7 @@
 """Has torch compute a node for all steps at once, with time as one more dimension of the batch."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -31,6 +32,10 @@ from flexsn.runtime.pool import empty
 
 Batched = Callable[..., Any]  # Takes the number of steps, and then the operands.
 _LARGE_STEP = 8 << 20  # Bytes. A GPU takes about as long to copy these as the host to launch that.
+_NORM_BACKWARD = torch.ops.aten.native_batch_norm_backward.default
+_NORM_OPERANDS = 5  # With a weight, and without running statistics.
+_ONLY_SUMS = (False, True, True)
+_LEAST_PIXELS = 32  # In a channel of one image, for which a GPU then starts a block of threads.
 
 
 class _Folding(NamedTuple):
@@ -188,6 +193,27 @@ def _gives_sums_of_each_step(call: AtenCall) -> bool:
     return not wants_input_gradient
 
 
+def _gives_only_sums_of_a_norm(call: AtenCall) -> bool:
+    """Whether it is a batch norm's backward pass in training, without the input's gradient."""
+    if call.operator is not _NORM_BACKWARD:
+        return False
+    *_, training, _, wanted = call.args
+    return bool(training) and tuple(wanted) == _ONLY_SUMS
+
+
+def _sums_of_a_norm(
+    steps: int, gradient: Tensor, x: Tensor, weight: Tensor, mean: Tensor, inverse: Tensor
+) -> list[Tensor | None]:
+    """Time is folded into the channels. For images so is the batch, which then needs no copy."""
+    channels = x.shape[2]
+    apart = x.shape[1] if math.prod(x.shape[3:]) >= _LEAST_PIXELS else 1
+    folded = (1 if apart > 1 else x.shape[1], steps * apart * channels, -1)
+    gradient, x = ((y if apart > 1 else y.transpose(0, 1)).reshape(folded) for y in (gradient, x))
+    mean, inverse = (y[:, None].expand(-1, apart, -1).flatten() for y in (mean, inverse))
+    _, *sums = _NORM_BACKWARD(gradient, x, mean, None, None, mean, inverse, True, 0, _ONLY_SUMS)
+    return [None, *(each.view(steps, apart, channels).sum(1).to(weight.dtype) for each in sums)]
+
+
 def _call(
     node: Node,
     ranks: Sequence[int],
@@ -202,6 +228,8 @@ def _call(
         return _as_sequences(lambda _, *args: along(*args), timed, range(len(ranks)))
     if torch.Tag.pointwise in op.operator.tags and len(ranks) == 1:
         return lambda _, x: call(x)
+    if _gives_only_sums_of_a_norm(op) and len(ranks) == _NORM_OPERANDS:
+        return _as_sequences(_sums_of_a_norm, timed, range(len(ranks)))
     folds = op.name in _FOLDED and _FOLDED[op.name].applies(ranks, timed)
     if folds and (summed or not _gives_sums_of_each_step(op)):
         larger = function_for(node._replace(op=for_other_sizes(op)))

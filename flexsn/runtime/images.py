@@ -13,7 +13,7 @@ from torch import Tensor
 from flexsn.backends.cpu.event_convolutions import by_events
 from flexsn.ir.evaluate import bare_call, function_of
 from flexsn.ir.layouts import laid_out, takes_any_strides
-from flexsn.ir.ops import AtenCall, Noise, calls
+from flexsn.ir.ops import AtenCall, Noise, Op, calls
 from flexsn.ir.program import Node, Program
 from flexsn.plan.totals import CONVOLUTION_BACKWARD
 from flexsn.runtime.pool import Allocation
@@ -23,6 +23,7 @@ _CONVOLUTION = torch.ops.aten.convolution.default
 _OPTIONS: dict[Any, slice] = {_CONVOLUTION: slice(3, 9), CONVOLUTION_BACKWARD: slice(4, 10)}
 _POOLING = {"max_pool2d_with_indices", "avg_pool2d", "_adaptive_avg_pool2d"}
 _POOLING |= {f"{name}_backward" for name in _POOLING}
+_MAX_POOLING_BACKWARD = torch.ops.aten.max_pool2d_with_indices_backward.default
 _BIAS_ALONE = (False, False, True)
 
 
@@ -84,11 +85,27 @@ def _bias_gradient(gradient: Tensor, *_: Tensor) -> tuple[None, None, Tensor]:
     return None, None, gradient.sum([0, *range(2, gradient.dim())])
 
 
+def _has_windows_apart(op: Op) -> bool:
+    """Whether it is the backward pass of a max pooling in which no pixel is in two windows."""
+    if not (isinstance(op, AtenCall) and calls(op, _MAX_POOLING_BACKWARD)):
+        return False
+    _, _, kernel, stride, _, dilation, *_ = op.args
+    return set(dilation) == {1} and (not stride or min(stride) >= max(kernel))
+
+
+def _scattered(gradient: Tensor, source: Tensor, indices: Tensor) -> Tensor:
+    """CUDA's own kernel searches the windows for each pixel, and needs the source in memory."""
+    planes = gradient.new_zeros(source.shape).flatten(-2)
+    return planes.scatter_(-1, indices.flatten(-2), gradient.flatten(-2)).view(source.shape)
+
+
 def function_in_layout(node: Node, device: torch.device, channels_last: bool) -> Callable[..., Any]:
     """As `function_of`. With `channels_last`, the images that it makes lie so."""
     op = node.op
     if isinstance(op, AtenCall) and calls(op, CONVOLUTION_BACKWARD) and op.args[-1] == _BIAS_ALONE:
         return _bias_gradient
+    if device.type == "cuda" and _has_windows_apart(op):
+        return _scattered
     if not (channels_last and isinstance(op, AtenCall) and _is_for_images(op)):
         return function_of(node, device)
     call = bare_call(op, device)

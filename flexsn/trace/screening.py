@@ -16,7 +16,7 @@ from flexsn.capture.pausing import unwatched
 from flexsn.errors import Unfusable, not_dense
 from flexsn.host import private_torch
 from flexsn.host.private_torch import FakeTensor, overload_name, schema, tree_leaves
-from flexsn.trace import noise
+from flexsn.trace import cuda_batch_norm, noise
 from flexsn.trace.cuda_operators import LIBRARY_CALLS
 from flexsn.trace.hoisting import HoistingMode, VariesWithTime
 
@@ -178,6 +178,8 @@ class ScreeningMode(private_torch.DispatchMode):
             with private_torch.without_modes():
                 number = args[0].item()
             return torch.full(args[0].shape, number, dtype=args[0].dtype, device=args[0].device)
+        if op in cuda_batch_norm.FORMULAS and (results := cuda_batch_norm.FORMULAS[op](*args)):
+            return results
         if _updates_statistics(op, args):
             *results, mean, variance = aten._native_batch_norm_legit_functional(*args)
             args[3].copy_(mean), args[4].copy_(variance)

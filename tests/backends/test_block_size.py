@@ -13,10 +13,8 @@ CASES = {
     "it fits as a whole": (80 * GB, 100, StepBytes(MB, 0.3 * MB, 0.4 * MB), 100),
     "what the loop would have kept": (80 * GB, 1000, StepBytes(4 * MB, MB, 2 * MB), 266),
     "the loop keeps no more": (80 * GB, 1000, StepBytes(4 * MB, MB, MB), 16),
-    "a 64th of the card": (80 * GB, 100_000, StepBytes(MB, 0, MB), 1250),
-    "a 64th of a small card": (8 * GB, 100_000, StepBytes(MB, 0, MB), 125),
-    "eight large steps": (80 * GB, 16, StepBytes(GB, 0, GB), 8),
-    "an eighth of the card": (16 * GB, 16, StepBytes(GB, 0, GB), 2),
+    "an eighth of the card": (80 * GB, 100_000, StepBytes(MB, 0, MB), 10_000),
+    "an eighth of a small card": (16 * GB, 16, StepBytes(GB, 0, GB), 2),
 }
 
 

@@ -32,9 +32,10 @@ def cycles(layer, *shape):
         (128, 1024, [KERNEL, KERNEL]),
         (256, 32, [KERNEL, KERNEL]),
         (256, 2048, [KERNEL, KERNEL]),
-        (256, 4096, [STEPPED, STEPPED]),
-        (768, 32, [KERNEL, STEPPED]),
-        (2048, 32, [STEPPED, STEPPED]),
+        (256, 16384, [STEPPED, STEPPED]),
+        (1024, 32, [KERNEL, KERNEL]),
+        (2048, 32, [KERNEL, STEPPED]),
+        (4096, 32, [STEPPED, STEPPED]),
     ],
 )
 def test_a_recurrent_layer(width, batch, expected):

@@ -96,7 +96,7 @@ def test_launches_at_a_width_of_256_do_not_depend_on_the_length(make):
 
 ACCEPTED = {
     **{f"{width} wide": (spiking, width, 32) for width in (2, 100, 128, 256, 384)},
-    "768 wide, forward": (spiking, 768, 32),
+    "768 wide": (spiking, 768, 32),
     "four rows to a block": (spiking, 255, 400),
     "autocast": (spiking, 256, 32, 2, torch.bfloat16),
     "GRU": (gru, 256, 32),

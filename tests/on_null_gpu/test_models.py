@@ -22,7 +22,6 @@ from bench.contestants import flexsn_layer
 from bench.models import FOR_A_GPU, MODELS, ON_FRAMES, fire
 from bench.workloads import RECURRENT, WORKLOADS, Workload
 from flexsn import FlexSN, functional, neuron
-from flexsn.runtime.pieces import Stepped
 
 pytestmark = pytest.mark.usefixtures("not_unrolled")
 
@@ -128,8 +127,6 @@ CASES = {
     "digits": Case(lambda: Digits("auto"), images(100, 28, 28), is_compiled=False),
     "digits with snnTorch": Case(lambda: Snntorch(25), images(128, 28, 28)),
 }
-# The cost model expects these cycles to be faster if they are stepped, as docs/gpu.md says.
-DIFFERENCES = {"recurrent, 1,024 wide": {f"backward: {Stepped.how}"}}
 # Their bytes, where they matter. The loop frees them after one step, and flexsn after the last.
 FIRST_STATES = {"gestures": 4 * 16 * 128 * sum((128 >> layer) ** 2 for layer in range(5))}
 
@@ -203,7 +200,7 @@ def test_a_model(name):
 
     with fusion() as on_cpu:
         Training(with_kernels(case, net), case.inputs(small=True), "cpu").step()
-    assert on_gpu - on_cpu == DIFFERENCES.get(name, set())
+    assert on_gpu <= on_cpu
 
 
 def test_branches_is_one_kernel_each_way():

@@ -1,7 +1,7 @@
 """How many steps a block takes in training on a GPU, where each block costs the host its launches.
 
-Blocks get the memory that the plain loop would have kept and flexsn does not. The figures come
-from counts of launches and of memory, and no timing on a card has confirmed them.
+Blocks get the memory that the plain loop would have kept and flexsn does not. On an H100, a
+larger block was faster at every size that was tried.
 """
 
 from flexsn.backends.gpu.card import card_of
@@ -9,15 +9,11 @@ from flexsn.plan.division import Job, StepBytes
 
 _ALLOWANCE = 64e6  # The bytes by which a job may exceed the plain loop's memory.
 # A block with this share of the card's memory keeps the card busy while the host launches the next.
-_AMPLE_SHARE = 1 / 64
-# Large steps get more, since a block makes as many launches as two or three steps of the loop.
-_FEWEST_STEPS = 8
-_LARGEST_SHARE = 1 / 8
+_AMPLE_SHARE = 1 / 8
 
 
 def preferred_steps(job: Job, step: StepBytes) -> int:
-    fitting = card_of(job.device).memory / step.working
-    most = int(max(fitting * _AMPLE_SHARE, min(_FEWEST_STEPS, fitting * _LARGEST_SHARE)))
+    most = int(card_of(job.device).memory * _AMPLE_SHARE / step.working)
     budget = job.steps * step.kept_by_the_loop + _ALLOWANCE
     if job.steps <= most and job.steps * step.working <= budget:
         return job.steps

@@ -10,13 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from flexsn.backends.gpu.row_cost import (
-    THREADS,
-    grid_of,
-    reduction_tile,
-    span,
-    tile_of,
-)
+from flexsn.backends.gpu.row_cost import Grid, grid_of
 from flexsn.backends.statements import indented
 from flexsn.backends.triton import launch
 from flexsn.backends.triton.emit import HEADER, one_step
@@ -35,8 +29,8 @@ def _call(function: str, plan: RowPlan, phase: Copy | Product | Reduce, *rest: o
     return f"{function}({ends}, first, rows, HEIGHT, {', '.join(map(str, rest))})"
 
 
-def _map(plan: RowPlan, phase: Map, height: int) -> Iterator[str]:
-    loop, count = plan.kernel.loops[phase.loop], span(height * phase.width)
+def _map(plan: RowPlan, phase: Map, grid: Grid) -> Iterator[str]:
+    loop, count = plan.kernel.loops[phase.loop], grid.span(grid.height * phase.width)
     yield f"for start in range(0, HEIGHT * {phase.width}, {count}):"
     body = [f"row, column, inside = cells(start, first, rows, {phase.width}, HEIGHT, {count})"]
     for name in dict.fromkeys(buffer.name for _, buffer in loop.reads + loop.writes):
@@ -44,9 +38,9 @@ def _map(plan: RowPlan, phase: Map, height: int) -> Iterator[str]:
     yield from indented([*body, *one_step(plan.kernel, loop)])
 
 
-def _copy(plan: RowPlan, phase: Copy, height: int) -> Iterator[str]:
+def _copy(plan: RowPlan, phase: Copy, grid: Grid) -> Iterator[str]:
     columns = phase.to, phase.start, phase.length, phase.stride, phase.repeats, phase.distance
-    count = span(height * phase.repeats * phase.length)
+    count = grid.span(grid.height * phase.repeats * phase.length)
     yield _call("copy_columns", plan, phase, *columns, count)
 
 
@@ -55,15 +49,16 @@ def _pitch(columns: int) -> int:
     return columns + -columns % 4
 
 
-def _product(plan: RowPlan, phase: Product, height: int) -> Iterator[str]:
+def _product(plan: RowPlan, phase: Product, grid: Grid) -> Iterator[str]:
     tensors = f"weight{phase.weight}", f"totals{phase.weight}", "events"
     sizes = phase.blocks, phase.inner, phase.outer, _pitch(phase.outer)
-    yield _call("multiply", plan, phase, *tensors, *sizes, span(phase.inner), *tile_of(phase))
+    tiles = grid.span(phase.inner), *grid.product_tile(phase)
+    yield _call("multiply", plan, phase, *tensors, *sizes, *tiles)
 
 
-def _reduce(plan: RowPlan, phase: Reduce, height: int) -> Iterator[str]:
+def _reduce(plan: RowPlan, phase: Reduce, grid: Grid) -> Iterator[str]:
     how, width = REDUCTIONS[phase.how].overloadpacket.__name__, plan.slots[phase.target].width
-    runs, terms = reduction_tile(height * width, phase.length)
+    runs, terms = grid.reduction_tile(grid.height * width, phase.length)
     sizes = width, phase.length, phase.spacing, runs, terms
     yield _call("reduce_runs", plan, phase, repr(how), *sizes)
 
@@ -81,15 +76,15 @@ def _most_events(plan: RowPlan) -> int:
 
 
 def emit(plan: RowPlan, device: torch.device) -> str:
-    slots, height = [slot.buffer.name for slot in plan.slots], grid_of(plan.rows, device).height
+    slots, grid = [slot.buffer.name for slot in plan.slots], grid_of(plan, device)
     step = [f"time = tl.cast({'steps - 1 - t' if plan.reverse else 't'}, tl.int64)"]
     # If the compiler saw that the rows stay the same, it would hold every address in registers.
     step.append("first = block * HEIGHT + (t & zero)")
     step += [f"{name}_now = {name} + time * {name}_layout[0]" for name in slots]
     for phase in plan.phases:
-        step += [*_PHASES[type(phase)](plan, phase, height), "tl.debug_barrier()"]
+        step += [*_PHASES[type(phase)](plan, phase, grid), "tl.debug_barrier()"]
     body = [
-        f"HEIGHT: tl.constexpr = {height}",
+        f"HEIGHT: tl.constexpr = {grid.height}",
         "block = tl.program_id(0).to(tl.int64)",
         f"events += block * {_most_events(plan)}",
         "for t in range(steps):",
@@ -109,11 +104,11 @@ def emit(plan: RowPlan, device: torch.device) -> str:
 class Launcher:
     def __init__(self, plan: RowPlan, device: torch.device) -> None:
         self.plan, self.function = plan, launch.jitted(emit(plan, device), "cycle")
-        self._blocks = grid_of(plan.rows, device).blocks
+        self._grid = grid_of(plan, device)
 
     def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
         """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
-        rows, blocks, args = self.plan.rows, self._blocks, list[Any]()
+        rows, blocks, args = self.plan.rows, self._grid.blocks, list[Any]()
         like = next(tensor for tensor in tensors if tensor is not None)
         for slot, tensor in zip(self.plan.slots, tensors, strict=True):
             if slot.role is Role.SCRATCH:
@@ -126,4 +121,4 @@ class Launcher:
             args += [padded, padded.sum(-1)]
         events = like.new_empty(blocks, _most_events(self.plan), dtype=torch.int32)
         args += [events, launch.load_target().loop_bound(steps), rows, 0]
-        launch.start(self.function, like.device, blocks, args, _REGISTERS, THREADS)
+        launch.start(self.function, like.device, blocks, args, _REGISTERS, self._grid.threads)

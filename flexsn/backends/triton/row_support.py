@@ -129,6 +129,24 @@ def list_events(
 
 
 @jit
+def add_events(
+    sums: tl.tensor,
+    event: tl.tensor,
+    exists: tl.tensor,
+    inputs: tl.tuple,
+    weights: tl.tensor,
+    is_a_column: tl.tensor,
+    pitch: tl.constexpr,
+) -> tl.tensor:
+    """Add some inputs of each row, times their rows of the weight."""
+    starts, stride, is_a_row = inputs
+    values = tl.load(starts + event * stride, exists & is_a_row, 0.0)
+    weight = tl.load(weights + event[:, :, None] * pitch, exists[:, :, None] & is_a_column, 0.0)
+    factors = tl.broadcast(values[:, :, None], weight)
+    return tl.fma(factors[0], factors[1], sums)
+
+
+@jit
 def multiply(
     target: tl.tensor,
     target_layout: tl.tuple,
@@ -148,36 +166,40 @@ def multiply(
     columns: tl.constexpr,
     lanes: tl.constexpr,
     loads: tl.constexpr,
+    dense_loads: tl.constexpr,
 ) -> None:
     """Rows times a block-diagonal weight, by events and in full float32 precision.
 
     Each row of the weight is padded to `pitch` columns, and `totals` has its sum. `events` is room
     for this block's list. The dimensions of `sums` are rows, the events of one load, and columns.
     """
-    row = first + tl.arange(0, height)[:, None]
+    row, lane = first + tl.arange(0, height)[:, None], tl.arange(0, lanes)[None, :]
     for block in range(blocks):
-        inputs, matrix = source + block * inner * source_layout[2], weight + block * inner * pitch
+        own, matrix = source + block * inner * source_layout[2], weight + block * inner * pitch
         count = list_events(
-            events, inputs, source_layout, totals + block * inner, first, rows, height, inner, span
+            events, own, source_layout, totals + block * inner, first, rows, height, inner, span
         )
         tl.debug_barrier()
+        inputs = own + row * source_layout[1], source_layout[2], row < rows
         for start in range(0, outer, columns):
             column = start + tl.arange(0, columns)[None, :]
+            weights, wanted = matrix + column[:, None, :], (column < pitch)[:, None, :]
             sums = tl.zeros((height, lanes, columns), tl.float32)
-            done = tl.full((), 0, tl.int32)
-            while done < count:
-                for load in tl.static_range(loads):
-                    turn = done + load * lanes + tl.arange(0, lanes)[None, :]
-                    event = tl.load(events + turn, turn < count, 0)
-                    place = inputs + row * source_layout[1] + event * source_layout[2]
-                    values = tl.load(place, (turn < count) & (row < rows), 0.0)
-                    wanted = (turn < count)[:, :, None] & (column < pitch)[:, None, :]
-                    offset = event[:, :, None] * pitch + column[:, None, :]
-                    factors = tl.broadcast(
-                        values[:, :, None], tl.load(matrix + offset, wanted, 0.0)
-                    )
-                    sums = tl.fma(factors[0], factors[1], sums)
-                done += lanes * loads
+            if (
+                2 * count > inner
+            ):  # Taking all inputs is faster, as no load then waits for the list.
+                for passed in range(0, inner, lanes * dense_loads):
+                    for load in tl.static_range(dense_loads):
+                        each = passed + load * lanes + lane
+                        sums = add_events(sums, each, each < inner, inputs, weights, wanted, pitch)
+            else:
+                done = tl.full((), 0, tl.int32)
+                while done < count:
+                    for load in tl.static_range(loads):
+                        turn = done + load * lanes + lane
+                        event = tl.load(events + turn, turn < count, 0)
+                        sums = add_events(sums, event, turn < count, inputs, weights, wanted, pitch)
+                    done += lanes * loads
             place = target + row * target_layout[1] + block * outer + column
             tl.store(place, tl.sum(sums, 1), (row < rows) & (column < outer))
         if blocks > 1:  # The next block's list takes this one's place.

@@ -36,7 +36,7 @@ FX_TO_TRITON: dict[Any, str] = {
     aten.floor: "tl.floor({0})",
     aten.ceil: "tl.ceil({0})",
     aten.trunc: "libdevice.trunc({0})",
-    aten.round: "libdevice.rint({0})",  # Its `round` takes halves away from zero.
+    aten.round: "libdevice.nearbyint({0})",  # Its `round` takes halves away from zero.
     aten.sqrt: "square_root({0})",
     aten.sigmoid: "divide(tl.full({0}.shape, 1, {t}), 1 + libdevice.exp({0} * -1))",
     aten.exp: "libdevice.exp({0})",

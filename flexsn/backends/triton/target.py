@@ -45,7 +45,7 @@ class _HostLibdevice:
 
     fma = staticmethod(_on_host(lambda a, b, addend: torch.addcmul(addend, a, b)))
     fmod = staticmethod(_on_host(lambda a, b: torch.from_numpy(np.fmod(a.numpy(), b.numpy()))))
-    rint = staticmethod(_on_host(torch.round))
+    nearbyint = staticmethod(_on_host(torch.round))
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return _on_host(getattr(torch, name))
