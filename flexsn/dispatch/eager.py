@@ -72,9 +72,8 @@ def launcher(
         results = train() if executable.trains else executable.forward(operands, compiled.report)
         for position, state in passing.items():
             results[position] = state.clone()
-        if orders is not None:  # A layer's outputs are stacked, and keep the order of its input.
-            first = 0 if step.is_a_loop_body else program.num_outputs
-            results[first:] = map(in_order, results[first:], orders[first:])
+        if orders is not None:
+            results = [*map(in_order, results, orders)]
         outputs = results[: program.num_outputs]
         outputs = checked(outputs, trace.checks) if trace.checks else outputs
         return outputs, results[program.num_outputs :]
@@ -83,11 +82,18 @@ def launcher(
 
 
 def _for_backward(operands: list[Tensor], num_inputs: int) -> list[Tensor]:
-    """Backward computes from the inputs again, so it gets a copy of one that NumPy can write to."""
+    """Backward computes from the inputs again, so it gets a copy of one that NumPy can write to.
+
+    It gets an alias of any other leaf, whose `data` may be replaced meanwhile.
+    """
     kept = []
     for position, tensor in enumerate(operands):
-        is_foreign = position < num_inputs and not tensor.untyped_storage().resizable()
-        kept.append(_copy_of(tensor) if is_foreign or tensor.is_inference() else tensor)
+        is_input = position < num_inputs
+        if tensor.is_inference() or (is_input and not tensor.untyped_storage().resizable()):
+            tensor = _copy_of(tensor)
+        elif is_input and tensor.is_leaf:
+            tensor = tensor[...]
+        kept.append(tensor)
     return kept
 
 

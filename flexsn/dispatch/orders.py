@@ -6,6 +6,7 @@ only a trace with the call's layouts can follow.
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from flexsn.dispatch.compiled_step import CompiledStep
@@ -13,9 +14,12 @@ from flexsn.dispatch.layouts import has_permuted
 from flexsn.ir.layouts import order_of
 from flexsn.specialize.entry import Entry
 from flexsn.specialize.specializer import result_orders
+from flexsn.stepping.loop import follows_the_input
 from flexsn.trace.setting import Orders, Setting, shapes_of
 
 _MOST_TRACES = 4  # The states' layouts settle within a step or two.
+# By the rank of a sequence: the one other layout that `torch.stack` takes over from its steps.
+_CHANNELS_LAST = {5: torch.channels_last, 6: torch.channels_last_3d}
 
 
 def orders_for(
@@ -28,10 +32,13 @@ def orders_for(
     """Those of one step's results. It is None if all tensors have their dimensions in order."""
     if not (entry.specialization.permutes or has_permuted(inputs, states)):
         return None
-    if not compiled.step.is_a_loop_body and not any(any(state.stride()) for state in states):
-        return None  # A layer's fresh states are one number each, and so follow its input.
+    is_a_layer = not compiled.step.is_a_loop_body
+    fresh = [is_a_layer and follows_the_input(state, inputs[0]) for state in states]
+    if is_a_layer and all(fresh) and len(inputs) == 1 and not entry.trace.program.shaped:
+        return None  # All results follow the one input, as the kernel's do.
     rows = [tuple(dim - 1 for dim in order_of(x) if dim) for x in inputs]
-    given = (*rows, *(tuple(order_of(state)) for state in states))
+    pairs = zip(states, fresh, strict=True)
+    given = (*rows, *(rows[0] if is_fresh else tuple(order_of(s)) for s, is_fresh in pairs))
     if given not in entry.orders:
         shapes, arguments, found = shapes_of(inputs, states), given, None
         for _ in range(_MOST_TRACES):
@@ -50,3 +57,21 @@ def in_order(tensor: Tensor, order: Sequence[int]) -> Tensor:
         return tensor
     whole = [*range(lead), *(lead + dim for dim in order)]
     return tensor.permute(whole).contiguous().permute([*map(whole.index, range(len(whole)))])
+
+
+def _has_channels_last(sequence: Tensor) -> bool:
+    kept = _CHANNELS_LAST.get(sequence.dim())
+    if kept is None or sequence.is_contiguous() or sequence.shape[0] == 0:
+        return False
+    return sequence[0].is_contiguous(memory_format=kept)
+
+
+def as_stacked(parts: Sequence[Tensor]) -> Tensor:
+    """Runs of an output's steps, joined and laid out as `torch.stack` would do with the steps."""
+    if parts[0].layout != torch.strided:
+        return torch.cat(list(parts))
+    if not all([_has_channels_last(part) for part in parts]):  # noqa: C419
+        return (parts[0] if len(parts) == 1 else torch.cat(list(parts))).contiguous()
+    if len(parts) == 1:
+        return parts[0]
+    return torch.cat([part.flatten(0, 1) for part in parts]).unflatten(0, (-1, parts[0].shape[1]))

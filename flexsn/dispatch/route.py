@@ -10,6 +10,7 @@ from flexsn.dispatch import eager, staged
 from flexsn.dispatch.call import Path, Prepared
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.dispatch.disabling import is_disabled
+from flexsn.dispatch.orders import as_stacked
 from flexsn.dispatch.pinned import loop
 from flexsn.dispatch.refusal import (
     MIXED_DEVICES,
@@ -109,9 +110,7 @@ def _scan(
         state = State(passed, state.attributes)
         peeled.append(outputs)
         inputs = [x[1:] for x in inputs]
-    if peeled:
-        outputs = [torch.cat(parts) for parts in zip(*peeled, outputs, strict=True)]
-    return outputs, passed
+    return [as_stacked(parts) for parts in zip(*peeled, outputs, strict=True)], passed
 
 
 def _leaves_the_graph() -> bool:
@@ -230,7 +229,7 @@ def _after(
     if inputs[0].shape[0] <= 1:
         return heads, states
     tails, states = run(compiled, [_steps(x, 1, None) for x in inputs], states)
-    return [torch.cat(parts) for parts in zip(heads, tails, strict=True)], states
+    return [as_stacked(parts) for parts in zip(heads, tails, strict=True)], states
 
 
 _after_unseen = unseen_by_dynamo(_after)

@@ -18,6 +18,7 @@ import torch
 from torch import nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
+from flexsn.capture.bytecode import names_in
 from flexsn.capture.origin import is_installed
 from flexsn.errors import ArgumentError
 from flexsn.host.private_script import has_a_scripted_loop
@@ -35,6 +36,7 @@ from flexsn.loops.finding import (
     report_unreadable,
 )
 from flexsn.loops.rewriting import has_offers, rewrite, rewriting_of
+from flexsn.loops.source import has_a_loop
 from flexsn.scanning.surroundings import is_a_layer, is_disabled, is_tracing
 
 Target = TypeVar("Target", bound=Callable[..., Any])
@@ -107,6 +109,30 @@ def mark(module: nn.Module, model: Model, is_root: bool = False) -> None:
                 rewrite(function, is_entry=True)
 
 
+def _warn_of_static_methods(root: nn.Module, model: Model) -> None:
+    """A call of one from outside has no module among its arguments, and so is no compiled call."""
+    classes = {type(module) for _, module in modules_in(root)}
+    bases = {base for cls in classes for base in cls.__mro__ if is_users(base.__module__)}
+    members = [(name, member) for base in bases for name, member in vars(base).items()]
+    named = {n for _, each in members for f in functions_in(each) for n in names_in(f.__code__)}
+    for name, member in members:
+        if name in named or not isinstance(member, (staticmethod, classmethod)):
+            continue
+        function = member.__func__
+        if isinstance(function, FunctionType) and _has_an_evident_time_loop(function):
+            model.warn(
+                f"{function.__qualname__} has a time loop that stays in Python, since a static or "
+                "class method belongs to no compiled module. Decorate it with @flexsn.compile."
+            )
+
+
+def _has_an_evident_time_loop(function: FunctionType) -> bool:
+    if is_installed(function.__code__) or not has_a_loop(function.__code__):
+        return False
+    rewriting = rewrite(function)
+    return rewriting is not None and any(loop.is_spelt_as_time for loop in rewriting.loops)
+
+
 def _compile_module(root: nn.Module, model: Model) -> None:
     for _, module in modules_in(root):
         if not isinstance(module, ScriptModule):
@@ -116,6 +142,7 @@ def _compile_module(root: nn.Module, model: Model) -> None:
         _report_on(root, model)
     elif not any(has_offers(each.__code__) for each in functions_in(root.forward)):
         root.register_forward_hook(after_first_call)
+    _warn_of_static_methods(root, model)
     _roots[id(root)] = root
     _follow_reloads()
 

@@ -8,7 +8,9 @@ runs once as it is written.
 
 import functools
 import gc
+import itertools
 import sys
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from types import CodeType, FrameType, FunctionType, MethodType, ModuleType
@@ -17,12 +19,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from flexsn.capture.bytecode import imported_by, names_in
-from flexsn.capture.origin import TRIAL_MODELS, is_installed, is_library
+from flexsn.capture.origin import TRIAL_MODELS, is_installed, is_library, line_at
 from flexsn.capture.pausing import Watcher
 from flexsn.errors import Unfusable
 from flexsn.host.private_script import has_a_scripted_loop, scripted_from
 from flexsn.host.private_torch import MODULE_CALL, children_of, is_operator
 from flexsn.loops.calls import Call
+from flexsn.loops.judging import MOST_LAYERS
 from flexsn.loops.log import Listed, Outcome
 from flexsn.loops.rewriting import Rewriting, has_offers, rewrite
 from flexsn.loops.source import has_a_loop
@@ -193,11 +196,11 @@ def is_module(value: Any) -> bool:
     return issubclass(type(value), nn.Module)
 
 
-_scripts: dict[str, Listed] = {}
+_listed = functools.cache(Listed)  # For code that has no `Loop`. A log would not keep it alive.
 
 
 def report_script(call: Call, name: str, owner: Any) -> None:
-    listed = _scripts.setdefault(name, Listed(f"Each loop in {name}", name))
+    listed = _listed(f"Each loop in {name}", name)
     advice = "Use the Python that it was scripted from."
     call.report(listed, owner, Unfusable("it is TorchScript", advice=advice), Outcome())
 
@@ -217,6 +220,7 @@ class Watch(Watcher):
     def __init__(self, call: Call, search: Search) -> None:
         self._call, self._search = call, search
         self._seen: set[CodeType] = set()
+        self._may_recur: set[CodeType] = set()  # The user's functions among those.
         self._reports: list[Callable[[], None]] = []  # An error here would end the watch.
         self.was_late = False  # A function with a loop ran before it was rewritten.
 
@@ -227,7 +231,11 @@ class Watch(Watcher):
     def on_event(self, frame: FrameType, event: str, _: Any) -> None:
         if event == "return" and frame.f_code.co_name == "<module>":  # The call has imported it.
             self._search.from_values(_kernels_in(frame.f_globals), frozenset())
-        if event != "call" or (code := frame.f_code) in self._seen:
+        if event != "call":
+            return
+        if (code := frame.f_code) in self._seen:
+            if code in self._may_recur and _depth_of(frame) > MOST_LAYERS:
+                self._on_recursion(frame)
             return
         if code is MODULE_CALL:
             if has_a_scripted_loop(module := frame.f_locals["self"]):
@@ -238,7 +246,17 @@ class Watch(Watcher):
         if str(frame.f_globals.get("__name__")).startswith(_OWN_LOOPS):
             self._call.note_time()
         elif _may_compute(code, frame.f_globals) and code.co_name not in _COMPREHENSIONS:
+            self._may_recur.add(code)
             self._on_function(frame)
+
+    def _on_recursion(self, frame: FrameType) -> None:
+        self._may_recur.remove(code := frame.f_code)
+        if any(issubclass(type(value), Tensor) for value in frame.f_locals.values()):
+            heading = line_at(code.co_filename, code.co_firstlineno)
+            listed = _listed(f"The recursion in {code.co_name}", heading)
+            refusal = Unfusable("it calls itself", advice="Write it as a `for` statement.")
+            report = functools.partial(self._call.report, listed, None, refusal, Outcome())
+            self._reports.append(report)
 
     def _on_function(self, frame: FrameType) -> None:
         code, namespace, values = frame.f_code, frame.f_globals, [*frame.f_locals.values()]
@@ -254,6 +272,12 @@ class Watch(Watcher):
                     self._reports.append(report)
         values += [namespace[name] for name in names & namespace.keys()]
         self._search.from_values(values, names, owner)
+
+
+def _depth_of(frame: FrameType) -> int:
+    """How many times in a row its function has called itself."""
+    callers = (each.f_code for each, _ in traceback.walk_stack(frame.f_back))
+    return sum(1 for _ in itertools.takewhile(lambda code: code is frame.f_code, callers))
 
 
 def _is_importing(frame: FrameType | None) -> bool:

@@ -4,6 +4,7 @@ A wrong answer costs time or a needless warning, and never a result. Dynamo trac
 that a loop over layers does not break its graph.
 """
 
+from collections import deque
 from types import FunctionType, MethodType
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from flexsn.loops.references import Names
 # A loop that reads a tensor by the step is taken for time from two steps on, and any other from
 # so many. So is one whose length is a literal.
 FEWEST_STEPS = 4
-_MOST_LAYERS = 8
+MOST_LAYERS = 8
 _ADVICE = "Stack the parameters of the steps in one tensor, and index that."
 _MODULE_FOR_EACH_STEP = "it has a module for each step", _ADVICE
 
@@ -28,7 +29,7 @@ class Verdict(NamedTuple):
     why_not: str = ""  # Why it is no time loop.
     obstacle: tuple[str, str] | None = None  # Why it cannot be a scan, and the way out.
     may_be_longer: bool = False  # It is too short, but another input may make it a time loop.
-    depends_on_items: bool = False  # Only the items that it comes to yield can tell.
+    depends_on_items: bool = False  # Only its items, or the number of its turns, can tell.
     is_doubtful: bool = False  # It is worth compiling, but too short and plain to warn about.
 
 
@@ -61,7 +62,7 @@ def _holds_steps(value: Any) -> bool:
 
 
 def _has_a_tensor(value: Any) -> bool:
-    if isinstance(value, (list, tuple)):
+    if isinstance(value, (list, tuple, deque)):
         return len(value) > 0 and _has_a_tensor(value[0])
     return isinstance(value, Tensor)
 
@@ -101,8 +102,9 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
         return Verdict(length, why_not, may_be_longer=is_timed and not outline.is_literal)
     if outline.optimises and not reads_tensor:
         return Verdict(length, "it is a training loop")
+    has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
     may_step = (
-        len(columns) > 0
+        (len(columns) > 0 or has_tensors or _calls(outline, names, nn.Module))
         and not (has_modules or reads_local_tensor)
         and _steps_something(outline, names)
     )
@@ -111,7 +113,6 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
             length, "it goes through neither a range nor a tensor", depends_on_items=may_step
         )
     is_counted = all([column.kind != "items" for column in columns])  # noqa: C419
-    has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
     has_tensors = reads_list or ((is_counted or outline.is_spelt_as_time) and has_tensors)
     if not (reads_tensor or (has_tensors and (has_modules or _steps_something(outline, names)))):
         why_not = "it reads no tensor by the step, and carries none"
@@ -121,7 +122,7 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
         return Verdict(length, "", (cause, "Iterate over a range, a tensor or a list."))
     if outline.header and outline.header.is_strict and length != max(lengths):
         return Verdict(length, "", ("it zips sequences of different lengths", ""))
-    is_evident = reads_tensor or reads_list or outline.is_spelt_as_time or length > _MOST_LAYERS
+    is_evident = reads_tensor or reads_list or outline.is_spelt_as_time or length > MOST_LAYERS
     obstacle = _MODULE_FOR_EACH_STEP if has_modules else None
     return Verdict(length, "", obstacle, is_doubtful=not is_evident)
 
@@ -137,8 +138,11 @@ def shapes_in(item: Any, outline: Outline) -> tuple[Any, ...]:
     )
 
 
+def _calls(outline: Outline, names: Names, kinds: Any) -> bool:
+    return any([isinstance(names.look_up(each), kinds) for each in outline.callees])  # noqa: C419
+
+
 def _steps_something(outline: Outline, names: Names) -> bool:
     """Whether it carries a value, or calls a module or a function of the user's."""
-    callees = [names.look_up(each) for each in outline.callees]
-    calls = any([isinstance(f, (nn.Module, FunctionType, MethodType)) for f in callees])  # noqa: C419
+    calls = _calls(outline, names, (nn.Module, FunctionType, MethodType))
     return calls or (len(outline.carried) > 0 and not outline.is_a_sum)

@@ -22,7 +22,7 @@ from flexsn.host.devices import default_device
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
 from flexsn.host.private_torch import entered_in_graph
 from flexsn.loops.calls import Call, inside, thread
-from flexsn.loops.judging import FEWEST_STEPS, judge, shapes_in
+from flexsn.loops.judging import FEWEST_STEPS, MOST_LAYERS, judge, shapes_in
 from flexsn.loops.log import Listed, Outcome
 from flexsn.loops.outline import Outline
 from flexsn.loops.progress import Progress
@@ -62,7 +62,7 @@ class Loop(Listed):
         super().__init__(name, source.line(number), is_installed(source.code))
         self._outline, self.scanner = outline, Scanner(self.name)
         self.function, self._namespace = source.function, source.function.__globals__
-        self._splits = Splits(outline)
+        self._splits, self.is_spelt_as_time = Splits(outline), outline.is_spelt_as_time
 
     def is_offered(self, owner: Any, sources: tuple[Any, ...], values: dict[str, Any]) -> bool:
         """Whether `run` should get the loop. Dynamo traces this, and breaks its graph for `run`."""
@@ -101,8 +101,11 @@ class Loop(Listed):
             reason = verdict.why_not or _TRANSFORMED
             call.record(self, owner, Outcome(0, (), reason, not verdict.why_not))
             is_data = any(isinstance(source, DataLoader) for source in sources)
-            watches = verdict.depends_on_items and not (is_data or wants_python())
-            return self._watched(call, owner, self.items(sources)) if watches else None, values
+            if not verdict.depends_on_items or is_data or wants_python():
+                return None, values
+            if outline.header is None:
+                return self._turns(call, owner), values
+            return self._watched(call, owner, self.items(sources)), values
         # A checkpoint's second run may begin at a function, when the compiled call has long ended.
         repeat_in_second_runs(self, functools.partial(inside, call))
         obstacle = outline.obstacle or (verdict.obstacle and outline.refusal(*verdict.obstacle))
@@ -130,6 +133,13 @@ class Loop(Listed):
             if count == FEWEST_STEPS and len(shapes) == 1 and all(shapes):
                 call.report(self, owner, self._outline.refusal(*_UNKNOWN_ITEMS), Outcome())
             yield item
+
+    def _turns(self, call: Call, owner: Any) -> Iterator[None]:
+        """An item for each turn of a `while` loop, with a warning once there are many."""
+        assert self._outline.obstacle is not None
+        yield from itertools.repeat(None, MOST_LAYERS)
+        call.report(self, owner, self._outline.obstacle, Outcome())
+        yield from itertools.repeat(None)
 
     def _scan(
         self,

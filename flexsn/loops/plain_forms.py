@@ -2,8 +2,10 @@
 
 import ast
 import copy
+import functools
 import itertools
 from collections.abc import Callable, Iterator
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -14,6 +16,13 @@ from flexsn.loops import syntax
 _STRICT = (ast.Call, ast.keyword, ast.BinOp, ast.UnaryOp, ast.Tuple, ast.List)
 _STRICT += (ast.Attribute, ast.Subscript, ast.Starred)  # type: ignore[assignment]
 JOINS = (torch.stack, torch.cat, torch.concat)
+# Each calls a function for all items. These are the positions of the function and of the items.
+LOOPING_CALLS: dict[Any, tuple[int, int]] = {
+    map: (0, 1),
+    itertools.starmap: (0, 1),
+    functools.reduce: (0, 1),
+    itertools.accumulate: (1, 0),
+}
 
 
 Resolve = Callable[[ast.expr], Any]  # The value of a global name, or of an attribute of one.
@@ -113,6 +122,24 @@ def as_a_loop(comprehension: Any) -> ast.For:
     parts: list[Any] = [*_operands(comprehension), *first.ifs, *(each.iter for each in others)]
     body: list[ast.stmt] = [syntax.at(part, ast.Expr(part)) for part in parts]
     return syntax.at(comprehension, ast.For(first.target, first.iter, body, []))
+
+
+def loop_behind(node: ast.AST, resolve: Resolve) -> tuple[ast.For, int] | None:
+    """For a call such as `map(cell, x)`: a statement to judge it by, and the position of `x`."""
+    if not isinstance(node, ast.Call) or any(isinstance(each, ast.Starred) for each in node.args):
+        return None
+    called = resolve(node.func)
+    positions = next((pair for each, pair in LOOPING_CALLS.items() if each is called), None)
+    if positions is None or len(node.args) < 2:
+        return None
+    function, items = (copy.deepcopy(node.args[position]) for position in positions)
+    known = resolve(function)  # One such as `int` or `torch.add` is no time step.
+    if known is not None and not isinstance(known, (FunctionType, torch.nn.Module)):
+        return None
+    item, carry = f"{syntax.PREFIX}item", f"{syntax.PREFIX}carry"
+    text = f"for {item} in ITEMS: {carry} = FUNCTION({carry}, {item})"
+    loop: Any = syntax.statements(node, text, ITEMS=items, FUNCTION=function)[0]
+    return loop, positions[1]
 
 
 class _Replacer(ast.NodeTransformer):

@@ -21,9 +21,9 @@ import functools
 import inspect
 import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from flexsn.capture.origin import is_installed
 from flexsn.errors import Unfusable
@@ -33,7 +33,7 @@ from flexsn.loops.liveness import Live, Liveness
 from flexsn.loops.log import Listed
 from flexsn.loops.loop import Loop
 from flexsn.loops.outline import Outline, Surroundings
-from flexsn.loops.plain_forms import SumLoop, as_a_loop, simplify
+from flexsn.loops.plain_forms import SumLoop, as_a_loop, loop_behind, simplify
 from flexsn.loops.source import Source, has_a_loop
 from flexsn.loops.stacking import joins_after
 
@@ -74,6 +74,11 @@ except NameError:
 _TAKE = """
 if {name!r} in {values}:
     {name} = {values}[{name!r}]
+"""
+# At each turn of a `while` loop, whose items only count its turns.
+_COUNT = """
+if {items} is not None:
+    {items}.__next__()
 """
 _NOTE = "{_}noted({key!r}, {owner}, SOURCES, {_}locals()) if {_}is_noting({key!r}) else ITEMS"
 
@@ -187,6 +192,32 @@ def _check_names_are_spelt(definition: ast.FunctionDef, source: Source) -> None:
                 raise Unfusable(f"the function calls `{name}`", source.line(node.lineno), advice)
 
 
+class _Unmoved(NamedTuple):
+    """A loop in an expression that no statement can stand for. It is only judged, to warn."""
+
+    outline: Outline
+    items: ast.expr
+    put_items: Callable[[ast.expr], None]  # It puts another expression in their place.
+
+
+def _unmoved(node: ast.AST, around: Surroundings) -> _Unmoved | None:
+    if isinstance(node, syntax.COMPREHENSIONS) and not (first := node.generators[0]).is_async:
+        outline = Outline(as_a_loop(node), around, Live(frozenset(), frozenset()))
+        cause = "it is a comprehension or a generator in a place where it cannot be compiled"
+        advice = "Write it as a `for` statement, or give its list a name in a statement of its own."
+        outline.obstacle = outline.refusal(cause, advice)
+        return _Unmoved(outline, first.iter, functools.partial(setattr, first, "iter"))
+    if isinstance(node, ast.Call) and (found := loop_behind(node, around.resolve)):
+        loop, position = found
+        outline = Outline(loop, around, Live(frozenset(syntax.bound(loop.body)), frozenset()))
+        outline.is_literal = True  # A few items, such as queries, keys and values, are not time.
+        cause = f"it is a call of `{ast.unparse(node.func)}`"
+        outline.obstacle = outline.refusal(cause, "Write it as a `for` statement.")
+        put_items = functools.partial(node.args.__setitem__, position)
+        return _Unmoved(outline, node.args[position], put_items)
+    return None
+
+
 class _Rewriter:
     def __init__(self, source: Source) -> None:
         self._source = source
@@ -232,12 +263,8 @@ class _Rewriter:
         # The new code evaluates a header from the outline's copy of it.
         sources = [each for o in outlines.values() if o.header for each in o.header.sources]
         headers = set(syntax.walk(loop.iter for loop in outlines if isinstance(loop, ast.For)))
-        unmoved = {
-            node: Outline(as_a_loop(node), around, Live(frozenset(), frozenset()))
-            for node in (*nodes, *syntax.walk(sources, _INNER_SCOPES))
-            if node not in headers
-            if isinstance(node, syntax.COMPREHENSIONS) and not node.generators[0].is_async
-        }
+        others = (n for n in (*nodes, *syntax.walk(sources, _INNER_SCOPES)) if n not in headers)
+        unmoved = {node: found for node in others if (found := _unmoved(node, around))}
         joins = {loop: dict(joins_after(function, loop, resolve)) for loop in outlines}
         unbound = {loop: local - self._bound_before(function, loop) for loop in outlines}
         positional = [*function.args.posonlyargs, *function.args.args]
@@ -246,8 +273,8 @@ class _Rewriter:
         for node in nodes:
             if isinstance(node, ast.FunctionDef):
                 self._scope(node, own, is_outermost=False)
-        for comprehension, outline in unmoved.items():
-            self._note(comprehension.generators[0], outline, owner)
+        for each in unmoved.values():
+            each.put_items(self._noted(each, owner))
         replacements = {}
         for loop, outline in outlines.items():
             outline.stacked = frozenset(joins[loop])
@@ -295,21 +322,19 @@ class _Rewriter:
             # The `for` statement must be the only owner of the items, and so closes a generator.
             text += "{items} = [{items}]\n".format(**fields)
             loop.iter = syntax.expression(loop, "{items}.pop()".format(**fields))
+        else:
+            loop.body[:0] = syntax.statements(loop, _text(_COUNT, **fields))
         text += "del {values}, {sources}, {loop}".format(**fields)
         yield from syntax.statements(loop, text, **({"ITEMS": header.iterable} if header else {}))
         yield loop.by_sum() if isinstance(loop, SumLoop) else loop
 
-    def _note(self, generator: ast.comprehension, outline: Outline, owner: str) -> None:
-        """A comprehension that no statement can stand for is only judged, so that it can warn."""
+    def _noted(self, unmoved: _Unmoved, owner: str) -> ast.expr:
+        """An expression for the items, which first has the loop judged."""
+        outline, items, _ = unmoved
         assert outline.header is not None
-        cause = "it is a comprehension or a generator in a place where it cannot be compiled"
-        advice = "Write it as a `for` statement, or give its list a name in a statement of its own."
-        outline.obstacle = outline.refusal(cause, advice)
-        sources = syntax.tuple_of(generator.iter, outline.header.sources)
+        sources = syntax.tuple_of(items, outline.header.sources)
         text = _text(_NOTE, key=self._key_of(outline), owner=owner)
-        generator.iter = syntax.expression(
-            generator.iter, text, SOURCES=sources, ITEMS=generator.iter
-        )
+        return syntax.expression(items, text, SOURCES=sources, ITEMS=items)
 
 
 def _own_blocks(node: ast.AST) -> Iterator[list[ast.stmt]]:

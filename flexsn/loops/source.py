@@ -18,6 +18,7 @@ from typing import Any
 from flexsn.capture.origin import line_at
 from flexsn.errors import Unfusable
 from flexsn.loops import syntax
+from flexsn.loops.plain_forms import LOOPING_CALLS
 
 _FUTURE = __future__.annotations.compiler_flag
 # What Python makes of a call depends on whether the function's name was imported.
@@ -45,7 +46,9 @@ def _wording(code: CodeType) -> Iterator[Any]:
 
 @functools.lru_cache(maxsize=4096)
 def has_a_loop(code: CodeType) -> bool:
-    """Every loop jumps back, as few other things do."""
+    """Every loop jumps back, as few other things do, unless a function such as `map` runs it."""
+    if any(each.__name__ in code.co_names for each in LOOPING_CALLS):
+        return True
     jumps = (step for step in dis.get_instructions(code) if step.opcode in _JUMPS)
     return any(step.argval <= step.offset for step in jumps) or (
         dis.opmap["FOR_ITER"] in code.co_code[::2] or any(map(has_a_loop, _codes_in(code)))

@@ -15,11 +15,24 @@ def own_copies(states: Sequence[Tensor]) -> list[Tensor]:
     return [widened(state).clone() for state in states]
 
 
+def follows_the_input(state: Tensor, x: Tensor) -> bool:
+    """Whether a state is one number for all neurons, as a fresh one is, and so has no layout."""
+    are_dense = state.layout == x.layout == torch.strided
+    return are_dense and state.dim() > 1 and not any(state.stride()) and state.shape == x.shape[1:]
+
+
+def _first_value(state: Tensor, x: Tensor) -> Tensor:
+    """A copy, as in `own_copies`. A fresh state lies in memory as `zeros_like` would make it."""
+    if follows_the_input(state, x) and not x.is_contiguous():
+        return torch.empty_like(x[0], dtype=state.dtype).copy_(state)
+    return state.clone()
+
+
 def plain_steps(
     step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]
 ) -> tuple[list[tuple[Tensor, ...]], list[Tensor]]:
     """For each output its tensor at each step, and the final states."""
-    states = [step.widened(state).clone() for state in states]  # As in `own_copies`.
+    states = [_first_value(step.widened(state), inputs[0]) for state in states]
     outputs = []
     for step_inputs in zip(*[x.unbind() for x in inputs], strict=True):
         step_outputs, states = step.apply(step_inputs, states)

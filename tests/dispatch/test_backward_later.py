@@ -87,6 +87,17 @@ def test_a_change_after_forward_has_the_loops_effect(change, run, collects):
     assert found[0][0].abs().sum() > 0
 
 
+@pytest.mark.parametrize("run", RUNS.values(), ids=RUNS)
+def test_an_input_may_be_given_other_data(run):
+    found = []
+    for each in (run, looped):
+        torch.manual_seed(0)
+        y = each(cell := Cell(), x := currents(T, 3))
+        x.data = torch.zeros(T, 3)
+        found.append(gradients(y, x, cell.threshold))
+    assert_close(*found)
+
+
 def with_states_in_a_list(x):
     v, rows = [torch.zeros(3), torch.zeros(3)], []
     for t in range(len(x)):

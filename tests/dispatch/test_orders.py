@@ -2,12 +2,13 @@
 
 import pytest
 import torch
-from cores import slow
+from cores import lif, slow
 from loop_oracle import without_c
 from torch import nn
 from torch.testing import assert_close
 
 import flexsn
+from flexsn import FlexSN, neuron
 from flexsn.functional import multi_step_forward
 
 T = 6
@@ -65,3 +66,55 @@ def test_the_strides_are_the_loops(layout, make, run, monkeypatch):
     with flexsn.disable():
         want = run(x, conv)
     assert_close(run(x, conv), want, check_stride=True)
+
+
+def with_states(x):
+    layer = FlexSN(lif, strict=True)
+    layer.states = [torch.ones(x.shape[1:])]
+    return layer(x), *layer.states
+
+
+def called_twice(layer):
+    def run(x):
+        layer.reset()
+        return layer(x), layer(x)
+
+    return run
+
+
+def normalised(x, v):
+    return lif(x - x.mean(1, keepdim=True), v)
+
+
+LAYERS = {
+    "a neuron": lambda: called_twice(neuron.LIFNode(step_mode="m", strict=True)),
+    "given states": lambda: with_states,
+    "a step that mixes neurons": lambda: called_twice(FlexSN(normalised, strict=True)),
+    "a first step apart": lambda: lambda x: multi_step_forward(x, neuron.LIFNode(), strict=True),
+}
+PERMUTED = {
+    "channels last": lambda: frames("permuted"),
+    "tokens": lambda: torch.randn(T, 2, 5, 3).mT,
+    "the batch last": lambda: torch.randn(T, 3, 5, 5, 2).movedim(-1, 1),
+}
+
+
+@pytest.mark.parametrize("make", LAYERS.values(), ids=LAYERS)
+@pytest.mark.parametrize("layout", PERMUTED)
+def test_those_of_a_layer_are_too(layout, make, monkeypatch):
+    without_c(monkeypatch)
+    x, run = PERMUTED[layout](), make()
+    with flexsn.disable():
+        want = run(x)
+    assert_close(run(x), want, check_stride=True)
+
+
+@pytest.mark.parametrize("layout", PERMUTED)
+def test_a_layers_loop_starts_from_zeros_like_its_input(layout):
+    x = PERMUTED[layout]()
+    v, spikes = torch.zeros_like(x[0]), []
+    for now in x:
+        s, v = lif(now, v)
+        spikes.append(s)
+    layer = FlexSN(lif, backend="torch")
+    assert_close((layer(x), *layer.states), (torch.stack(spikes), v), check_stride=True)

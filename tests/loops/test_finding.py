@@ -1,5 +1,6 @@
 """A loop is found wherever a compiled model runs it, and none is missed in silence."""
 
+import collections
 import copy
 import functools
 import itertools
@@ -293,6 +294,110 @@ def test_a_time_loop_over_something_else_warns(make, warnings_logged):
     x = torch.randn(T, 3)
     torch.testing.assert_close(flexsn.compile(run)(x, make(x)), run(x, make(x)))
     assert ["its steps come from" in each for each in warnings_logged()] == [True]
+
+
+def leak(v, now):
+    return 0.5 * v + now
+
+
+def by_a_queue(x):
+    v, queue = 0, collections.deque(x)
+    while queue:
+        v = 0.5 * v + queue.popleft()
+    return v
+
+
+def by_an_iterator(x):
+    v, items = x[0], iter(x)
+    while (now := next(items, None)) is not None:
+        v = leak(v, now)
+    return v
+
+
+def by_recursion(x):
+    return leak(by_recursion(x[:-1]), x[-1]) if len(x) else 0
+
+
+def by_map(x):
+    cell = nn.Tanh()
+    return torch.stack(list(map(cell, x)))
+
+
+def by_starmap(x):
+    return sum(itertools.starmap(leak, zip(x, x, strict=True)))
+
+
+def by_reduce(x):
+    return functools.reduce(lambda v, now: 0.5 * v + now, x.unbind(), 0)
+
+
+def by_accumulate(x):
+    return torch.stack([*itertools.accumulate(x, leak)])
+
+
+UNUSUAL = {
+    by_a_queue: "`while`",
+    by_an_iterator: "`while`",
+    by_recursion: "calls itself",
+    by_map: "`map`",
+    by_starmap: "`itertools.starmap`",
+    by_reduce: "`functools.reduce`",
+    by_accumulate: "`itertools.accumulate`",
+}
+
+
+@pytest.mark.parametrize("run", UNUSUAL, ids=lambda run: run.__name__)
+def test_a_time_loop_without_a_for_statement_warns(run, warnings_logged):
+    def beside_a_scan(x):
+        return run(scans(x)[1])
+
+    x, compiled = torch.randn(12, 3), flexsn.compile(beside_a_scan)
+    for _ in range(2):
+        torch.testing.assert_close(compiled(x), beside_a_scan(x))
+    assert [UNUSUAL[run] in each for each in warnings_logged()] == [True]
+    with pytest.raises(FusionError, match=UNUSUAL[run]):
+        flexsn.compile(beside_a_scan, strict=True)(x)
+
+
+def test_their_everyday_uses_are_silent():
+    def detached(tree):
+        return [*map(detached, tree)] if isinstance(tree, list) else tree.detach()
+
+    def run(x):
+        q, k, v = map(lambda part: part * 2, scans(x)[1][:3])  # noqa: C417
+        while q.dim() < 5:
+            q = q[None]
+        size = functools.reduce(lambda a, b: a * b, q.shape)
+        return functools.reduce(torch.add, x), [*map(float, x[:, 0])], size, detached([[k], v])
+
+    x = torch.randn(12, 3)
+    torch.testing.assert_close(flexsn.compile(run, strict=True)(x), run(x))
+
+
+def test_a_static_method_that_only_the_outside_can_call_warns(warnings_logged):
+    class Net(nn.Module):
+        @staticmethod
+        def integrate(x):
+            v = 0
+            for t in range(len(x)):
+                v = 0.5 * v + x[t]
+            return v
+
+        @classmethod
+        def several(cls, count):
+            return [cls() for _ in range(count)]
+
+    class Calling(Net):
+        def forward(self, x):
+            return self.integrate(x)
+
+    class Decorated(nn.Module):
+        integrate = flexsn.compile(vars(Net)["integrate"])
+
+    flexsn.compile(Calling()), flexsn.compile(Decorated())
+    assert not warnings_logged()
+    flexsn.compile(Net())
+    assert ["Net.integrate has a time loop" in each for each in warnings_logged()] == [True]
 
 
 def test_a_training_loop_and_a_short_one_over_blocks_are_silent():
