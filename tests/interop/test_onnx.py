@@ -1,4 +1,4 @@
-"""`torch.onnx.export` gives one `Loop` for a layer, and ONNX Runtime the plain loop's results."""
+"""`torch.onnx.export` gives a layer one `Loop` or `Scan`, with the plain loop's results."""
 
 import copy
 import functools
@@ -88,16 +88,20 @@ def kinds(graph):
 
 def assert_exports(model, *shapes, dtype=torch.float32, loops=1, oracle=None, **options):
     """Each shape is that of an input, without the length and the batch."""
-    proto = exported(model, [drive(6, 3, *shape, dtype=dtype) for shape in shapes], **options)
-    assert kinds(proto.graph).count("Loop") == loops
-    if not EXPORT_RESTORES:
-        functional.reset_net(model)
-    run = runner(proto)
-    for size in SIZES:
-        inputs = [drive(*size, *shape, dtype=dtype) for shape in shapes]
-        want = oracle(*inputs) if oracle else looped(model, inputs)
-        torch.testing.assert_close(run(*inputs), want)
-    assert all(y.any() for y in want)
+    example = [drive(6, 3, *shape, dtype=dtype) for shape in shapes]
+    for dims, sizes in (((0, 1), SIZES), ((1,), [(6, 2)])):
+        proto = exported(model, example, dims, **options)
+        found = kinds(proto.graph)
+        assert found.count("Loop") + found.count("Scan") == loops
+        assert ("Loop" in found) == (0 in dims)
+        if not EXPORT_RESTORES:
+            functional.reset_net(model)
+        run = runner(proto)
+        for size in sizes:
+            inputs = [drive(*size, *shape, dtype=dtype) for shape in shapes]
+            want = oracle(*inputs) if oracle else looped(model, inputs)
+            torch.testing.assert_close(run(*inputs), want)
+        assert all(y.any() for y in want)
 
 
 def refusal(model, *inputs):
@@ -118,7 +122,7 @@ def test_a_network_exports_with_no_options_and_its_size_does_not_depend_on_the_l
         proto = torch.onnx.export(net, (x,), dynamo=True).model_proto
         torch.testing.assert_close(runner(proto)(x), looped(called(net), [x]), rtol=0, atol=0)
         graphs.append(kinds(proto.graph))
-    assert graphs[0] == graphs[1] and graphs[0].count("Loop") == 2
+    assert graphs[0] == graphs[1] and graphs[0].count("Scan") == 2
 
 
 @slow
@@ -187,11 +191,12 @@ def test_half_inputs():
 
 
 @slow
-def test_numbers_next_to_zero_and_one_survive_the_optimiser():
+@pytest.mark.parametrize("dims", [(0, 1), ()], ids=["free", "fixed"])
+def test_numbers_next_to_zero_and_one_survive_the_optimiser(dims):
     leak = torch.tensor(0.999999)
     core = lambda x: (x + 1e-9, x * 0.999998, x * leak, x / 1.000002, 1 / (x + 3) * x)  # noqa: E731
     x = drive(2, 3, 50) * 1e-8
-    got = runner(exported(called(FlexSNKernel(core, strict=True)), [x]))(x)
+    got = runner(exported(called(FlexSNKernel(core, strict=True)), [x], dims))(x)
     torch.testing.assert_close(got, core(x), rtol=0, atol=0)
 
 
@@ -489,7 +494,7 @@ def counting(x, v):
 def test_a_core_that_falls_back_is_unrolled_for_one_length(backend_name):
     model = called(FlexSN(counting, backend=backend_name))
     proto = exported(model, [drive(4, 3, 4)], free=torch.export.Dim.AUTO)
-    assert "Loop" not in kinds(proto.graph)
+    assert {"Loop", "Scan"}.isdisjoint(kinds(proto.graph))
     assert_only_its_own_length(proto, model, 4)
 
 

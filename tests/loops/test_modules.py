@@ -291,7 +291,7 @@ def test_onnx():
     net, plain = pair()
     x = data().detach()
     model = torch.onnx.export(net.eval(), (x,), dynamo=True, verbose=False).model_proto
-    assert [node.op_type for node in model.graph.node].count("Loop") == 2
+    assert [node.op_type for node in model.graph.node].count("Scan") == 2
     (y,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"x": x.numpy()})
     torch.testing.assert_close(torch.from_numpy(y), plain(x))
 
@@ -401,10 +401,10 @@ def test_an_export_of_fixed_sizes_leaves_a_later_one_free():
 
 
 @slow
-def test_an_onnx_loop_of_fixed_sizes_has_no_unknown_dimension():
+def test_an_onnx_scan_of_fixed_sizes_has_no_unknown_dimension():
     model = torch.onnx.export(pair()[0].eval(), (data().detach(),), dynamo=True, verbose=False)
     graph = model.model_proto.graph
-    bodies = [node.attribute[0].g for node in graph.node if node.op_type == "Loop"]
+    bodies = [node.attribute[0].g for node in graph.node if node.op_type == "Scan"]
     values = [v for g in (graph, *bodies) for v in (*g.input, *g.output, *g.value_info)]
     dims = [dim for value in values for dim in value.type.tensor_type.shape.dim]
     assert len(bodies) == 2 and all(dim.HasField("dim_value") for dim in dims)

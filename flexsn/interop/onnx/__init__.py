@@ -1,4 +1,4 @@
-"""Writes the operator `flexsn::scan` as an ONNX `Loop`."""
+"""Writes the operator `flexsn::scan` as an ONNX `Scan` or `Loop`."""
 
 from typing import Any
 

@@ -1,4 +1,8 @@
-"""The `Loop` around a step. Unlike a `Scan` it can run no steps, as after a peeled one at T = 1."""
+"""The `Scan` or the `Loop` around a step.
+
+Compilers of ONNX to C unroll a `Scan`, and take no `Loop`. But only a `Loop` can run no steps, as
+after a peeled one at T = 1, so that serves a length that is left free.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -76,13 +80,13 @@ def loop(program: Program, operands: Sequence[Value]) -> list[Value]:
     scalars = _scalars(g, program, operands)
     firsts |= scalars
 
-    body, t, going = (
-        NodeWriter([], g.opset),
-        argument("t", torch.int64, ()),
-        argument("on", torch.bool, ()),
-    )
+    body, t = NodeWriter([], g.opset), argument("t", torch.int64, ())
     carried = {i: argument("carried", nodes[i].dtype, state_sizes.get(i, ())) for i in firsts}
-    rows = {i: body.Gather(given[i], t, axis=0) for i in program.operands[:inputs]}
+    timed = {i: given[i] for i in program.operands[:inputs]}
+    if length:
+        rows = {i: argument("row", nodes[i].dtype, _sizes(x)[1:]) for i, x in timed.items()}
+    else:
+        rows = {i: body.Gather(x, t, axis=0) for i, x in timed.items()}
     results, ends = step(body, program, given | rows | carried, batch), []
     for index, value, (shape, sizes) in zip(program.results, results, shapes, strict=True):
         whole = not program.shaped and set(states).intersection(ancestors(nodes, [index]))
@@ -91,12 +95,20 @@ def loop(program: Program, operands: Sequence[Value]) -> list[Value]:
             end = body.Reshape(end, shape, allowzero=1)
         ends.append(typed(end, nodes[index].dtype, sizes))
     kept = [typed(body.Identity(carried[i]), nodes[i].dtype, ()) for i in scalars]
-    outputs = [typed(body.Identity(going), torch.bool, ()), *ends[split:], *kept, *ends[:split]]
-    graph = ir.Graph([t, going, *carried.values()], outputs, nodes=body.nodes, name=fresh("step"))
-
-    limits = [g.Squeeze(steps), g.of(torch.bool).constant(True)]
-    made = g.node("Loop", [*limits, *firsts.values()], len(outputs) - 1, body=graph)
-    for position, (value, end) in enumerate(zip(made, outputs[1:], strict=True)):
+    outputs = [*ends[split:], *kept, *ends[:split]]
+    if length:
+        arguments = [*carried.values(), *rows.values()]
+        graph = ir.Graph(arguments, outputs, nodes=body.nodes, name=fresh("step"))
+        given_to_it = [*firsts.values(), *timed.values()]
+        made = g.node("Scan", given_to_it, len(outputs), body=graph, num_scan_inputs=inputs)
+    else:
+        going = argument("on", torch.bool, ())
+        still_going = typed(body.Identity(going), torch.bool, ())
+        arguments = [t, going, *carried.values()]
+        graph = ir.Graph(arguments, [still_going, *outputs], nodes=body.nodes, name=fresh("step"))
+        limits = [g.Squeeze(steps), g.of(torch.bool).constant(True)]
+        made = g.node("Loop", [*limits, *firsts.values()], len(outputs), body=graph)
+    for position, (value, end) in enumerate(zip(made, outputs, strict=True)):
         time = [length] if position >= len(firsts) else []
         value.type, value.shape = end.type, ir.Shape([*time, *_sizes(end)])
     sequences = [  # After no steps, the loop does not know their sizes.
