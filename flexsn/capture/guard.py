@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn.host.private_torch import FakeTensor
+from flexsn.host.private_torch import FakeTensor, has_a_free_size
 from flexsn.stepping.substitution import interceptable
 
 ERRORS = (AttributeError, LookupError, TypeError, ValueError)  # A path that now leads nowhere.
@@ -73,7 +73,7 @@ def tensor_kind(value: Tensor) -> tuple[Any, ...]:
 
 
 def same_tensor_kind(value: Any, expected: tuple[Any, ...]) -> bool:
-    if type(value) is FakeTensor and not all([type(size) is int for size in value.shape]):  # noqa: C419
+    if type(value) is FakeTensor and has_a_free_size(value):
         return False  # Comparing a size that export has left free would fix it.
     return isinstance(value, Tensor) and tensor_kind(value) == expected
 

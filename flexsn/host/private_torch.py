@@ -283,6 +283,11 @@ def not_compiled_alone(function: Any) -> Any:
     return function
 
 
+def has_a_free_size(value: object) -> bool:
+    """Whether it is a tensor with a symbol among its sizes, as under export."""
+    return isinstance(value, Tensor) and any([type(n) is not int for n in value.shape])  # noqa: C419
+
+
 def is_dynamo_active() -> bool:
     """Whether Dynamo would compile a function that is called now."""
     return _frame_callback() is not None
@@ -293,7 +298,7 @@ def unseen_by_dynamo(function: Callable[..., Any]) -> Callable[..., Any]:
     disabled = torch.compiler.disable(function)
 
     def call(*args: Any) -> Any:
-        watched = torch.compiler.is_dynamo_compiling() or _frame_callback() is not None
+        watched = torch.compiler.is_dynamo_compiling() or is_dynamo_active()
         return disabled(*args) if watched else function(*args)
 
     return call

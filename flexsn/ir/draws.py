@@ -29,3 +29,8 @@ def _dropout_mask(
 # Each takes the tensor to fill and the node's arguments, and returns that tensor.
 DRAWS: dict[str, Callable[..., Any]] = {name: getattr(Tensor, name) for name in FILLS}
 DRAWS[DROPOUT_MASK] = _dropout_mask
+
+
+def is_random(operator: Any) -> bool:
+    """Whether torch marks it as one that draws. It may be any target of a graph's node."""
+    return torch.Tag.nondeterministic_seeded in getattr(operator, "tags", ())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,10 +12,10 @@ from torch import nn
 from flexsn.errors import Unfusable
 from flexsn.loops.log import Listed, Log, Outcome, log_of
 from flexsn.loops.syntax import PREFIX
-from flexsn.scanning.surroundings import report_fallback
+from flexsn.scanning.surroundings import WarnOnce, report_fallback
 
-logger = logging.getLogger("flexsn")
 MARK = f"{PREFIX}mark"  # A compiled module or function has its `Mark` in this attribute.
+STORED = "flexsn.formats.compiled"  # Pickles name flexsn's functions and classes there.
 _WAY_OUT = "Move that out of the loop, or write the step for flexsn.scan."
 
 
@@ -29,18 +28,13 @@ class Model:
         self.has_met_time = False  # It has run a time loop, or one of flexsn's layers or scans.
         self.was_late = False  # Its latest watched call ran a loop before that was rewritten.
         self.runs_scripts = False  # It has called a scripted function that has a loop.
-        self._warned: set[str] = set()
-
-    def warn(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
-            logger.warning("%s", text)
+        self.warn = WarnOnce()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.strict,)
 
 
-Model.__module__ = "flexsn.formats.compiled"  # Pickles name it there.
+Model.__module__ = STORED
 
 
 class Call(NamedTuple):

@@ -24,7 +24,7 @@ from flexsn.errors import ArgumentError
 from flexsn.host.private_script import has_a_scripted_loop
 from flexsn.host.private_torch import ScriptModule, remove_forward_hook, without_dynamo_wrapper
 from flexsn.loops import entering
-from flexsn.loops.calls import MARK, Call, Model
+from flexsn.loops.calls import MARK, STORED, Call, Model
 from flexsn.loops.entering import Entrance
 from flexsn.loops.finding import (
     ENTRIES,
@@ -41,7 +41,6 @@ from flexsn.scanning.surroundings import is_a_layer, is_disabled, is_tracing
 
 Target = TypeVar("Target", bound=Callable[..., Any])
 _NO_TARGET = object()
-_STORED = "flexsn.formats.compiled"  # Pickles name flexsn's functions and classes there.
 # By class: the code that its methods had when they were last rewritten.
 _prepared: WeakKeyDictionary[type, list[Any]] = WeakKeyDictionary()
 _roots: WeakValueDictionary[int, nn.Module] = WeakValueDictionary()
@@ -250,7 +249,7 @@ def compiled_again(target: Any, strict: bool) -> Any:
     return compile(target, strict=strict)
 
 
-loaded_mark.__module__ = after_first_call.__module__ = compiled_again.__module__ = _STORED
+loaded_mark.__module__ = after_first_call.__module__ = compiled_again.__module__ = STORED
 
 
 @overload

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from flexsn.errors import Unfusable
 from flexsn.host.devices import device_of
+from flexsn.host.private_torch import has_a_free_size
 from flexsn.loops import aliasing, stores
 from flexsn.loops.aliasing import positions_in
 from flexsn.loops.collecting import Results, appends_of
@@ -27,7 +28,6 @@ from flexsn.loops.step import (
 from flexsn.loops.timetable import Cell, Timetable
 from flexsn.scanning.core import Aliased, sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner
-from flexsn.scanning.surroundings import has_a_free_size
 
 
 def _tensors_in(trees: Iterable[Any]) -> Iterator[Tensor]:

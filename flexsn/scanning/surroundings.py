@@ -9,11 +9,11 @@ from flexsn.dispatch.layouts import has_permuted
 from flexsn.dispatch.refusal import report_under_dynamo
 from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
 from flexsn.modules.base import ScanModule
-from flexsn.specialize.cache import report_fallback
+from flexsn.specialize.cache import WarnOnce, report_fallback
 from flexsn.trace.tracer import is_tracing
 
 __all__ = [
-    "has_a_free_size",
+    "WarnOnce",
     "is_a_layer",
     "is_disabled",
     "is_permuted",
@@ -33,11 +33,6 @@ _ONE_GRAPH = (
 def wants_python(backend: str = "auto") -> bool:
     """Whether kernels are out of the question: inside another trace, or under `torch.func`."""
     return route.takes_the_loop(backend)
-
-
-def has_a_free_size(value: object) -> bool:
-    is_fake = isinstance(value, Tensor) and torch.compiler.is_compiling()
-    return is_fake and any(type(size) is not int for size in value.shape)  # type: ignore[attr-defined]
 
 
 def is_a_layer(cls: type) -> bool:

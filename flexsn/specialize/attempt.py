@@ -23,6 +23,7 @@ from flexsn.capture.guard import (
 from flexsn.capture.journal import Journal
 from flexsn.capture.walk import ATOMS, Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Unfusable, not_dense
+from flexsn.host.private_torch import has_a_free_size
 from flexsn.specialize.discovery import Finder
 from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
 from flexsn.stepping.places import LISTS, Move
@@ -61,13 +62,24 @@ class _Watchers:
     """The two that see a core run. One notes what it changes, and the other what it reads."""
 
     def __init__(self, task: Task, ran: set[CodeType]) -> None:
-        step, count = task.step, len(task.shapes)
+        self._task, step, count = task, task.step, len(task.shapes)
         self.journal = journal = Journal(step.root(), step.holder, scope_of(step, ran))
         self.hoisting = HoistingMode(lambda tensor: describe(step, journal.walk, count, tensor))
 
     def captured(self) -> dict[int, Tensor]:
         """The tensors that the core has read, by id and in the order of their first use."""
         return {identity: real for identity, (real, _) in self.hoisting.pairs.items()}
+
+    def record(self, step: Step, orders: Orders | None = None) -> Recording:
+        _, shapes, setting, _ = self._task
+        names = step.signature.names(len(shapes))
+        try:
+            with self.journal:
+                return Recording(step, self.hoisting, names, shapes, setting, orders)
+        except (Unfusable, ArgumentError):
+            raise
+        except Exception as error:
+            raise self.failure(error) from None
 
     def failure(self, error: Exception) -> CoreFailure:
         is_misplaced = "same device" in str(error) or "different devices" in str(error)
@@ -79,10 +91,7 @@ class _Watchers:
 
 def orders_after(task: Task, orders: Orders) -> Orders:
     """How a step's results lie in memory if its arguments lie so. The tracing thread runs it."""
-    step, watchers = task.step._replace(swaps=(), forms=None), _Watchers(task, set())
-    names = step.signature.names(len(task.shapes))
-    with watchers.journal:
-        return Recording(step, watchers.hoisting, names, task.shapes, task.setting, orders).orders
+    return _Watchers(task, set()).record(task.step._replace(swaps=(), forms=None), orders).orders
 
 
 class Attempt:
@@ -121,7 +130,7 @@ class Attempt:
 
     def _record(self) -> Recording:
         step = self._task.step._replace(swaps=(), forms=self._forms, moves=self._moves)
-        recording = self._recorded_by(self._watchers, step)
+        recording = self._watchers.record(step)
         step = step._replace(forms=None, moves=None)
         with _Watchers(self._task, self._ran).journal:
             check_it_repeats(step, recording, self._task.setting)
@@ -129,24 +138,13 @@ class Attempt:
             # Libraries ask only to spare a surrogate's work, which leaves the results as they are.
             second = _Watchers(self._task, self._ran)
             second.hoisting.contradicts = True
-            twin = self._recorded_by(second, step)
+            twin = second.record(step)
             if not compute_alike(recording, twin):
                 cause = (
                     "its results depend on a tensor's `requires_grad`, which a trace cannot know"
                 )
                 raise Unfusable(cause, line, "Ask for `self.training` instead.")
         return recording
-
-    def _recorded_by(self, watchers: _Watchers, step: Step) -> Recording:
-        _, shapes, setting, _ = self._task
-        names = step.signature.names(len(shapes))
-        try:
-            with watchers.journal:
-                return Recording(step, watchers.hoisting, names, shapes, setting)
-        except (Unfusable, ArgumentError):
-            raise
-        except Exception as error:
-            raise watchers.failure(error) from None
 
     def _specialization(self) -> Specialization:
         step, shapes, setting, backend = self._task
@@ -198,8 +196,7 @@ class Attempt:
         if any(tensor.layout is not torch.strided for tensor in tensors):
             return Specialization(self._task.shapes, refusal=not_dense())
         # Export may leave a size free. A program serves any size of a state, but not of a static.
-        is_free = any(type(size) is not int for tensor in tensors for size in tensor.shape)
-        if is_free and specialization.trace is not None:
+        if any(map(has_a_free_size, tensors)) and specialization.trace is not None:
             cause = "it reads a tensor whose size is left free, and that is no input or state"
             raise Unfusable(cause, advice="Pass that tensor as an input or a state.")
         return specialization

@@ -36,6 +36,18 @@ def report_fallback(
     warn(f"{name} runs as a Python loop: {refusal}")
 
 
+class WarnOnce:
+    """Logs each text the first time that it is called with it."""
+
+    def __init__(self) -> None:
+        self._said: set[str] = set()
+
+    def __call__(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            logger.warning("%s", text)
+
+
 class _Backoff:
     """A core that changes what it reads never passes a guard, so it is traced ever more rarely."""
 
@@ -69,7 +81,7 @@ class Cache:
         self._credit = _FREE_TRACES * _TRACE_COST
         # Until an entry is used again, dropping the layer counts against these traces.
         self._used_once: dict[Key, weakref.finalize[..., Cache]] = {}
-        self._warned: set[str] = set()
+        self.warn = WarnOnce()
         self.state_shapes: dict[Any, Shapes | None] = {}  # By the inputs' shapes and types.
         # These are for `explain()`.
         self.last_call: tuple[Shapes, Setting] | None = None
@@ -177,8 +189,3 @@ class Cache:
                 executables = remembered(self._executables, built_for, executables, _MAX_ENTRIES)
         num_objects = count_objects(guarded.values)
         return Entry(specialization, guarded.guard, num_objects, key.backend, executables)
-
-    def warn(self, text: str) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
-            logger.warning("%s", text)

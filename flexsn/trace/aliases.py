@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from flexsn.trace import views
-from flexsn.trace.hoisting import Leaf
+from flexsn.trace.leaves import Leaf
 from flexsn.trace.terms import Term
 
 

@@ -7,11 +7,12 @@ import torch
 
 from flexsn.errors import Unfusable, shared_state
 from flexsn.host.private_torch import tree_leaves
+from flexsn.ir.draws import is_random
 from flexsn.ir.layouts import order_of
 from flexsn.ir.ops import AtenCall, Product
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise
-from flexsn.trace.hoisting import Leaf
+from flexsn.trace.leaves import Leaf
 from flexsn.trace.lowering import Lowering
 from flexsn.trace.prelude import Prelude
 from flexsn.trace.setting import Setting
@@ -188,7 +189,7 @@ def _check_devices(tensors: Sequence[torch.Tensor], device: torch.device) -> Non
 def _check_generators(recording: Recording, device: torch.device) -> None:
     """A program draws on its own device, and another device has another generator."""
     for node in recording.module.graph.nodes:
-        if torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ()):
+        if is_random(node.target):
             drawn = tree_leaves(node.meta["val"])[0]
             if drawn.device != device:
                 cause = f"it draws random numbers on {drawn.device}, and computes on {device}"

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, fx
 
 from flexsn.host.private_torch import schema, tree_leaves
+from flexsn.ir.draws import is_random
 from flexsn.trace.prelude import Captured, Ref
 from flexsn.trace.tracer import Recording
 
@@ -44,8 +45,8 @@ class _Expressions:
                 known[node] = known[node.args[0]]
             else:
                 known[node] = self._number(node.target, (node.args, node.kwargs), known)
-                is_random = torch.Tag.nondeterministic_seeded in getattr(node.target, "tags", ())
-                if is_random or (hasattr(node.target, "tags") and schema(node.target).is_mutable):
+                writes = hasattr(node.target, "tags") and schema(node.target).is_mutable
+                if writes or is_random(node.target):
                     effects.append(known[node])
         return [*effects, *(known[end] for end in output.args[0][: len(recording.results)])]
 

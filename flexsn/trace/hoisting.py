@@ -1,20 +1,15 @@
 """Moves calls whose tensors do not vary with time out of the traced step, into the prelude."""
 
-import math
 import operator
-import sys
-import traceback
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from types import FrameType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import BackwardCFunction
-from torch.autograd.graph import GradientEdge, get_gradient_edge
+from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 
 from flexsn.capture.origin import hook_among, is_called_by_user, user_line
@@ -25,7 +20,6 @@ from flexsn.host.private_torch import (
     is_plain,
     schema,
     size_hint,
-    times_written,
     tree_leaves,
     tree_map_only,
     without_function_modes,
@@ -36,9 +30,13 @@ from flexsn.ir.draws import FILLS
 from flexsn.ir.layouts import laid_out, order_of, sees_memory, takes_any_strides
 from flexsn.stepping.step import HALF_TYPES
 from flexsn.stepping.substitution import Substitution
+from flexsn.trace.checks import Checks
 from flexsn.trace.floats import SymbolicFloat, number_operand, operand_kind
+from flexsn.trace.leaves import Leaf, has_own_backward, reached
 from flexsn.trace.prelude import SYMBOLS, Call, Captured, Prelude, Ref, itself
 from flexsn.trace.rewrites import REWRITES
+from flexsn.trace.transcript import Exchange, plain_attribute
+from flexsn.trace.wording import reading_values, running_frames, spelling_of
 
 aten = torch.ops.aten
 
@@ -52,15 +50,6 @@ _GRAPH_QUERIES |= {"storage_offset", "_base", "_version", "is_inference"}
 _GRAPH_USES = {"retain_grad", "backward"}
 _GRAPH_EDITS = {"register_hook", "register_post_accumulate_grad_hook", "requires_grad_", "detach_"}
 _NUMBER_READS = {"item", "tolist", "__bool__", "__float__", "__int__", "__index__"}
-_SPELLINGS = {
-    "__bool__": "an `if`, an `assert` or a like test",
-    **{f"__{name}__": f"{name}()" for name in ("float", "int", "format")},
-    "__index__": "a tensor where a whole number is needed",
-    "__repr__": "a tensor's text",
-    "__array__": "a conversion to NumPy",
-    "__setitem__": "an assignment to items",
-    "__getitem__": "a subscript",
-}
 _MAX_NUMBERS = 64  # In a captured tensor whose values a guard compares.
 _SEQUENCES = {torch.arange, torch.linspace, torch.logspace}
 _FACTORIES = {torch.zeros, torch.ones, torch.full}  # They take a tensor for a size or a value.
@@ -78,55 +67,6 @@ class VariesWithTime(Exception):
     """A call on statics alone cannot be hoisted, as when it gives something else at each step."""
 
 
-@dataclass(eq=False)
-class Leaf:
-    """A fake tensor that enters the traced graph from outside."""
-
-    tensor: Tensor
-    edge: GradientEdge | None
-    name: str
-    position: int = -1  # Among the prelude's values.
-    shared: bool = False  # A write to it would be seen from outside the step.
-    sources: frozenset[int] = frozenset()  # The captured tensors that its gradient goes on to.
-    base: "Leaf | None" = None  # What it is a view of.
-    used: bool = False  # The traced graph has read it, or a view of it.
-    original: Tensor | None = None  # The static that it stands for, which may have gaps in memory.
-
-    def intact(self) -> bool:
-        return times_written(self.tensor) == 0 and self.tensor.grad_fn is (
-            self.edge and self.edge.node
-        )
-
-
-class Check(NamedTuple):
-    """A condition on values that torch's operator tests, and the form in the trace does not."""
-
-    holds: Tensor
-    message: str
-
-
-class Exchange(NamedTuple):
-    """One call that the core has made, and what it got back."""
-
-    func: Any
-    arguments: Any
-    result: Any
-    is_users: bool  # It comes straight from the user's code.
-
-    @property
-    def changes_the_thread(self) -> bool:
-        """Whether it is a call such as the one by which `no_grad` begins."""
-        return self.result is None and not any(
-            isinstance(a, Tensor) for a in tree_leaves(self.arguments)
-        )
-
-
-def plain_attribute(func: Any) -> str:
-    """The name of a tensor's attribute that this function reads, if that only describes it."""
-    name = func.__self__.__name__ if getattr(func, "__name__", "") == "__get__" else ""
-    return "" if name in ("T", "mT", "H", "mH", "real", "imag", "data", "requires_grad") else name
-
-
 class Write(NamedTuple):
     whole: Tensor  # The leaf that was written to, or the tensor itself if it is no view of one.
     part: Tensor
@@ -139,38 +79,6 @@ class LayoutUse:
     reads_memory: bool = False  # It sees them as they lie, as `as_strided` does.
     by_noise: bool = False  # A draw fills a tensor that is laid out like another.
     by_dropout_of_a_state: bool = False  # CUDA's dropout gets a state as it lies.
-
-
-def _running_frames() -> Iterator[FrameType]:
-    return (frame for frame, _ in traceback.walk_stack(sys._getframe()))
-
-
-def nodes_behind(start: Any, leaves: Iterable[Leaf]) -> set[Any]:
-    """The nodes of autograd's graph from one of them back to the leaves, which are included."""
-    ends = {leaf.edge.node for leaf in leaves if leaf.edge}
-    seen, pending = {start}, [start]
-    while pending:
-        node = pending.pop()
-        if node not in ends:
-            if hasattr(node, "variable"):
-                raise Unfusable("it uses a tensor with a gradient that flexsn cannot find")
-            following = {after for after, _ in node.next_functions if after is not None} - seen
-            seen |= following
-            pending.extend(following)
-    return seen
-
-
-def reached(start: Any, leaves: Sequence[Leaf]) -> list[Leaf]:
-    """The leaves that autograd would send a gradient to, from a node of its graph."""
-    seen = nodes_behind(start, leaves)
-    return [leaf for leaf in leaves if leaf.edge and leaf.edge.node in seen]
-
-
-def _has_own_backward(results: Any, leaves: Sequence[Leaf]) -> bool:
-    """Whether an `autograd.Function` made any of the results, as it does for a custom operator."""
-    starts = (y.grad_fn for y in tree_leaves(results) if isinstance(y, Tensor) and y.grad_fn)
-    nodes = (node for start in starts for node in nodes_behind(start, leaves))
-    return any(isinstance(node, BackwardCFunction) for node in nodes)
 
 
 class HoistingMode(Substitution):
@@ -198,7 +106,7 @@ class HoistingMode(Substitution):
         self.graph_edit: tuple[str, str] | None = None
         self.written: list[Write] | None = None  # A list lets the core write to captured tensors.
         self.is_rehearsal = False  # This step will run in Python, and only its shapes matter.
-        self.checks: list[Check] = []
+        self.checks = Checks()
         self.transcript: list[Exchange] | None = None  # A list gets the core's calls.
         self.called = ""  # How a message names the torch function that the core is in.
         self.error: Unfusable | None = None  # One of those has raised, as it may not in the loop.
@@ -206,7 +114,6 @@ class HoistingMode(Substitution):
         # is the user's line if the core has asked. With `contradicts`, it gets the other answer.
         self.doubted: str | None = None
         self.contradicts, self.trains = False, True
-        self._ranked: dict[int, tuple[Tensor, int]] = {}  # Results of `argmax`, and their bounds.
 
     @contextmanager
     def unrecorded(self) -> Iterator[None]:
@@ -292,13 +199,13 @@ class HoistingMode(Substitution):
         if self.quiet:
             return func(*args, **kwargs)
         name, outer = getattr(func, "__name__", ""), self.called
-        self.called = outer or _SPELLINGS.get(name, f"{name}()")
+        self.called = outer or spelling_of(name)
         try:
             return self._call(func, name, args, kwargs)
         except TypeError:  # Torch turns this into NotImplemented, and Python tries another way.
             raise
         except Unfusable as refusal:
-            refusal.cause += "" if outer else hook_among(_running_frames())
+            refusal.cause += "" if outer else hook_among(running_frames())
             raise
         except Exception:
             cause = f"it catches an error of {self.called}, which the loop may not raise"
@@ -309,16 +216,6 @@ class HoistingMode(Substitution):
         finally:
             self.called = outer
 
-    def reading_values(self, otherwise: str) -> str:
-        """The cause, in the user's words, when the present call needs a tensor's values."""
-        called = self.called or otherwise
-        if any(frame.f_code.co_name == "tolist" for frame in _running_frames()):
-            called = "tolist()"  # A traced tensor's own method calls `item`, and no mode sees it.
-        if called == _SPELLINGS["__bool__"]:
-            return f"it branches on a tensor's values, with {called}"
-        verb = "calls" if called.endswith("()") else "has"
-        return f"it {verb} {called}, which reads a tensor's values"
-
     def _requires_grad(self, tensor: Tensor) -> bool:
         answer = tensor.requires_grad
         may_differ = answer if self.trains else self.leaf_behind(tensor) is not None
@@ -326,20 +223,6 @@ class HoistingMode(Substitution):
             return answer
         self.doubted = self.doubted or user_line()
         return answer != self.contradicts
-
-    def _one_hot(self, tensor: Tensor, num_classes: int = -1) -> Tensor:
-        """On a traced tensor, torch only compares with each class."""
-        if num_classes > 0 and self._ranked.get(id(tensor), (0, math.inf))[1] > num_classes:
-            self.checks.append(Check((tensor >= 0).all(), "Class values must be non-negative."))
-            message = "Class values must be smaller than num_classes."
-            self.checks.append(Check((tensor < num_classes).all(), message))
-        return functional.one_hot(tensor, num_classes)
-
-    def _note_rank(self, result: Any, x: Tensor) -> None:
-        """An index of a largest value is in range, and needs no check."""
-        index = result[1] if isinstance(result, tuple) else result
-        if (index is not result or x.is_floating_point()) and not index.is_floating_point():
-            self._ranked[id(index)] = index, x.numel() // max(index.numel(), 1)
 
     def _call(self, func: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Any:
         if name == "__set__" and func.__self__.__name__ == "requires_grad":  # type: ignore[attr-defined]
@@ -351,10 +234,9 @@ class HoistingMode(Substitution):
         if name == "__get__":
             name = getattr(func.__self__, "__name__", "")  # type: ignore[attr-defined]
         if name in _VALUE_READS:
-            raise Unfusable(self.reading_values(name), user_line())
+            raise Unfusable(reading_values(self.called), user_line())
         if name == "_is_all_true":  # A distribution raises unless its arguments pass this.
-            message = "A distribution got an argument or a value outside its range."
-            self.checks.append(Check(self.call(Tensor.all, args, {}), message))
+            self.checks.of_a_distribution(self.call(Tensor.all, args, {}))
             return True
         if name == "requires_grad" and is_called_by_user():
             return self._requires_grad(args[0])
@@ -400,10 +282,10 @@ class HoistingMode(Substitution):
         for leaf in read:
             (leaf.base or leaf).used = True
         if func is functional.one_hot:
-            return self._one_hot(*args, *kwargs.values()) if args else self._one_hot(**kwargs)
+            self.checks.of_one_hot(*args, **kwargs)
         result = self._blaming(func, args, kwargs, tensors)
         if name in ("argmax", "argmin", "max", "min") and len(tensors) == 1:
-            self._note_rank(result, tensors[0])
+            self.checks.note_rank(result, tensors[0])
         return result
 
     def _note_layout_query(self, name: str) -> None:
@@ -493,7 +375,7 @@ class HoistingMode(Substitution):
             raise
         finally:
             self.recording = None
-        if _has_own_backward(result, read):  # The prelude repeats operators, and would lose it.
+        if has_own_backward(result, read):  # The prelude repeats operators, and would lose it.
             del self.calls[known:]
             raise VariesWithTime
         is_cast = [call.function for call in self.calls[known:]] == [aten._to_copy.default]

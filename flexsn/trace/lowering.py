@@ -10,7 +10,7 @@ from torch import Tensor, fx
 
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import schema
-from flexsn.ir.draws import DROPOUT_MASK, FILLS
+from flexsn.ir.draws import DROPOUT_MASK, FILLS, is_random
 from flexsn.ir.layouts import sees_memory
 from flexsn.ir.ops import ARGUMENT, CAST, Item
 from flexsn.ir.program import COMPUTE_TYPE, Node, stripped, type_name
@@ -28,7 +28,7 @@ from flexsn.trace.aliases import (
 from flexsn.trace.calls import Calls, Traced
 from flexsn.trace.cuda_rounding import dropped_out
 from flexsn.trace.fx_nodes import arguments_of, content_of, packet_of, refusal_of
-from flexsn.trace.hoisting import Leaf
+from flexsn.trace.leaves import Leaf
 from flexsn.trace.pointwise import is_pointwise, lower_pointwise
 from flexsn.trace.terms import Builder, Term, where
 
@@ -117,7 +117,7 @@ class Lowering:
             try:
                 self._values[node] = self._view(node) or self._write(node) or self._compute(node)
             except Unfusable as refusal:
-                if schema(op).is_mutable or torch.Tag.nondeterministic_seeded in op.tags:
+                if schema(op).is_mutable or is_random(op):
                     raise
                 self._values[node] = refusal
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import schema
-from flexsn.ir.draws import FILLS
-from flexsn.trace.hoisting import Check
+from flexsn.ir.draws import FILLS, is_random
+from flexsn.trace.checks import Checks
 
 aten = torch.ops.aten
 
@@ -21,7 +21,7 @@ def draws(op: Any, args: Any) -> bool:
     """Whether a call draws random numbers. Attention is marked so even if it has no dropout."""
     if op.overloadpacket.__name__ == "_scaled_dot_product_flash_attention_for_cpu":
         return len(args) > 3 and args[3] != 0
-    return torch.Tag.nondeterministic_seeded in op.tags
+    return is_random(op)
 
 
 def _blank(example: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -62,23 +62,13 @@ _REWRITES: dict[str, Callable[..., Tensor | None]] = {
 }
 
 
-def note_checks(op: Any, args: Any, kwargs: Any, checks: list[Check]) -> None:
-    """Torch's own operator raises for a value out of range, and its rewriting would not."""
-    named = {**dict(zip((a.name for a in schema(op).arguments), args, strict=False)), **kwargs}
-    name, p = op.overloadpacket.__name__, named.get("p", named.get("self"))
-    if name.startswith("bernoulli") and isinstance(p, Tensor) and p.is_cpu:
-        message = "Expected p_in >= 0 && p_in <= 1 to be true, but got false."
-        checks.append(Check(((p >= 0) & (p <= 1)).all(), f"bernoulli: {message}"))
-    if name == "normal" and isinstance(std := named.get("std"), Tensor):
-        checks.append(Check((std >= 0).all(), "normal expects all elements of std >= 0.0"))
-
-
-def rewritten(op: Any, args: Any, kwargs: Any, example: Tensor, source: str) -> Any:
+def rewritten(op: Any, args: Any, kwargs: Any, example: Tensor, source: str, checks: Checks) -> Any:
     """`example` is like what the operator gives."""
     named = {**dict(zip((a.name for a in schema(op).arguments), args, strict=False)), **kwargs}
     name = op.overloadpacket.__name__
     if named.pop("generator", None) is not None:
         raise Unfusable(f"aten.{name} draws from a generator of its own", source, "Use torch's.")
+    checks.of_a_draw(name, named)
     first = example[0] if isinstance(example, tuple) else example
     if not first.is_contiguous():
         raise Unfusable(

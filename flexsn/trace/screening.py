@@ -19,6 +19,7 @@ from flexsn.host.private_torch import FakeTensor, overload_name, schema, tree_le
 from flexsn.trace import cuda_batch_norm, noise
 from flexsn.trace.cuda_operators import LIBRARY_CALLS
 from flexsn.trace.hoisting import HoistingMode, VariesWithTime
+from flexsn.trace.wording import reading_values
 
 aten = torch.ops.aten
 
@@ -59,7 +60,7 @@ def _screen_results(op: Any, results: Any, source: str) -> None:
     for tensor in (leaf for leaf in tree_leaves(results) if isinstance(leaf, Tensor)):
         if tensor.layout is not torch.strided:
             raise not_dense(source)
-        if any(type(size) is not int for size in tensor.shape):
+        if private_torch.has_a_free_size(tensor):
             cause = f"{op.overloadpacket} gives a number of values that varies"
             raise Unfusable(cause, source, "Choose per neuron with torch.where.")
 
@@ -142,7 +143,7 @@ class ScreeningMode(private_torch.DispatchMode):
             raise Unfusable(f"{name} reads a tensor that flexsn cannot find", source, advice)
         if name is not aten.index and any(tag in op.tags for tag in _UNSHAPED):
             advice = "Choose per neuron with torch.where, and keep numbers as tensors."
-            raise Unfusable(self.hoisting.reading_values(f"{name}"), source, advice)
+            raise Unfusable(reading_values(self.hoisting.called or f"{name}"), source, advice)
         written = args[3:5] if _updates_statistics(op, args) else args[: schema(op).is_mutable]
         for tensor in written:
             self.hoisting.note_write(tensor, self.hoisting.called or f"{name}", source)
@@ -153,8 +154,7 @@ class ScreeningMode(private_torch.DispatchMode):
             self._note_dropout(args[0])
         with private_torch.without_recording():
             example = args[0] if schema(op).is_mutable else op(*args, **kwargs)
-        noise.note_checks(op, args, kwargs, self.hoisting.checks)
-        return noise.rewritten(op, args, kwargs, example, self._source())
+        return noise.rewritten(op, args, kwargs, example, self._source(), self.hoisting.checks)
 
     def _note_dropout(self, x: Tensor) -> None:
         """CUDA draws another mask for a tensor with gaps in memory, and a leaf never has any."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from flexsn.host.private_torch import is_alias_of, times_written
-from flexsn.trace.hoisting import nodes_behind
+from flexsn.trace.leaves import nodes_behind
 from flexsn.trace.tracer import Recording
 
 BORROWED = -1  # The memory of an input or of a captured tensor, which outlives the step.

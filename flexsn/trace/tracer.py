@@ -17,12 +17,15 @@ from torch.autograd.graph import get_gradient_edge, saved_tensors_hooks
 from flexsn.capture.pausing import unwatched, watched
 from flexsn.errors import CoreFailure, SideEffect, Unfusable, uncatchable
 from flexsn.host import private_torch, threads
+from flexsn.ir.draws import is_random
 from flexsn.ir.layouts import order_of
 from flexsn.stepping.step import Step
 from flexsn.trace.composites import decompositions
-from flexsn.trace.hoisting import Exchange, HoistingMode, Leaf, reached
+from flexsn.trace.hoisting import HoistingMode
+from flexsn.trace.leaves import Leaf, reached
 from flexsn.trace.screening import ScreeningMode
 from flexsn.trace.setting import Orders, Setting
+from flexsn.trace.transcript import Exchange
 
 T = TypeVar("T")
 _lock = threading.Lock()  # make_fx keeps state in globals.
@@ -181,8 +184,7 @@ class Recording:
 
     @property
     def draws(self) -> bool:
-        tags = (getattr(node.target, "tags", ()) for node in self.module.graph.nodes)
-        return any(torch.Tag.nondeterministic_seeded in each for each in tags)
+        return any(is_random(node.target) for node in self.module.graph.nodes)
 
     @property
     def tracks_complex(self) -> bool:

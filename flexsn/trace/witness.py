@@ -27,9 +27,9 @@ from flexsn.host.private_torch import (
 from flexsn.stepping.step import Step
 from flexsn.stepping.substitution import Substitution
 from flexsn.trace.floats import SymbolicFloat
-from flexsn.trace.hoisting import Exchange, plain_attribute
 from flexsn.trace.setting import Setting
 from flexsn.trace.tracer import Recording, as_in
+from flexsn.trace.transcript import Exchange, plain_attribute
 
 
 class _Ended(BaseException):

@@ -183,7 +183,10 @@ SPELT = {
     "item": (lambda: lambda x: x * x.sum().item(), r"calls item\(\)"),
     "float": (lambda: lambda x: x * float(x.sum()), r"calls float\(\)"),
     "tolist": (lambda: lambda x: x * len(x.tolist()), r"calls tolist\(\)"),
-    "a mask": (lambda: lambda x: x[0] + x[:, 0][x[:, 1] > 0].sum() + len(x.unique()), r"unique\(\)"),
+    "a mask": (
+        lambda: lambda x: x[0] + x[:, 0][x[:, 1] > 0].sum() + len(x.unique()),
+        r"unique\(\)",
+    ),
     "a threshold": (lambda: resetting, "`v_threshold`"),
 }
 
