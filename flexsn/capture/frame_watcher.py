@@ -32,7 +32,7 @@ from flexsn.capture.stand_ins import STAND_INS, standing_in
 from flexsn.capture.walk import Walk
 from flexsn.errors import Assignment, SideEffect, Unfusable
 from flexsn.host import threads
-from flexsn.host.private_torch import MODULE_CALL, backward_pass
+from flexsn.host.private_torch import MODULE_CALL, backward_pass, behind_proxy
 from flexsn.stepping.places import LISTS
 
 # `_on_call` looks at these library functions wherever they are called from: a class's own
@@ -148,7 +148,7 @@ class FrameWatcher(Watcher):
     def _on_module_call(self, module: Any) -> None:
         if self._stops and (refusal := refusals.refusal_of_module_call(module)):
             raise refusal
-        called = self._walk.scope.called
+        called, module = self._walk.scope.called, behind_proxy(module)
         if id(module) not in called:
             called[id(module)] = module
             if any(Walk.hooks_of(module)):  # The walk enters the hooks of called modules only.

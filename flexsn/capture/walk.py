@@ -34,6 +34,7 @@ from flexsn.errors import Unfusable
 from flexsn.host.private_torch import (
     MODULE_HOOKS,
     MODULE_TABLES,
+    behind_proxy,
     caches_parametrizations,
     global_hooks,
 )
@@ -119,7 +120,7 @@ class Walk:
         self, root: tuple[Any, ...], holder: Any = None, scope: Scope | None = None
     ) -> None:
         """The attributes in which a `holder` keeps its live states are passed over."""
-        self._holder, self._scope = holder, scope
+        self._holder, self._scope = behind_proxy(holder), scope
         self.optional = set(scope.names if scope else ())  # These attributes may not exist.
         self.names = _IMPLICIT | self.optional
         self.codes: set[CodeType] = set()  # Of the functions that were reached.
@@ -203,7 +204,7 @@ class Walk:
         if self._is_state(parent, key):
             return
         try:
-            value = get(self.values[parent], key)
+            value = behind_proxy(get(self.values[parent], key))
         except (AttributeError, LookupError, ValueError):  # An empty cell or an unset slot.
             return
         label = str(key) if label is None else label

@@ -22,6 +22,7 @@ from flexsn.dispatch.staging import Request, Staging, collect, stage
 from flexsn.fallback import scan_operator
 from flexsn.host.private_torch import (
     CONSTANT_FLOATS,
+    behind_proxy,
     buffers_of,
     is_exporting,
     size_hint,
@@ -172,19 +173,11 @@ def _checked(
     return values if staging.specialization.fits(shapes_of(inputs, states)) else None
 
 
-def _own_attribute(module: Any, name: str) -> Any:
-    return vars(module)[name]
-
-
 def _past_proxies(guard: Guard) -> Guard:
-    """If a model holds one module twice, export shows every child through a proxy of a new class.
+    """The trace saw the modules themselves."""
 
-    The trace saw the children themselves, and they are still in each module's `__dict__`.
-    """
-    slots = [
-        slot._replace(get=_own_attribute)
-        if slot.get is getattr and slot.key == "_modules"
-        else slot
-        for slot in guard.slots
-    ]
+    def past_a_proxy(get: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        return lambda holder, key: behind_proxy(get(holder, key))
+
+    slots = [slot._replace(get=past_a_proxy(slot.get)) for slot in guard.slots]
     return guard._replace(slots=tuple(slots))

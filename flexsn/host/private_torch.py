@@ -283,6 +283,14 @@ def not_compiled_alone(function: Any) -> Any:
     return function
 
 
+_ModuleProxy: Any = _find(f"{_PROXY}:_AttrProxy", ())
+
+
+def behind_proxy(value: Any) -> Any:
+    """If a model holds one module twice, export shows each child through ever new proxies."""
+    return value.get_base() if issubclass(type(value), _ModuleProxy) else value
+
+
 def has_a_free_size(value: object) -> bool:
     """Whether it is a tensor with a symbol among its sizes, as under export."""
     return isinstance(value, Tensor) and any([type(n) is not int for n in value.shape])  # noqa: C419

@@ -30,7 +30,8 @@ class Verdict(NamedTuple):
     obstacle: tuple[str, str] | None = None  # Why it cannot be a scan, and the way out.
     may_be_longer: bool = False  # It is too short, but another input may make it a time loop.
     depends_on_items: bool = False  # Only its items, or the number of its turns, can tell.
-    is_doubtful: bool = False  # It is worth compiling, but too short and plain to warn about.
+    is_doubtful: bool = False  # It is worth compiling, but too short or plain to warn about.
+    has_tensors: bool = False  # Its body reaches some, so even plain numbers may be its steps.
 
 
 def _length_of(column: Column, source: Any) -> Any:
@@ -100,37 +101,46 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
     if is_short and (length < 2 or outline.is_literal or not reads_tensor):
         why_not = f"it has fewer than {2 if length < 2 else FEWEST_STEPS} steps"
         return Verdict(length, why_not, may_be_longer=is_timed and not outline.is_literal)
-    if outline.optimises and not reads_tensor:
+    if outline.trains and not reads_tensor:
         return Verdict(length, "it is a training loop")
     has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
+    has_tensors = has_tensors or _calls_into_a_module(outline, names)  # That may hold them all.
+    steps_something = _steps_something(outline, names)
     may_step = (
-        (len(columns) > 0 or has_tensors or _calls(outline, names, nn.Module))
+        (len(columns) > 0 or has_tensors)
         and not (has_modules or reads_local_tensor)
-        and _steps_something(outline, names)
+        and steps_something
     )
     if length is None and not (reads_local_tensor or outline.is_spelt_as_time):
-        return Verdict(
-            length, "it goes through neither a range nor a tensor", depends_on_items=may_step
-        )
-    is_counted = all([column.kind != "items" for column in columns])  # noqa: C419
-    has_tensors = reads_list or ((is_counted or outline.is_spelt_as_time) and has_tensors)
-    if not (reads_tensor or (has_tensors and (has_modules or _steps_something(outline, names)))):
+        why_not = "it goes through neither a range nor a tensor"
+        return Verdict(length, why_not, depends_on_items=may_step, has_tensors=has_tensors)
+    is_counted = all([_counts(*each) for each in zip(columns, sources, strict=True)])  # noqa: C419
+    could_be_time = reads_list or ((is_counted or outline.is_spelt_as_time) and has_tensors)
+    if not (reads_tensor or (could_be_time and (has_modules or steps_something))):
         why_not = "it reads no tensor by the step, and carries none"
-        return Verdict(length, why_not, depends_on_items=may_step and not is_counted)
+        may_step = may_step and not is_counted
+        return Verdict(length, why_not, depends_on_items=may_step, has_tensors=has_tensors)
     if length is None:
         cause = "the number of its steps is not known beforehand"
         return Verdict(length, "", (cause, "Iterate over a range, a tensor or a list."))
     if outline.header and outline.header.is_strict and length != max(lengths):
         return Verdict(length, "", ("it zips sequences of different lengths", ""))
     is_evident = reads_tensor or reads_list or outline.is_spelt_as_time or length > MOST_LAYERS
+    # Counted turns that do not depend on each other may as well be over samples or classes.
+    is_recurrent = has_modules or steps_something or outline.has_memory
+    is_evident = is_evident and (is_recurrent or outline.is_spelt_as_time or _has_rows(sources))
     obstacle = _MODULE_FOR_EACH_STEP if has_modules else None
     return Verdict(length, "", obstacle, is_doubtful=not is_evident)
+
+
+def is_a_number(item: Any) -> bool:
+    return isinstance(item, (int, float, np.number))
 
 
 def shapes_in(item: Any, outline: Outline) -> tuple[Any, ...]:
     """Those of an item's data. A time loop's items all have the same, and at least one."""
     leaves = [leaf for leaf in tree_leaves(item) if not isinstance(leaf, nn.Parameter)]
-    is_a_step = outline.has_time_as_target and isinstance(item, (int, float, np.number))
+    is_a_step = outline.has_time_as_target and is_a_number(item)
     return (
         ((),)
         if is_a_step
@@ -138,11 +148,23 @@ def shapes_in(item: Any, outline: Outline) -> tuple[Any, ...]:
     )
 
 
-def _calls(outline: Outline, names: Names, kinds: Any) -> bool:
-    return any([isinstance(names.look_up(each), kinds) for each in outline.callees])  # noqa: C419
+def _counts(column: Column, source: Any) -> bool:
+    is_numbers = isinstance(source, range) or (isinstance(source, np.ndarray) and source.ndim == 1)
+    return column.kind != "items" or is_numbers
+
+
+def _has_rows(sources: tuple[Any, ...]) -> bool:
+    return any([_has_a_tensor(source) for source in sources])  # noqa: C419
+
+
+def _calls_into_a_module(outline: Outline, names: Names) -> bool:
+    callees = [names.look_up(each) for each in outline.callees]
+    owners = [each.__self__ if isinstance(each, MethodType) else each for each in callees]
+    return any([isinstance(each, nn.Module) for each in owners])  # noqa: C419
 
 
 def _steps_something(outline: Outline, names: Names) -> bool:
     """Whether it carries a value, or calls a module or a function of the user's."""
-    calls = _calls(outline, names, (nn.Module, FunctionType, MethodType))
+    callees = [names.look_up(each) for each in outline.callees]
+    calls = any([isinstance(f, (nn.Module, FunctionType, MethodType)) for f in callees])  # noqa: C419
     return calls or (len(outline.carried) > 0 and not outline.is_a_sum)

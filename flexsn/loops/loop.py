@@ -6,7 +6,7 @@ statement the rest. So between any two steps, all names and objects are as Pytho
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -22,7 +22,7 @@ from flexsn.host.devices import default_device
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
 from flexsn.host.private_torch import entered_in_graph
 from flexsn.loops.calls import Call, inside, thread
-from flexsn.loops.judging import FEWEST_STEPS, MOST_LAYERS, judge, shapes_in
+from flexsn.loops.judging import FEWEST_STEPS, MOST_LAYERS, is_a_number, judge, shapes_in
 from flexsn.loops.log import Listed, Outcome
 from flexsn.loops.outline import Outline
 from flexsn.loops.progress import Progress
@@ -37,6 +37,7 @@ _UNKNOWN_ITEMS = (
     "its steps come from something other than a range, a tensor or a list of tensors",
     "Stack them in one tensor, and iterate over that.",
 )
+_NOT_STEPS = (DataLoader, Mapping, MappingView)
 # The thread that traces a step gets the context of the one that runs the loop.
 _is_inside = ContextVar("is_inside", default=False)
 
@@ -100,12 +101,12 @@ class Loop(Listed):
         if verdict.why_not or wants_python():
             reason = verdict.why_not or _TRANSFORMED
             call.record(self, owner, Outcome(0, (), reason, not verdict.why_not))
-            is_data = any(isinstance(source, DataLoader) for source in sources)
+            is_data = any(isinstance(source, _NOT_STEPS) for source in sources)
             if not verdict.depends_on_items or is_data or wants_python():
                 return None, values
             if outline.header is None:
                 return self._turns(call, owner), values
-            return self._watched(call, owner, self.items(sources)), values
+            return self._watched(call, owner, self.items(sources), verdict.has_tensors), values
         # A checkpoint's second run may begin at a function, when the compiled call has long ended.
         repeat_in_second_runs(self, functools.partial(inside, call))
         obstacle = outline.obstacle or (verdict.obstacle and outline.refusal(*verdict.obstacle))
@@ -120,17 +121,22 @@ class Loop(Listed):
         self, call: Call, owner: Any, is_doubtful: bool, refusal: Unfusable, outcome: Outcome
     ) -> None:
         if is_doubtful:
-            call.record(self, owner, Outcome(0, (), f"it is short, and {refusal.cause}", False))
+            call.record(
+                self, owner, Outcome(0, (), f"nothing shows time in it, and {refusal.cause}", False)
+            )
         else:
             call.report(self, owner, refusal, outcome)
 
-    def _watched(self, call: Call, owner: Any, items: Iterable[Any]) -> Iterator[Any]:
+    def _watched(
+        self, call: Call, owner: Any, items: Iterable[Any], has_tensors: bool
+    ) -> Iterator[Any]:
         """The items, with a warning if the first few turn out to be the steps of a sequence."""
         shapes = set()
         for count, item in enumerate(items, 1):
             if count <= FEWEST_STEPS:
                 shapes.add(shapes_in(item, self._outline))
-            if count == FEWEST_STEPS and len(shapes) == 1 and all(shapes):
+            are_steps = count == FEWEST_STEPS and len(shapes) == 1 and all(shapes)
+            if are_steps or (count == MOST_LAYERS + 1 and has_tensors and is_a_number(item)):
                 call.report(self, owner, self._outline.refusal(*_UNKNOWN_ITEMS), Outcome())
             yield item
 

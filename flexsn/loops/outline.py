@@ -34,6 +34,7 @@ _TIME = re.compile(
     r"_*(flexsn_)?(t|ts|dt|T|((n|num|nb|sim|total|max)_?)?(time_?)?(steps?|frames?)|time(_?\w+)?"
     r"|seq(uence)?_len(gth)?)\d*"
 )
+_TRAINING = re.compile(r"_*((n|num|nb|max)_?)?(epoch|episode|trial|seed)s?")
 _UNTRACEABLE = {"print", "breakpoint", "input"}
 
 
@@ -94,9 +95,11 @@ class Outline:
         self.callees = [each for call in calls if (each := self.reference(call))]
         self.is_literal = self.header is not None and all(map(_is_literal, self.header.sources))
         methods = {getattr(node, "attr", "") for node in syntax.walk(self.body)}
-        self.optimises = "backward" in methods and not methods.isdisjoint(("step", "zero_grad"))
+        optimises = "backward" in methods and not methods.isdisjoint(("step", "zero_grad"))
         self.is_a_sum = isinstance(loop, SumLoop)
         header = [loop.test] if isinstance(loop, ast.While) else [loop.target, loop.iter]
+        self.trains = optimises or any(map(_TRAINING.fullmatch, _names_in(header)))
+        self.has_memory = bool(self.carried) or _reads_what_it_changes(self.body)
         counts = self.header is None or any(name.endswith("range") for name in _names_in(header))
         # It counts, and has a name such as `t` or `num_steps` in its header, or even as its target.
         self.is_spelt_as_time = counts and any(map(_TIME.fullmatch, _names_in(header)))
@@ -200,6 +203,21 @@ def _computed_names(body: list[ast.stmt]) -> Iterator[ast.expr]:
                 yield name
             case ast.Subscript(_, ast.JoinedStr() | ast.Call(ast.Name("str")) as name):
                 yield name
+
+
+def _reads_what_it_changes(body: list[ast.stmt]) -> bool:
+    """Whether a turn may depend on the one before through an object, and not only fill one."""
+    filled: list[ast.expr] = []
+    for node in syntax.walk(body):
+        match node:
+            case ast.AugAssign() | ast.Attribute(ctx=ast.Store()):
+                return True
+            case ast.Call(ast.Attribute(attr=method)) if method.endswith("_"):
+                return True
+            case ast.Subscript(holder, ctx=ast.Store()) | ast.Attribute(holder, "append"):
+                filled.append(holder)
+    texts = {ast.dump(holder) for holder in filled}
+    return any(node not in filled and ast.dump(node) in texts for node in syntax.walk(body))
 
 
 def _names_in(nodes: list[ast.expr]) -> list[str]:

@@ -121,7 +121,7 @@ class Span:
         store = self._stores[cell.store]
         if cell.needs_value or cell.line or len(cell.accesses) > 1:
             shape = (*store.shape[: cell.dim], *store.shape[cell.dim + 1 :])
-            layout = layout._replace(shape=tuple(map(int, shape)))
+            layout = layout._replace(shape=tuple(n if type(n) is int else None for n in shape))
         if cell.is_written:
             layout = layout._replace(dtype=store.dtype, device=store.device)
         return layout

@@ -10,7 +10,7 @@ from torch import Tensor
 from flexsn.loops import syntax
 from flexsn.loops.liveness import Liveness
 from flexsn.loops.plain_forms import JOINS, assigned, is_new_list
-from flexsn.scanning.surroundings import is_permuted
+from flexsn.scanning.surroundings import as_stacked, is_permuted
 
 
 class Rows:
@@ -29,7 +29,10 @@ def joined(join: Callable[..., Tensor], rows: list[Any], *args: Any, **kwargs: A
     dim = options[0] if options else 0
     rank = blocks[0].dim() - (0 if join is torch.stack else 1)  # That of the result.
     is_plain = join in JOINS and len(options) <= 1 and "out" not in kwargs and -rank <= dim < rank
-    if not is_plain or any([is_permuted(block) for block in blocks]):  # noqa: C419
+    are_permuted = any([is_permuted(block) for block in blocks])  # noqa: C419
+    if is_plain and are_permuted and join is torch.stack and dim == 0:
+        return as_stacked([row.tensor if isinstance(row, Rows) else row[None] for row in rows])
+    if not is_plain or are_permuted:
         groups = [row.tensor.unbind() if isinstance(row, Rows) else [row] for row in rows]
         return join([row for group in groups for row in group], *args, **kwargs)
     dim %= rank

@@ -34,7 +34,7 @@ class CellLayout(NamedTuple):
     # The rest is for a tensor that the loop writes to. It has a shape if the loop reads it too.
     dtype: torch.dtype | None = None
     device: torch.device | None = None
-    shape: tuple[int, ...] | None = None
+    shape: tuple[int | None, ...] | None = None
 
 
 class Layout(NamedTuple):
@@ -102,7 +102,11 @@ class _Cell:
             _check_kept(value)
             self.value = value
         elif shape is not None:
-            self.value = torch.empty(shape, dtype=dtype, device=device).copy_(self.tensor(value))
+            known = [1 if size is None else size for size in shape]
+            row, value = torch.empty(known, dtype=dtype, device=device), self.tensor(value)
+            if None in shape:  # Export has left a size free, and only the value has that.
+                row = torch.empty_like(torch.broadcast_tensors(row, value)[0])
+            self.value = row.copy_(value)
         else:  # It is broadcast when all steps are stored.
             self.value = self.tensor(value).to(dtype, copy=True)
 

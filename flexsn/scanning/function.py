@@ -14,7 +14,7 @@ from flexsn.host.devices import default_device, device_of
 from flexsn.modules.base import ALL_BACKENDS
 from flexsn.scanning.core import TreeStep, Unsettled
 from flexsn.scanning.kernels import Options, Scanner
-from flexsn.scanning.surroundings import is_permuted, must_unroll, wants_python
+from flexsn.scanning.surroundings import as_stacked, is_permuted, must_unroll, wants_python
 from flexsn.stepping.outputs import check_tree, flat_outputs, one_form
 from flexsn.stepping.signature import Signature, signature_of
 from flexsn.stepping.step import Formed, Step
@@ -168,7 +168,7 @@ def _time_to(dim: int, y: Tensor) -> Tensor:
             f"of shape {tuple(y.shape[1:])}. Use unsqueeze() on it, or scan with dim=0."
         )
     if is_permuted(y) and len(y):
-        return torch.stack(y.unbind(), dim)
+        return torch.stack(y.unbind(), dim) if dim else as_stacked([y])
     return (y.movedim(0, dim) if dim else y).contiguous()
 
 

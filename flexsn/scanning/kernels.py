@@ -19,7 +19,7 @@ from flexsn.dispatch.call import Prepared
 from flexsn.dispatch.compiled_step import CompiledStep, kernel_backend
 from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_memory import memory_of
-from flexsn.host.private_torch import tree_leaves
+from flexsn.host.private_torch import has_a_free_size, tree_leaves
 from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description
 from flexsn.runtime.executable import still_among
@@ -190,7 +190,7 @@ def _with_the_batch_first(step: TreeStep, carry: Any, xs: Any, length: int) -> t
     """A program takes a free batch size from its first input. If that lacks one, another leads."""
     first = next((x for x in tree_leaves(xs) if isinstance(x, Tensor)), None)
     state = next((s for s in tree_leaves(carry) if isinstance(s, Tensor) and s.dim()), None)
-    if state is None or type(state.shape[0]) is int or (first is not None and first.dim() > 1):
+    if state is None or type(state.shape[0]) is int or has_a_free_size(first):
         return step, xs
     leader = state.new_zeros(()).expand(length, state.shape[0])
     return functools.partial(_without_the_first_input, step), (leader, xs)

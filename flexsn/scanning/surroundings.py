@@ -6,6 +6,7 @@ from torch import Tensor
 from flexsn.dispatch import route
 from flexsn.dispatch.disabling import is_disabled
 from flexsn.dispatch.layouts import has_permuted
+from flexsn.dispatch.orders import as_stacked
 from flexsn.dispatch.refusal import report_under_dynamo
 from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
 from flexsn.modules.base import ScanModule
@@ -14,6 +15,7 @@ from flexsn.trace.tracer import is_tracing
 
 __all__ = [
     "WarnOnce",
+    "as_stacked",
     "is_a_layer",
     "is_disabled",
     "is_permuted",

@@ -72,11 +72,15 @@ def with_batch(shapes: Shapes, batch: int | None) -> Any:
 
 def for_any_sizes(shapes: Shapes, statics: Shapes) -> tuple[tuple[int | None, ...], ...]:
     """A core that never asks for a size behaves alike wherever its tensors broadcast alike."""
-    if len(set(shapes)) > 1 or any(len(static) > len(shapes[0]) for static in statics):
-        return shapes
-    sizes: list[int | None] = [size if size <= 1 else None for size in shapes[0]]
-    for static in statics:
-        for dim in range(-len(static), 0):
-            if static[dim] != 1:
-                sizes[dim] = static[dim]
-    return (tuple(sizes),) * len(shapes)
+    whole = shapes[0]
+    fixed = [*statics, *(shape for shape in shapes if shape != whole)]
+    sizes: list[int | None] = [size if size <= 1 else None for size in whole]
+    for shape in fixed:
+        if len(shape) > len(whole):
+            return shapes
+        for dim in range(-len(shape), 0):
+            if shape[dim] not in (1, whole[dim]):
+                return shapes
+            if shape[dim] != 1:
+                sizes[dim] = shape[dim]
+    return tuple(tuple(sizes) if shape == whole else shape for shape in shapes)

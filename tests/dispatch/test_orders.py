@@ -68,6 +68,25 @@ def test_the_strides_are_the_loops(layout, make, run, monkeypatch):
     assert_close(run(x, conv), want, check_stride=True)
 
 
+def test_a_batch_of_one_keeps_its_channels_last(monkeypatch):
+    def step(v, now):
+        return (0.5 * v + now,) * 2
+
+    def recorded(x):
+        v, rows = torch.zeros_like(x[0]), []
+        for now in x:
+            rows.append(v := 0.5 * v + now)
+        return torch.stack(rows)
+
+    def scans(x):
+        return flexsn.scan(step, torch.zeros_like(x[0]), x, strict=True)[1]
+
+    without_c(monkeypatch)
+    x = torch.rand(T, 5, 5, 4).permute(0, 3, 1, 2).unsqueeze(1)
+    for run in (flexsn.compile(recorded, strict=True), scans, flexsn.disable(scans)):
+        assert_close(run(x)[:, 0], recorded(x)[:, 0], check_stride=True)
+
+
 def with_states(x):
     layer = FlexSN(lif, strict=True)
     layer.states = [torch.ones(x.shape[1:])]

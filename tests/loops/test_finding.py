@@ -8,6 +8,7 @@ import sys
 from types import MethodType
 
 import loop_models
+import numpy as np
 import pytest
 import sinabs.layers
 import torch
@@ -335,7 +336,70 @@ def by_accumulate(x):
     return torch.stack([*itertools.accumulate(x, leak)])
 
 
+def by_a_bar(x):
+    v = x[0]
+    for _ in tqdm(range(12), disable=True):
+        v = leak(v, x[1])
+    return v
+
+
+class Simulation(nn.Module):
+    """Its state and its input are both attributes."""
+
+    def tick(self):
+        self.v = leak(self.v, self.current)
+
+    def until(self, end):
+        self.clock = 0.0
+        while self.clock < end:
+            self.tick()
+            self.clock += 0.1
+
+    def forward(self, x):
+        self.v, self.current = x[0], x[1]
+        for _ in range(12):
+            self.tick()
+        return self.v
+
+
+def by_a_clock(x):
+    simulation = Simulation()
+    simulation.v, simulation.current = x[0], x[1]
+    simulation.until(2)
+    return simulation.v
+
+
+def over_an_array(x):
+    v = x[0]
+    for _ in np.arange(12):
+        v = leak(v, x[1])
+    return v
+
+
+@pytest.mark.parametrize("plain", [Simulation(), over_an_array], ids=["attributes", "an array"])
+def test_a_loop_that_only_counts_is_compiled(plain):
+    assert fused_steps(compare(plain, currents(2, 3))) == 12
+
+
+def test_loops_over_samples_classes_keys_and_epochs_are_silent():
+    def run(x, net):
+        _, rows = scans(x)
+        mask, lengths = torch.zeros(x.shape), torch.tensor([2, 1, 4, 3, 1])
+        for b in range(x.shape[1]):
+            mask[: lengths[b], b] = 1
+        rates = {c: rows[0, c].item() for c in range(rows.shape[1])}
+        halved = {key: leak(value, 0) for key, value in dict(enumerate(x)).items()}
+        for _epoch in range(10):
+            net.zero_grad()
+        return mask, rates, halved
+
+    x, net = torch.randn(12, 5), nn.Linear(2, 2)
+    torch.testing.assert_close(flexsn.compile(run, strict=True)(x, net), run(x, net))
+
+
 UNUSUAL = {
+    by_a_bar: "its steps come from",
+    by_a_clock: "`while`",
     by_a_queue: "`while`",
     by_an_iterator: "`while`",
     by_recursion: "calls itself",

@@ -3,6 +3,7 @@
 import copy
 import gc
 import io
+import math
 import pickle
 import re
 import weakref
@@ -21,6 +22,7 @@ from torch.utils.checkpoint import checkpoint
 
 import flexsn
 from flexsn import FusionError, neuron
+from flexsn.functional import multi_step_forward
 
 T = 6
 
@@ -391,6 +393,73 @@ def test_a_mask_of_lengths_exports_with_a_free_batch():
     program = exported(net, data(batch=3).detach(), torch.tensor([1, 6, 3]), free=True)
     inputs = data(batch=5), torch.tensor([2, 0, 6, 5, 4])
     torch.testing.assert_close(program(*inputs), plain(*inputs))
+
+
+class Decaying(Exported):
+    def forward(self, x):
+        v = torch.zeros_like(x[:, 0])
+        for t in range(x.shape[1]):
+            v = 0.5 * v + x[:, t] * math.exp(-t / 3)
+        return v
+
+
+class GainsFirst(Exported):
+    def forward(self, x):
+        v, gains = torch.zeros_like(x[:, 0]), self.input.weight.repeat(T, 1)
+        for t in range(x.shape[1]):
+            v = 0.5 * v + gains[t] * x[:, t]
+        return v
+
+
+class Ring(Exported):
+    def forward(self, x):
+        ring, rows = x.new_zeros(3, x.shape[0], 3), []
+        for t in range(x.shape[1]):
+            rows.append(v := torch.tanh(ring[(t - 2) % 3] + x[:, t]))
+            ring[t % 3] = v
+        return torch.stack(rows)
+
+
+@slow
+@pytest.mark.parametrize("model", [Decaying, GainsFirst, Ring])
+def test_values_without_a_batch_leave_the_batch_free(model):
+    (net, plain), x = pair(model), data(batch=5)
+    torch.testing.assert_close(exported(net, data(batch=4).detach(), free=True)(x), plain(x))
+
+
+def step_by_step(net, x):
+    return torch.stack([net(now) for now in x])
+
+
+class TwoNames(nn.Module):
+    """Export then shows each child through a proxy."""
+
+    def __init__(self, run=step_by_step, mode="s"):
+        super().__init__()
+        self.run, self.input = run, nn.Linear(3, 4)
+        self.net = nn.Sequential(self.input, neuron.LIFNode(v_threshold=0.2, step_mode=mode))
+
+    def forward(self, x):
+        return self.run(self.net, x)
+
+
+TWO_NAMES = {
+    "a loop": TwoNames,
+    "multi_step_forward": lambda: TwoNames(lambda net, x: multi_step_forward(x, net)),
+    "a layer": lambda: TwoNames(lambda net, x: net(x), "m"),
+}
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("make", TWO_NAMES.values(), ids=TWO_NAMES)
+def test_a_model_with_two_names_for_a_child_exports(make, warnings_logged):
+    plain, x = make(), torch.randn(T, 2, 3)
+    program = torch.export.export(flexsn.compile(copy.deepcopy(plain)), (x,), strict=False)
+    with flexsn.disable():
+        want = plain(x)
+    assert torch.equal(program.module()(x), want) and want.any()
+    assert "flexsn.scan" in str(program.graph) and not warnings_logged()
 
 
 @slow
