@@ -38,7 +38,7 @@ NULL_GPU := $(RUN) tests/nullgpu/run.py
 # With RUN on the command line, the targets for a GPU use that Python as it is, and install nothing.
 UNLESS_GIVEN = $(if $(filter command line,$(origin RUN)),,$(1))
 
-.PHONY: demo test test-slow test-all test-null-gpu test-versions lint check-pins bench
+.PHONY: demo test test-slow test-all test-null-gpu test-versions lint check-pins bench docs
 .PHONY: check-gpu bench-gpu compilers null-gpu
 
 demo: $(VENV)/.has-examples $(VENV)/.has-data-packages
@@ -80,13 +80,18 @@ lint: $(VENV)/.has-lint
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
+docs: $(VENV)/.has-docs
+	rm -rf build/pages && mkdir -p build/pages && cp -R *.md docs examples build/pages
+	$(RUN) -m zensical build --clean --strict
+	@echo "Open build/site/index.html."
+
 # uv resolves for a Python that is not installed, and reads only the metadata of each wheel. It
 # does not read pip's settings, so a local CPU build cannot hide what PyPI's torch asks for.
 # That torch is built for CUDA 13.
 check-pins: $(VENV)/.has-pins
 	@for python in $(PYTHONS); do \
 		if $(RUN) -m uv pip compile --quiet pyproject.toml --constraints constraints.txt \
-			--extra test --extra lint --extra bench --extra cuda13 --only-binary :all: \
+			--extra test --extra lint --extra docs --extra bench --extra cuda13 --only-binary :all: \
 			--python-version $$python --python-platform x86_64-manylinux_2_28 >/dev/null; \
 		then echo "The pins resolve on Python $$python."; \
 		else echo "The pins do not resolve on Python $$python." >&2; failed=1; fi; done; \

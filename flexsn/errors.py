@@ -8,7 +8,7 @@ _made: ContextVar[list["Unfusable"] | None] = ContextVar("made", default=None)
 
 
 class FusionError(RuntimeError):
-    """A core would run through the fallback, and `strict=True` forbids that."""
+    """A step or a loop would run in Python, and `strict=True` forbids that."""
 
 
 class ArgumentError(ValueError, TypeError):

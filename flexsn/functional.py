@@ -61,7 +61,10 @@ def detach_net(net: nn.Module) -> None:
 
 
 def set_step_mode(net: nn.Module, step_mode: str) -> None:
-    """Make layers take one step a call ("s") or `[T, ...]` ("m"), unless another steps them."""
+    """Make layers take one step a call ("s") or `[T, ...]` ("m"), unless another steps them.
+
+    Those inside a core, or inside one of SpikingJelly's stepping containers, are left alone.
+    """
     if step_mode not in ("s", "m"):
         raise ValueError(f"Expected the step_mode 's' or 'm', but got {step_mode!r}.")
     inside = {
@@ -73,7 +76,7 @@ def set_step_mode(net: nn.Module, step_mode: str) -> None:
 def set_backend(net: nn.Module, backend: str, instance: Any = nn.Module) -> None:
     """Give this backend to every flexsn layer, or to those of a class or a tuple of classes.
 
-    One that another steps may be left with "auto".
+    If one refuses it, none changes. One that another steps may be left with "auto".
     """
     if backend not in ALL_BACKENDS:
         raise ValueError(f"Expected a backend among {ALL_BACKENDS}, but got {backend!r}.")
@@ -91,7 +94,8 @@ def multi_step_forward(
     """Feed the steps of `[T, ...]` through a module, or a list of them in turn, and stack them.
 
     The modules are compiled together, with the states that they keep in their attributes. If
-    a step returns a tree of tensors, the result is that tree with each tensor stacked.
+    a step returns a tree of tensors, the result is that tree with each tensor stacked. A list of
+    outputs comes as a tuple.
     """
     stages = [single_step_module] if callable(single_step_module) else list(single_step_module)
     if x_seq.dim() == 0 or x_seq.shape[0] == 0:

@@ -25,16 +25,24 @@ from flexsn.trace.tracer import is_tracing
 class FlexSN(CoreModule):
     """A layer of neurons whose time step is `core(*inputs, *states, *static_inputs)`.
 
+    It holds its states from call to call. A call that fails leaves them as they were.
+
     Args:
         core: Any callable that returns `(*outputs, *states)`.
-        num_inputs, num_states, num_outputs: Inferred when left out, checked when given.
-        example_inputs: One tensor per input and state, to trace at construction.
-        requires_grad: One flag per input and state. False detaches it at every step.
-        step_mode: "m" takes `[T, ...]` sequences, and "s" one step a call.
-        backend: One of `supported_backends`.
+        num_inputs: Each of the three counts is inferred when left out, and checked when given.
+        num_states: A core that takes `*args` needs this one.
+        num_outputs: One output is returned bare, and several as a tuple.
+        example_inputs: One tensor per input and state. The core is then traced at construction, so
+            that a wrong count shows at once. They restrict no later call.
+        requires_grad: One flag per input and state. False detaches that argument at every step.
+        step_mode: "m" takes `[T, ...]` sequences, and "s" one step a call. It can be assigned.
+        backend: One of `supported_backends`. It can be assigned.
         store_state_seqs: Keep the states of every step of the latest call in `state_seqs`.
-        example_outputs: Templates of one step's outputs, for a call with T = 0.
-        static_inputs: Tensors that the core gets after the states, at every step.
+            Gradients flow through them.
+        example_outputs: Templates of one step's outputs, for a call with T = 0. One of shape `()`
+            or `(1,)` stands for the step's shape.
+        static_inputs: Tensors that the core gets after the states, at every step. They are
+            registered as parameters or buffers.
         strict: Raise `FusionError` where the core would fall back to a loop.
     """
 
@@ -87,7 +95,10 @@ class FlexSN(CoreModule):
 
     @property
     def states(self) -> list[Tensor] | None:
-        """The live states: None before the first call and after `reset()`."""
+        """The live states, which are None before the first call and after `reset()`.
+
+        They can be assigned, with any shapes that the core takes.
+        """
         return self._live
 
     @states.setter

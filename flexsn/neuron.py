@@ -67,13 +67,17 @@ def _exp(value: Constant) -> Constant:
 class BaseNode(spellings.Spelt):
     """Charge, fire, reset. A subclass defines `neuronal_charge`, and may override the others.
 
+    Each step calls `neuronal_charge(x)`, `neuronal_fire()` and `neuronal_reset(spike)`. Until the
+    first call and after `reset()`, `v` is `v_reset` or 0.0, and a copy if that is a tensor.
+
     Args:
         v_threshold: The neuron fires where `v >= v_threshold`.
         v_reset: Where `v` starts, and goes after a spike. None subtracts the threshold instead.
         surrogate_function: The spike function. `surrogate.Sigmoid(4.0)` by default.
         detach_reset: Let no gradient flow through the spike in the reset.
         step_mode: "s" takes one step a call, and "m" `[T, ...]` sequences, which are fused.
-        store_v_seq: Keep `v` after every step in `v_seq`. Single steps add to it until `reset()`.
+        store_v_seq: Keep `v` after every step of the latest sequence in `v_seq`. Single steps add
+            to it until `reset()`.
         backend: One of `supported_backends`.
         strict: Raise `FusionError` where the neuron would fall back to a loop.
     """
@@ -315,7 +319,7 @@ class IzhikevichNode(_Adapting, QIFNode):
 
 
 class AdExNode(_Adapting, EIFNode):
-    """An `EIFNode` with the adaptation current of `IzhikevichNode`. It takes the same keywords."""
+    """An `EIFNode` with the adaptation current of `IzhikevichNode`, and `EIFNode`'s keywords."""
 
     def __init__(
         self,
@@ -411,10 +415,15 @@ class MultiStepEIFNode(spellings.MultiStep, EIFNode):
 class Recurrent(AttributeModule):
     """Any single-step neuron, with its spikes fed back: s = node(x + s @ weight.T).
 
+    `reset()` and `detach()` reach the node too.
+
     Args:
         node: It keeps its own states. This layer steps it, and so sets it to step_mode="s".
-        features: The size of the input's last dimension.
-        step_mode, backend, strict: By default those that the node had.
+        features: The size of the input's last dimension. The parameter `weight` has the shape
+            `(features, features)`.
+        step_mode: By default the node's own.
+        backend: By default the node's own.
+        strict: By default the node's own.
     """
 
     s: Tensor

@@ -166,7 +166,7 @@ class _Stock(Surrogate):
 
 
 class Sigmoid(_Stock):
-    """The slope of sigmoid(alpha u)."""
+    """The slope of y = sigmoid(alpha u), which is alpha y (1 - y)."""
 
     def __init__(self, alpha: float = 4.0, spiking: bool = True) -> None:
         super().__init__(spiking, alpha=alpha)
@@ -182,7 +182,7 @@ class Sigmoid(_Stock):
 
 
 class ATan(_Stock):
-    """The slope of atan(pi alpha u / 2) / pi."""
+    """The slope of atan(pi alpha u / 2) / pi, which is alpha / 2 / (1 + (pi alpha u / 2)^2)."""
 
     def __init__(self, alpha: float = 2.0, spiking: bool = True) -> None:
         super().__init__(spiking, alpha=alpha)
@@ -227,7 +227,7 @@ class SuperSpike(_Stock):
 
 
 class PiecewiseQuadratic(_Stock):
-    """A triangle of height alpha and area 1."""
+    """A triangle of height alpha and area 1: max(alpha - alpha^2 |u|, 0)."""
 
     def __init__(self, alpha: float = 1.0, spiking: bool = True) -> None:
         super().__init__(spiking, alpha=alpha)
@@ -289,7 +289,7 @@ class Erf(_Stock):
 
 
 class Rect(_Stock):
-    """A box of height alpha and area 1."""
+    """A box of area 1: alpha where |u| < 1 / (2 alpha), and 0 beyond."""
 
     def __init__(self, alpha: float = 1.0, spiking: bool = True) -> None:
         super().__init__(spiking, alpha=alpha)

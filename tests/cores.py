@@ -105,6 +105,16 @@ class Unfused(Recurrent):
         return super().forward(x * (x.detach().cfloat().abs() >= 0), v, s)
 
 
+def kinds_in(report, direction=None):
+    """Those of the pieces in a layer's or a loop's report, in order."""
+    return [piece.kind for piece in report.pieces if direction in (None, piece.direction)]
+
+
+def cycles_in(report, direction=None):
+    """The kinds of the cycles that are more than element-wise."""
+    return [kind for kind in kinds_in(report, direction) if kind in ("products", "rows", "stepped")]
+
+
 def currents(*shape, dtype=torch.float32):
     return (torch.randn(shape, dtype=dtype) * 1.5 + 0.7).requires_grad_()
 

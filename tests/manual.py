@@ -8,10 +8,14 @@ from cores import ROOT
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 
 
+def blocks_in(page):
+    return re.findall(r"(?ms)^```python\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
 def run_blocks(page):
     """Runs them in order, from files that it writes to the current folder."""
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
-    for number, block in enumerate(re.findall(r"(?ms)^```python\n(.*?)^```", text)):
+    namespace = {"__name__": "manual"}
+    for number, block in enumerate(blocks_in(page)):
         file = Path(f"{page.stem}{number}.py").resolve()
         file.write_text(block, encoding="utf-8")
         exec(compile(block, file, "exec"), namespace)

@@ -6,7 +6,6 @@ from cores import fire
 from torch import nn
 
 INPUTS, N, BRANCHES, HEADS = 6, 12, 8, 3
-INSIDE = "products inside"
 
 
 class Model(nn.Module):
@@ -131,13 +130,13 @@ class NoisyLIF(Model):
         return s, h * (1 - s)
 
 
-# The shapes of one row of the input and of each state, and how the cycle runs.
+# The shapes of one row of the input and of each state, and whether the cycle has products.
 MODELS = {
-    RadLIF: ((N,), [(N,)] * 3, INSIDE),
-    SEadLIF: ((INPUTS,), [(N,)] * 3, INSIDE),
-    ALIF: ((INPUTS,), [(N,)] * 3, INSIDE),
-    BRF: ((INPUTS,), [(N,)] * 4, INSIDE),
-    DHSRNN: ((INPUTS,), [(N, BRANCHES), (N,), (N,)], INSIDE),
-    SLSTM: ((4 * N,), [(N,)] * 4, INSIDE),
-    NoisyLIF: ((2, 3, 3), [(2, 3, 3)], "element-wise kernel"),
+    RadLIF: ((N,), [(N,)] * 3, True),
+    SEadLIF: ((INPUTS,), [(N,)] * 3, True),
+    ALIF: ((INPUTS,), [(N,)] * 3, True),
+    BRF: ((INPUTS,), [(N,)] * 4, True),
+    DHSRNN: ((INPUTS,), [(N, BRANCHES), (N,), (N,)], True),
+    SLSTM: ((4 * N,), [(N,)] * 4, True),
+    NoisyLIF: ((2, 3, 3), [(2, 3, 3)], False),
 }

@@ -4,16 +4,17 @@ import re
 
 import pytest
 from cores import ROOT, slow
-from manual import PAGES, run_blocks
+from manual import PAGES, blocks_in, run_blocks
 
 import flexsn
 from flexsn import nir, testing, visualizing
 
+WITH_CODE = [page for page in PAGES if blocks_in(page)]
+SLOW_PAGES = ("pytorch-tools", "onnx", "tutorial", "recipes")
 
-@slow(
-    unless=[page.name for page in PAGES if page.stem not in ("pytorch-tools", "onnx", "tutorial")]
-)
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+@slow(unless=[page.name for page in WITH_CODE if page.stem not in SLOW_PAGES])
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 def test_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_blocks(page)
@@ -48,3 +49,8 @@ def test_the_api_page_names_everything_public():
         visualizing,
     ):
         assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_the_site_lists_every_page():
+    listed = re.findall(r"(?m)(\S+\.md)$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"))
+    assert sorted(ROOT / page for page in listed) == PAGES

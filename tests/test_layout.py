@@ -3,6 +3,7 @@
 import ast
 import re
 
+import networkx as nx
 from cores import ROOT
 
 TESTS = ROOT / "tests"
@@ -28,6 +29,21 @@ def test_imports_go_one_way():
             for name in imported_by(path):
                 if name.startswith("flexsn."):
                     assert name.split(".")[1] in order[: position + 1], (path, name)
+
+
+def test_no_modules_import_each_other():
+    """That counts imports for the sake of types, and those inside functions."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "flexsn").rglob("*.py")
+    }
+    graph = nx.DiGraph()
+    for module, path in paths.items():
+        for name in imported_by(path):
+            graph.add_edges_from(
+                (module, each) for each in (name, name.rpartition(".")[0]) if each in paths
+            )
+    assert graph.number_of_edges() > len(paths) and [*nx.simple_cycles(graph)] == []
 
 
 def test_no_test_file_is_imported():

@@ -3,40 +3,26 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from flexsn.capture.snapshot import put
+from flexsn.capture.stateful import Role, StateAttribute
 from flexsn.capture.walk import ATOMS
 from flexsn.host.private_torch import tree_leaves, tree_map_only, without_modes
 from flexsn.stepping import places
 from flexsn.stepping.places import ABSENT
 
 
-class Role(Enum):
-    CARRIED = auto()  # A gradient may pass through it to earlier steps.
-    EDITED = auto()  # None does, but it may be changed in place, as batch norm's statistics are.
-    KEPT = auto()  # It is only ever replaced, and so needs no copy.
+def value_of(attribute: StateAttribute) -> Any:
+    return places.get(attribute.holder, attribute.key)
 
 
-class StateAttribute(NamedTuple):
-    holder: Any  # An object or a dictionary.
-    key: Any
-    role: Role
-
-    @property
-    def address(self) -> tuple[int, Any]:
-        return id(self.holder), self.key
-
-    def get(self) -> Any:
-        return places.get(self.holder, self.key)
-
-    def set(self, value: Any) -> None:
-        if value is not self.get():
-            put(self.holder, self.key, value)
+def assign(attribute: StateAttribute, value: Any) -> None:
+    if value is not value_of(attribute):
+        put(attribute.holder, attribute.key, value)
 
 
 @dataclass
@@ -88,14 +74,14 @@ class SavedState:
     """The caller's dispatch modes see none of this, as a selective checkpoint counts operators."""
 
     def __init__(self, attribute: StateAttribute) -> None:
-        self.attribute, self._value = attribute, attribute.get()
+        self.attribute, self._value = attribute, value_of(attribute)
         if attribute.role is not Role.KEPT:
             with without_modes():
                 self._value = tree_map_only(object, _saved, self._value)
 
     def is_present(self) -> bool:
         """Whether the attribute holds these tensors and numbers now."""
-        saved, present = tree_leaves(self._value), tree_leaves(self.attribute.get())
+        saved, present = tree_leaves(self._value), tree_leaves(value_of(self.attribute))
         with without_modes():
             return len(saved) == len(present) and all(map(_is_alike, saved, present))
 
@@ -114,7 +100,7 @@ class SavedState:
             return tensor.clone()
 
         if self.attribute.role is Role.KEPT:
-            self.attribute.set(self._value)
+            assign(self.attribute, self._value)
             return
         with without_modes(), torch.inference_mode(False), torch.enable_grad():
-            self.attribute.set(tree_map_only(object, loaded, self._value))
+            assign(self.attribute, tree_map_only(object, loaded, self._value))

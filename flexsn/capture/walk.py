@@ -30,6 +30,7 @@ from flexsn.capture.bytecode import facts_of, imported_by, names_in
 from flexsn.capture.guard import Slot
 from flexsn.capture.origin import ancestry, is_library
 from flexsn.capture.stand_ins import is_a_stand_in
+from flexsn.capture.stateful import Stateful, StatePaths
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import (
     MODULE_HOOKS,
@@ -62,18 +63,6 @@ class Scope(NamedTuple):
     questions: set[tuple[Any, Any]]  # What it has asked of the process, as a slot's getter and key.
     read: dict[int, Tensor] | None = None  # None while that is not yet known.
     states: frozenset[tuple[int, Any]] = frozenset()  # The places of attributes to pass over.
-
-
-class StatePaths(NamedTuple):
-    """How a walk treats the attributes in which a module keeps its states.
-
-    A walk does not read flexsn's own code, so it cannot see which attributes that code uses. A
-    module tells it by a method `_state_paths(names, is_holder)`, which returns this. `names` are
-    those in the core's code, and `is_holder` says whether the core is that module's own step.
-    """
-
-    followed: Sequence[tuple[str, ...]] = ()  # Each is a chain of attributes from the module.
-    skipped: tuple[str, ...] = ()  # These attributes are left out, even if the code names them.
 
 
 def _context_value(variable: ContextVar[Any], _: Any) -> Any:
@@ -249,8 +238,8 @@ class Walk:
         self._attributes(parent, path[-1:])
 
     def _state_paths_of(self, value: Any) -> StatePaths:
-        if isinstance(value, nn.Module) and hasattr(type(value), "_state_paths"):
-            return value._state_paths(self.names, value is self._holder)  # type: ignore[operator]
+        if isinstance(value, Stateful):
+            return value._state_paths(self.names, value is self._holder)
         return StatePaths()
 
     def _note_attribute_tables(self, own: dict[str, Any]) -> None:

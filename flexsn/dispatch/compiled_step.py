@@ -11,6 +11,7 @@ from torch import nn
 
 from flexsn.backends.registry import resolve
 from flexsn.capture.origin import place_of
+from flexsn.capture.stateful import Stateful
 from flexsn.errors import Unfusable
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.specialize.entry import Hit
@@ -76,3 +77,10 @@ class CompiledStep(NamedTuple):
         """As `report`, for autograd's graph to hold. The owner holds that graph by its states."""
         name, warn = self.step.signature.name, self.cache.warn
         return functools.partial(report_fallback, name, self.strict, warn=warn)
+
+
+class StepOwner(Stateful):
+    """A layer, which compiled code asks for its step again whenever it checks its guards."""
+
+    def _compiled(self) -> CompiledStep:
+        raise NotImplementedError

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flexsn.capture.saved_state import Role, SavedState, StateAttribute
+from flexsn.capture.saved_state import SavedState, assign, value_of
+from flexsn.capture.stateful import Role, StateAttribute, Stateful
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.host.private_checkpoint import around_second_runs, before_compiled_runs
 from flexsn.host.private_torch import (
@@ -80,7 +81,7 @@ class Tape:
     @contextlib.contextmanager
     def second_run(self) -> Iterator[None]:
         attributes = [state.attribute for state in (self.at_start | self.at_step).values()]
-        later = [attribute.get() for attribute in attributes]
+        later = [value_of(attribute) for attribute in attributes]
         self._start_over()
         try:
             for state in self.at_start.values():
@@ -88,7 +89,7 @@ class Tape:
             yield
         finally:  # Checkpoint ends a second run by an exception, once it has what it needs.
             for attribute, value in zip(attributes, later, strict=True):
-                attribute.set(value)
+                assign(attribute, value)
             if self._error is not None:
                 raise RuntimeError(self._error)
 
@@ -134,7 +135,7 @@ class Runs(NamedTuple):
         for tape in self.tapes():
             for attribute in (each for each in attributes if each.address not in tape.at_step):
                 tape.at_step[attribute.address] = state = SavedState(attribute)
-                if _is_layer(attribute.holder):
+                if isinstance(attribute.holder, Stateful):
                     tape.at_start.setdefault(attribute.address, state)
 
     def before_change(self, attributes: Sequence[StateAttribute], compiled: bool = False) -> None:
@@ -156,13 +157,9 @@ def _runs() -> Runs | None:
     return Runs(firsts, tape) if firsts or tape else None
 
 
-def _is_layer(holder: Any) -> bool:
-    return hasattr(type(holder), "_state_attributes")
-
-
 def _attributes_at(holder: Any, key: Any, role: Role) -> list[StateAttribute]:
     """The states of one of flexsn's layers belong together, so one stands for all."""
-    own = holder._state_attributes() if _is_layer(holder) else []
+    own = holder._state_attributes() if isinstance(holder, Stateful) else []
     is_own = key is None or any(attribute.key == key for attribute in own)
     return own if is_own else [StateAttribute(holder, key, role)]
 
@@ -173,14 +170,14 @@ _stepping = threading.local()
 
 
 @unseen_by_dynamo
-def _enter(layer: Any) -> Any:
+def _enter(layer: Stateful) -> Any:
     if runs := _runs():
         runs.before_step(layer._state_attributes())
     outer, _stepping.layer = getattr(_stepping, "layer", None), layer
     return outer
 
 
-def step_layer(layer: Any, run: Callable[[], Any]) -> Any:
+def step_layer(layer: Stateful, run: Callable[[], Any]) -> Any:
     """Make a call that steps a layer, outside compiled code."""
     outer = _enter(layer)
     try:
@@ -190,12 +187,12 @@ def step_layer(layer: Any, run: Callable[[], Any]) -> Any:
 
 
 @unseen_by_dynamo
-def _note_change(layer: Any) -> None:
+def _note_change(layer: Stateful) -> None:
     if getattr(_stepping, "layer", None) is not layer and (runs := _runs()):
         runs.before_change(layer._state_attributes())
 
 
-def before_change(layer: Any) -> None:
+def before_change(layer: Stateful) -> None:
     """A layer calls this before its states are assigned or reset."""
     if torch.compiler.is_dynamo_compiling():
         watch(layer, None, True)

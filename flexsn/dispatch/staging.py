@@ -10,7 +10,7 @@ from flexsn.capture.dynamo import NUMPY, traceable
 from flexsn.capture.guard import Guard, same_bytes, same_tensor_values
 from flexsn.dispatch import rewinding
 from flexsn.dispatch.call import captured_tensors
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.compiled_step import CompiledStep, StepOwner
 from flexsn.dispatch.layouts import check_layout
 from flexsn.errors import ArgumentError, DeviceError, FusionError, Unfusable
 from flexsn.fallback import scan_operator
@@ -96,7 +96,7 @@ def _guarded(hit: Hit, request: Request) -> Staging:
     guard, discovery = hit.guard, specialization.discovery
     if request.under_dynamo and hit.values:
 
-        def root_of(layer: Any) -> tuple[Any, ...]:
+        def root_of(layer: StepOwner) -> tuple[Any, ...]:
             return _with_found_attributes(layer._compiled(), request).step.root()
 
         holders = [place.holder for place in discovery.places] if discovery else []

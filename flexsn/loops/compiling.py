@@ -261,11 +261,18 @@ def compile(*, strict: bool = False) -> Callable[[Target], Target]: ...
 
 
 def compile(target: Any = _NO_TARGET, *, strict: bool = False) -> Any:
-    """Compile the time loops that a module, a function or a method runs. The results stay the same.
+    """Compile the time loops that a module, a function or a method runs.
 
-    A module is marked in place and returned, and its calls and those of its submodules are then
-    compiled. A loop that cannot be compiled runs as it is written, with one warning, or raises
-    `FusionError` if `strict`. `explain` tells how each loop ran.
+    The results stay the same, up to the order of sums. A loop that cannot be compiled runs as it is
+    written, with one warning. Compiling again only sets `strict`, and takes in submodules that were
+    added since.
+
+    Args:
+        target: A module is marked in place and returned, and its calls and those of its submodules
+            are then compiled. For a function or a method the result is a compiled one, so this
+            works as a decorator, also as `@compile(strict=True)`.
+        strict: Raise `FusionError` when a time loop that cannot be compiled is reached, and after
+            a call that has run no time loop and no layer of flexsn's.
     """
     if target is _NO_TARGET:  # It was written as `@compile(strict=True)`.
         return functools.partial(compile, strict=strict)

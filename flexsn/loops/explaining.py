@@ -13,6 +13,7 @@ from flexsn.loops.finding import functions_in, modules_in
 from flexsn.loops.log import Listed, Log, Outcome, Scanned, log_of
 from flexsn.loops.loop import Loop
 from flexsn.loops.rewriting import rewriting_of
+from flexsn.scanning.kernels import PieceReport
 
 _NO_LOOPS = (
     "It has no compiled loop. Pass it through flexsn.compile first, or it has no loop to compile. "
@@ -21,13 +22,27 @@ _NO_LOOPS = (
 
 
 class LoopReport(NamedTuple):
-    line: str  # The file, the number and the text.
-    module: str  # The submodule's name, which is empty for the target itself.
+    """How one loop of one module last ran.
+
+    Attributes:
+        line: The loop's file, line number and text.
+        module: The submodule's name, which is empty for the target itself.
+        steps: How many steps it had, if it is a time loop.
+        fused_steps: How many of those ran as kernels.
+        reason: Why it stayed in Python, if it did.
+        chunk: The most steps that its kernels' backward pass takes at a time.
+        kept_total: The bytes that they keep for that pass, beside their inputs.
+        pieces: Those of both passes, for one run of steps after the other.
+    """
+
+    line: str
+    module: str
     steps: int
     fused_steps: int
-    reason: str | None  # Why it stayed in Python, if it did.
-    chunk: int | None = None  # The most steps that its kernels' backward pass takes at a time.
-    kept_total: int | None = None  # The bytes that they keep for it, beside their inputs.
+    reason: str | None
+    chunk: int | None = None
+    kept_total: int | None = None
+    pieces: tuple[PieceReport, ...] = ()
 
 
 class Explanation(str):
@@ -112,7 +127,11 @@ def _sentences(outcome: Outcome | None) -> Iterator[str]:
 
 
 def explain(target: Any) -> Explanation:
-    """List each loop that `compile` found, and how it last ran or why it stayed in Python."""
+    """List each loop that `compile` found, and how it last ran or why it stayed in Python.
+
+    `target` is what `compile` returned. The result is a string, whose attribute `loops` has a
+    `LoopReport` for each loop in each module. Calls under `disable` do not count.
+    """
     if not callable(target):
         raise ArgumentError(
             f"Expected what flexsn.compile returned, but got a {type(target).__name__}."
@@ -126,7 +145,8 @@ def explain(target: Any) -> Explanation:
         report = LoopReport(loop.heading, name, outcome.length, fused, outcome.reason)
         if described := [*filter(None, map(_description, outcome.scans))]:
             chunk, kept = max(d.chunk for d in described), sum(d.kept_total for d in described)
-            report = report._replace(chunk=chunk, kept_total=kept)
+            pieces = tuple(piece for each in described for piece in each.pieces)
+            report = report._replace(chunk=chunk, kept_total=kept, pieces=pieces)
         reports.append(report)
     sections = []
     for (heading, text), names in modules.items():

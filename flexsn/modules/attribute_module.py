@@ -8,18 +8,21 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import ArgumentError
-from flexsn.modules import integer_memories, report, subclassing
+from flexsn.fallback.loop import rehearse
+from flexsn.host.private_torch import size_hint
+from flexsn.modules import report, subclassing
 from flexsn.modules.checkpointing import replayable
 from flexsn.modules.live_state import LiveState
 from flexsn.modules.memory_holder import MemoryHolder
-from flexsn.modules.pure_step import as_core
+from flexsn.modules.pure_step import Method, as_core
 from flexsn.modules.starting_values import starting_values
 from flexsn.modules.states import STEP_MODE, advance
 from flexsn.stepping.signature import Signature, signature_of
-from flexsn.stepping.step import Step, check_inputs
+from flexsn.stepping.step import Step, check_inputs, state_type
 from flexsn.trace.tracer import is_tracing
 
 _FIRST_INPUT_NAMES = ("x", "x_seq")  # A caller may use either, whatever the step calls it.
+InputKinds = tuple[tuple[tuple[int, ...], torch.dtype], ...]  # The shape and type of each input.
 
 
 def _appended(sequence: Any, step: Tensor) -> Tensor:
@@ -36,7 +39,6 @@ class AttributeModule(MemoryHolder):
 
     step_mode = STEP_MODE
     _inputs: tuple[str, ...] = ()  # The names of the step's arguments.
-    _type_tested: frozenset[str] = frozenset()  # The attributes whose type the step asks for.
     _never_called: tuple[subclassing.Helper, ...] = ()
 
     def __init__(self, step_mode: str, store_v_seq: bool, backend: str, strict: bool) -> None:
@@ -123,7 +125,7 @@ class AttributeModule(MemoryHolder):
     ) -> tuple[LiveState, list[Tensor], dict[str, float]]:
         """The live state, its carry, and the numbers that the first step must see in its place."""
         if self._declared.untried and not is_tracing():
-            integer_memories.settle(self, inputs, timed)
+            self._settle_integers(inputs, timed)
         live = LiveState(self, self._declared.names)
         starts, numbers = starting_values(self, inputs, timed)
         return live, live.carry(inputs, timed, starts), numbers
@@ -151,11 +153,42 @@ class AttributeModule(MemoryHolder):
         own = getattr(self.multi_step_forward, "__func__", None)
         return own is not AttributeModule.multi_step_forward
 
-    def _tests_type(self, name: str) -> bool:
-        """Whether the step may ask if this memory is still a number."""
-        return name in self._type_tested or "_memories" in self._type_tested
+    # Integer memories. `register_memory("count", 0)` may mean a value for each neuron, or a Python
+    # number such as an index. The first call tries a step on zeros to tell which.
+
+    def _settle_integers(self, inputs: Sequence[Tensor], timed: bool) -> None:
+        """Turn the untried memories into ordinary attributes, if the step needs them as numbers."""
+        as_int = size_hint if torch.compiler.is_compiling() else int
+        kinds = tuple([(tuple([as_int(n) for n in x.shape[timed:]]), x.dtype) for x in inputs])
+        if self._needs_integers(kinds, inputs[0].device):
+            for name in self._declared.untried:
+                present = getattr(self, name)
+                self._register_plain(name, self._initial(name))
+                setattr(self, name, present)
+        self._declared = self._declared.with_all_tried()
 
     @torch.compiler.assume_constant_result
-    def _needs_integers(self, kinds: integer_memories.InputKinds, device: torch.device) -> bool:
-        """It is a method, since a function would tie the compiled code to this one layer."""
-        return integer_memories.are_needed(self, kinds, device)
+    def _needs_integers(self, kinds: InputKinds, device: torch.device) -> bool:
+        """Whether a step fails with tensors for the untried memories, and runs with numbers."""
+        declared = self._declared
+        zeros = [torch.zeros(shape, dtype=dtype, device=device) for shape, dtype in kinds]
+        numbers = {name: self._initial(name) for name in declared.untried}
+        self._declared = declared.with_all_tried()  # An override may call the scan, and so ask.
+        try:
+            return not self._step_runs(zeros, {}) and self._step_runs(zeros, numbers)
+        finally:
+            self._declared = declared
+
+    def _step_runs(self, inputs: list[Tensor], numbers: dict[str, Any]) -> bool:
+        """Whether one step on these inputs raises nothing. Whatever it changes is taken back."""
+        states = [inputs[0].to(state_type(inputs))] * len(self._declared.names)
+        method: Method = self.single_step_forward
+        if self._step_mode == "m" and self._overrides_the_scan():
+            method, inputs = self.multi_step_forward, [x[None] for x in inputs]
+        step = self._step()._replace(core=functools.partial(as_core, self, method, numbers))
+        try:
+            with torch.no_grad():  # A checkpoint would count the tensors that it saves.
+                rehearse(step, inputs, states)
+        except Exception:
+            return False
+        return True

@@ -13,9 +13,9 @@ from torch.compiler import is_dynamo_compiling, is_exporting
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from flexsn.backends.registry import NAMES
-from flexsn.capture.saved_state import Role, StateAttribute
+from flexsn.capture.stateful import Role, StateAttribute
 from flexsn.dispatch import rewinding
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.compiled_step import CompiledStep, StepOwner
 from flexsn.dispatch.staging import stage_for_dynamo
 from flexsn.errors import DeviceError
 from flexsn.host.private_torch import EXPORT_RESTORES, restore_after_export, size_hint
@@ -48,7 +48,7 @@ def detached(state: Tensor) -> Tensor:
     return state.detach() if state.requires_grad else state
 
 
-class ScanModule(nn.Module):
+class ScanModule(StepOwner, nn.Module):
     _own_backend: str | None = None  # A name that only a subclass knows.
     _is_replica = False  # DataParallel sets it.
     _step_mode = "m"
@@ -88,6 +88,7 @@ class ScanModule(nn.Module):
 
     @property
     def supported_backends(self) -> tuple[str, ...]:
+        """The backends that are valid in the present step mode."""
         return BACKENDS_BY_MODE[self._step_mode]
 
     @property
@@ -158,7 +159,6 @@ class ScanModule(nn.Module):
         return self._transient
 
     def _state_attributes(self) -> list[StateAttribute]:
-        """All that a call changes, which a checkpoint must rewind."""
         if not self._transient:
             return []
         roles = dict.fromkeys((*self._transient, *_LATEST_CALL), Role.KEPT)

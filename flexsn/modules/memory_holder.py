@@ -10,8 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flexsn.capture.saved_state import Role, StateAttribute
-from flexsn.capture.walk import StatePaths
+from flexsn.capture.stateful import Role, StateAttribute, StatePaths
 from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
 from flexsn.modules import memory_pickles
@@ -27,6 +26,7 @@ _READERS_OF_RESETS = {"_memories_rv", "get_reset_value"}
 class MemoryHolder(ScanModule):
     _transient = ("_live", "_lent", "v_seq")
     _declared: Declarations = NO_MEMORIES
+    _type_tested: frozenset[str] = frozenset()  # The attributes whose type the step asks for.
     # Shallow copies share these dictionaries, so they are replaced and never changed.
     _live: dict[str, Any] = {}  # noqa: RUF012
     # For each initial tensor that was read: the copy that was handed out, and how that started.
@@ -73,6 +73,10 @@ class MemoryHolder(ScanModule):
         """What a state is before the first call and after `reset()`."""
         value = getattr(self, self._declared.sources.get(name, f"initial_{name}"))
         return 0.0 if value is None else value
+
+    def _tests_type(self, name: str) -> bool:
+        """Whether the step may ask if this memory is still a number."""
+        return name in self._type_tested or "_memories" in self._type_tested
 
     def _lend(self, name: str, initial: Tensor) -> Tensor:
         """Hand out a copy, or `node.v += 1` would change what the memory starts from."""

@@ -1,25 +1,37 @@
 """What `explain()` says."""
 
+from collections.abc import Sequence
+
 import torch
 
 from flexsn.dispatch.compiled_step import CompiledStep
 from flexsn.errors import Unfusable
 from flexsn.plan.division import Job, size_of
 from flexsn.runtime import priority
-from flexsn.runtime.description import Description, describe
+from flexsn.runtime.description import Description, PieceReport, describe
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry
 from flexsn.trace.setting import Setting, Shapes
 
 
 class Report(str):
-    """Text that prints as it is, in a notebook too. The attributes have its main facts."""
+    """What a layer's `explain()` gives. It is text that prints as it is, in a notebook too.
+
+    Attributes:
+        backend: The one that ran, which is "torch" after a fallback.
+        reason: Why the core fell back, if it did.
+        pieces: Those of the forward pass, and then those of the backward pass.
+        chunk: The most steps that the backward pass takes at a time.
+        kept_total: The bytes kept for backward, for all steps and beside the inputs.
+        kept_bytes: Those for each neuron and step, with the inputs.
+    """
 
     backend: str
-    reason: str | None = None  # Why the core fell back, if it did.
-    kept_bytes: float | None = None  # Per neuron and step.
-    kept_total: int | None = None  # Bytes, for all steps and beside the inputs.
-    chunk: int | None = None  # Steps.
+    reason: str | None = None
+    pieces: Sequence[PieceReport] = ()
+    chunk: int | None = None
+    kept_total: int | None = None
+    kept_bytes: float | None = None
 
     def __repr__(self) -> str:
         return str(self)
@@ -88,5 +100,6 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     finally:
         compiled.cache.last_call = latest
     title = f"{name} runs {description.how} on the backend {entry.backend!r}."
-    facts = {fact: getattr(description, fact) for fact in ("kept_bytes", "kept_total", "chunk")}
+    names = "pieces", "kept_bytes", "kept_total", "chunk"
+    facts = {name: getattr(description, name) for name in names}
     return _report(entry.backend, title, *description.sections, **facts)

@@ -1,18 +1,13 @@
 """Makes tensors that fit a call's inputs for the memories that do not go on from a step."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
+from flexsn.modules.memory_holder import MemoryHolder
 from flexsn.modules.states import uniform_state
 from flexsn.stepping.step import state_type
-
-if TYPE_CHECKING:
-    from flexsn.modules.attribute_module import AttributeModule
 
 
 def _spread(value: Tensor, shape: Sequence[int]) -> Tensor:
@@ -24,14 +19,14 @@ def _spread(value: Tensor, shape: Sequence[int]) -> Tensor:
     return value.expand(torch.broadcast_shapes(value.shape, shape)) if fits else value
 
 
-def _looks_initial(node: AttributeModule, name: str, value: Tensor) -> bool:
+def _looks_initial(node: MemoryHolder, name: str, value: Tensor) -> bool:
     """Whether a live value may have been read before the first call, and assigned again later."""
     initial = node._initial(name)
     return isinstance(initial, Tensor) and initial.shape == value.shape
 
 
 def starting_values(
-    node: AttributeModule, inputs: Sequence[Tensor], timed: bool
+    node: MemoryHolder, inputs: Sequence[Tensor], timed: bool
 ) -> tuple[dict[str, Tensor], dict[str, float]]:
     """The tensors that memories start from, and the numbers that stand in for some of them.
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from enum import Enum
+from enum import Enum, auto
 from typing import NamedTuple
 
 import networkx as nx
@@ -25,11 +25,11 @@ _TAPS = 8  # A slice is worth a copy of its own if the whole is so many times as
 
 
 class How(Enum):
-    ONCE = "by torch, once per call"
-    BATCHED = "by torch, once for all steps"
-    SHIFTED = "a copy, one step later"
-    FUSED = "one element-wise kernel"
-    CYCLE = "a cycle"
+    ONCE = auto()  # It does not vary with time.
+    BATCHED = auto()  # Torch computes it for all steps at once.
+    SHIFTED = auto()  # It is a carry that only delays another sequence by a step.
+    FUSED = auto()  # It is element-wise.
+    CYCLE = auto()
 
 
 class Piece(NamedTuple):

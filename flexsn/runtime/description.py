@@ -1,6 +1,6 @@
 """What `explain()` says of an executable: its work, what it keeps, and its generated code."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from flexsn.ir.ops import CAST, Argument, Constant, Final, Item, Op, View
@@ -8,12 +8,13 @@ from flexsn.ir.program import Program, type_name
 from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division, Job, kept_bytes
 from flexsn.plan.fusing import whole_kernel
+from flexsn.plan.kernel import Kernel
 from flexsn.plan.planner import Keep, Plan
-from flexsn.plan.scan import Kind
+from flexsn.plan.scan import Kind, Scan
 from flexsn.runtime import priority
 from flexsn.runtime.executable import Executable
+from flexsn.runtime.pieces import PieceKind
 from flexsn.runtime.schedule import Schedule
-from flexsn.runtime.split_scan import SplitScan
 
 _UNITS = {"GB": 10**9, "MB": 10**6, "kB": 10**3, "bytes": 1}
 _RUN_AGAIN = {
@@ -23,8 +24,43 @@ _RUN_AGAIN = {
 }
 
 
+_PHRASES: dict[PieceKind, str] = {
+    "draws": "Drawn beforehand, in the loop's order",
+    "once": "By torch, once per call",
+    "batched": "By torch, once for all steps",
+    "shifted": "A copy, one step later",
+    "elementwise": "One element-wise kernel",
+    "products": "One kernel with the products inside",
+    "rows": "One kernel over the rows",
+    "stepped": "Stepped, with torch's operators between element-wise kernels",
+}
+
+
+class PieceReport(NamedTuple):
+    """A part of the forward or the backward pass that runs over all steps in one way.
+
+    Attributes:
+        direction: It is "forward" or "backward".
+        kind: One kernel is "elementwise", "products" if it has products inside, or "rows" if it
+            only has sums and copies. Torch computes the kinds "once", "batched", "shifted" and
+            "draws". A piece that is "stepped" runs step by step.
+        operators: The names of its operators.
+        lines: The user's lines that those come from.
+        reason: Why a stepped piece is not a single kernel.
+        sources: The generated code of its kernels.
+    """
+
+    direction: str
+    kind: PieceKind
+    operators: tuple[str, ...]
+    lines: tuple[str, ...]
+    reason: str | None = None
+    sources: tuple[str, ...] = ()
+
+
 class Description(NamedTuple):
     how: str  # "fused" or "fused in pieces".
+    pieces: list[PieceReport]
     sections: list[str]
     on_memory: str  # It is one of the sections.
     kept_bytes: float  # For each step and element of the first input, with the inputs.
@@ -51,22 +87,37 @@ def _is_work(op: Op) -> bool:
     return op != CAST and not isinstance(op, (Argument, Constant, Item, Final, View))
 
 
-def _pieces(split: SplitScan) -> Iterator[str]:
-    """Each piece that computes something, with its operators and the user's lines."""
-    scan, number = split.scan, 0
-    listed = [("drawn beforehand, in the loop's order", "", scan.drawn)]
-    listed += [(each.how, each.reason, each.piece.body) for each in split.pieces]
-    for how, reason, body in listed:
-        work = [index for index in body if _is_work(scan.nodes[index].op)]
-        if not work and "kernel" not in how:
-            continue
-        number += 1
-        names = dict.fromkeys(scan.nodes[index].op.name for index in work)
-        yield f"  {number}. {how[0].upper()}{how[1:]}: {', '.join(names)}"
-        lines = dict.fromkeys(scan.sources[index] for index in work)
-        yield from (f"       {line}" for line in lines if line)
-        if reason:
-            yield f"     It is not a single kernel, because {reason}."
+def _piece(
+    direction: str, kind: PieceKind, code: Scan | Kernel, body: Iterable[int]
+) -> PieceReport:
+    work = [index for index in body if _is_work(code.nodes[index].op)]
+    operators = dict.fromkeys(code.nodes[index].op.name for index in work)
+    lines = dict.fromkeys(code.sources[index] for index in work if code.sources[index])
+    return PieceReport(direction, kind, tuple(operators), tuple(lines))
+
+
+def _pieces(direction: str, schedule: Schedule, job: Job) -> Iterator[PieceReport]:
+    """Those that compute something. A replay that has pieces of its own is left out."""
+    if schedule.whole is not None:
+        kernel = schedule.whole.kernel
+        whole = _piece(direction, "elementwise", kernel, kernel.loops[-1].body)
+        yield whole._replace(sources=(schedule.whole.source(),))
+        return
+    split = schedule.splits(job.size, job.device)[-1]
+    if split.scan.drawn:
+        yield _piece(direction, "draws", split.scan, split.scan.drawn)
+    for each in split.pieces:
+        report = _piece(direction, each.kind, split.scan, each.piece.body)
+        if report.operators or each.sources():
+            yield report._replace(reason=each.reason or None, sources=tuple(each.sources()))
+
+
+def _listed(pieces: Iterable[PieceReport]) -> Iterator[str]:
+    for number, piece in enumerate(pieces, 1):
+        yield f"  {number}. {_PHRASES[piece.kind]}: {', '.join(piece.operators)}"
+        yield from (f"       {line}" for line in piece.lines)
+        if piece.reason:
+            yield f"     It is not a single kernel, because {piece.reason}."
 
 
 def _kept_per_step(executable: Executable, job: Job, division: Division | None) -> float:
@@ -115,8 +166,8 @@ def _schedules(executable: Executable, division: Division | None) -> dict[str, S
     arriving = [flag and result < program.num_outputs for result, flag in enumerate(flags)]
     shown = tuple(arriving if any(arriving) else flags)
     passes = executable if division is None else executable.chunked.divided(division).blocks
-    return {"Forward": passes.forward} | (
-        {"Backward": passes.backward(shown)} if any(flags) else {}
+    return {"forward": passes.forward} | (
+        {"backward": passes.backward(shown)} if any(flags) else {}
     )
 
 
@@ -124,20 +175,19 @@ def describe(executable: Executable, job: Job) -> Description:
     """Under the present priority."""
     program, division = executable.program, executable.division(job, priority.current)
     schedules = _schedules(executable, division)
+    pieces = {name: [*_pieces(name, schedule, job)] for name, schedule in schedules.items()}
     if program.shaped:
-        lists = {
-            title: _pieces(each.splits(job.size, job.device)[-1])
-            for title, each in schedules.items()
-        }
+        lists = {name.title(): _listed(own) for name, own in pieces.items()}
     else:
         lists = {"Traced step": _traced_step(program)}
     sections = ["\n".join([f"{title}:", *lines]) for title, lines in lists.items()]
     replays = program.shaped and any(len(each.direction.scans) > 1 for each in schedules.values())
     on_memory, per_element, total = _on_memory(executable, job, division, replays)
     sections.append(on_memory)
-    for title, schedule in schedules.items():
-        sources = schedule.sources(job.size, job.device)
-        sections += [f"{title} source:\n{text.rstrip()}" for text in sources]
+    everything = [piece for own in pieces.values() for piece in own]
+    for piece in everything:
+        title = f"{piece.direction.title()} source:"
+        sections += [f"{title}\n{text.rstrip()}" for text in piece.sources]
     how = "fused in pieces" if program.shaped else "fused"
     chunk = job.steps if division is None else division.chunk or division.block
-    return Description(how, sections, on_memory, per_element, total, chunk)
+    return Description(how, everything, sections, on_memory, per_element, total, chunk)

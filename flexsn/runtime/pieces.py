@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Container, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,12 @@ from flexsn.runtime.slots import SlotTensors
 
 _FEW = 2  # So many operators cost torch no more than a kernel's launch.
 _MANY_ELEMENTS = 1 << 14  # In one step. From here on, a second pass over them costs more.
+
+
+# The ways in which a piece can run. `description` has a phrase for each.
+PieceKind = Literal[
+    "draws", "once", "batched", "shifted", "elementwise", "products", "rows", "stepped"
+]
 
 
 class Values(dict[int, Any]):
@@ -65,7 +71,7 @@ def _without_steps(function: Callable[..., Any]) -> Callable[..., Any]:
 class Runnable:
     """A piece, with the way in which it runs."""
 
-    how: str  # As `explain()` says it.
+    kind: PieceKind
     reason = ""  # Why it does not run in a better way.
 
     def __init__(self, piece: Piece) -> None:
@@ -88,7 +94,7 @@ class ByTorch(Runnable):
     def __init__(self, context: Context, piece: Piece) -> None:
         super().__init__(piece)
         nodes, self._calls = context.scan.nodes, list[Any]()
-        self.how = piece.how.value if piece.how is How.ONCE else How.BATCHED.value
+        self.kind = "once" if piece.how is How.ONCE else "batched"
         self._scratch = set(piece.body).difference(piece.writes)
         for index in piece.body:
             node = nodes[index]
@@ -112,7 +118,7 @@ class ByTorch(Runnable):
 
 
 class Shifted(Runnable):
-    how = How.SHIFTED.value
+    kind = "shifted"
 
     def __init__(self, context: Context, piece: Piece) -> None:
         super().__init__(piece)
@@ -133,7 +139,7 @@ class Shifted(Runnable):
 
 
 class Fused(Runnable):
-    how = How.FUSED.value
+    kind = "elementwise"
 
     def __init__(self, context: Context, piece: Piece) -> None:
         super().__init__(piece)
@@ -148,7 +154,7 @@ class Fused(Runnable):
 
 
 class Stepped(Runnable):
-    how = "stepped, with torch's operators between element-wise kernels"
+    kind = "stepped"
 
     def __init__(self, context: Context, piece: Piece, reason: str = "") -> None:
         super().__init__(piece)
@@ -193,7 +199,7 @@ class Stepped(Runnable):
 
 
 class OverRows(Runnable):
-    how = "one kernel with the products inside"
+    kind: PieceKind = "products"
 
     def __init__(self, context: Context, piece: Piece, plan: RowPlan, rows: Rows) -> None:
         super().__init__(piece)
@@ -203,7 +209,7 @@ class OverRows(Runnable):
         self._launch: Any = None
         self._instead: tuple[Stepped, Unfusable] | None = None  # If the kernel cannot be built.
         if not plan.weights:
-            self.how = "one kernel over the rows"
+            self.kind = "rows"
 
     def build(self) -> None:
         self._launch = self._launch or self.rows.build(self.plan, self._context.device)

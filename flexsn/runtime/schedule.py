@@ -1,7 +1,7 @@
 """`Schedule`: the forward or the backward pass of a program, as pieces that run in order."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -89,14 +89,6 @@ class Schedule(Pass):
             split.build_ahead()
             for piece in split.pieces:
                 piece.build()
-
-    def sources(self, batch: int, device: torch.device) -> Iterator[str]:
-        """The generated code, without that of a replay in pieces."""
-        if self.whole is not None:
-            yield self.whole.source()
-            return
-        for piece in self.splits(batch, device)[-1].pieces:
-            yield from piece.sources()
 
     def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
         if self.whole is not None:

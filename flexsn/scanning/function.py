@@ -192,8 +192,17 @@ def scan(
         return carry, torch.stack(ys, dim)
 
     `init`, `xs` and `y` may be tensors or None, in tuples, named tuples, lists and dictionaries.
-    Without `xs`, `length` is the number of steps. With `reverse` the last step runs first, and each
-    `y` still lies at the position of its `x`.
+
+    Args:
+        step: It gets new lists and dictionaries, and the tensors themselves.
+        init: The first carry. It may also hold numbers. If the first step changes the carry's
+            form, shapes or types, that step runs in Python.
+        xs: The sequences. Without them, `x` is None.
+        length: The number of steps, which is needed if there is no `xs`.
+        dim: The dimension of time, in `xs` and in the stacked outputs.
+        reverse: The last step runs first. Each `y` still lies at the position of its `x`.
+        backend: As for `FlexSN`, but "hop" is the plain loop.
+        strict: Raise `FusionError` where the step would fall back to a loop.
     """
     if backend not in ALL_BACKENDS:
         raise ValueError(f"Expected a backend among {ALL_BACKENDS}, but got {backend!r}.")

@@ -21,7 +21,7 @@ from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.host.private_torch import has_a_free_size, tree_leaves
 from flexsn.modules.report import description_of
-from flexsn.runtime.description import Description
+from flexsn.runtime.description import Description, PieceReport
 from flexsn.runtime.executable import still_among
 from flexsn.scanning.core import Aliased, TreeStep, Unsettled, as_step
 from flexsn.scanning.watching import forbid_watching
@@ -34,7 +34,7 @@ from flexsn.trace.setting import shapes_of
 from flexsn.trace.sharing import BORROWED
 from flexsn.trace.tracer import summary
 
-__all__ = ["BORROWED", "Options", "Position", "ReadyScan", "Scanner"]
+__all__ = ["BORROWED", "Options", "PieceReport", "Position", "ReadyScan", "Scanner"]
 
 _TRACES_PER_SHAPE = 16  # One piece of code may serve many layers, and many ranges of steps.
 

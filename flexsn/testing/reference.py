@@ -170,8 +170,8 @@ def assert_matches_reference(
             the device of the states and the core's tensors, or else on the default device.
         states: The initial states, by default zeros of the shapes that `FlexSN` finds.
         backend: The kernel backend to check.
-        rtol, atol: By default 1e-10, 1e-5, 4e-3 and 3e-2 for float64, float32, float16 and
-            bfloat16.
+        rtol: By default 1e-10, 1e-5, 4e-3 and 3e-2 for float64, float32, float16 and bfloat16.
+        atol: It has the same defaults.
         seed: For the random inputs, the core's noise and the random gradients of the outputs.
         options: Further arguments of `FlexSNKernel`, such as `num_inputs` and `static_inputs`.
 

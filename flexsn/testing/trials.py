@@ -5,7 +5,6 @@ A trial raises if the two differ. Any times that it reports are of a forward and
 
 import contextlib
 import copy
-import re
 import statistics
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -97,7 +96,8 @@ def rows_to_a_block(height: int, backend: str, device: torch.device) -> str:
     layer, loop = _with_loop(_recurrent_layer(_SHAPE[-1]), backend, device)
     x = on_grid((_SHAPE[0], batch, _SHAPE[-1]), -64, 256).to(device).requires_grad_()
     got, want = _train(layer, x), _train(loop, x)
-    if re.findall(r"HEIGHT: tl.constexpr = (\d)", layer.explain()) != [str(height)] * 2:
+    sources = [each.sources[0] for each in layer.explain().pieces if each.kind == "products"]
+    if [f"HEIGHT: tl.constexpr = {height}" in source for source in sources] != [True, True]:
         raise AssertionError(f"The kernels of a batch of {batch} have no blocks of {height} rows.")
     # The weight's gradient is a sum over all rows and steps, with the error of its largest terms.
     _assert_alike([*got[:2], got[2] / batch], [*want[:2], want[2] / batch])

@@ -1,16 +1,14 @@
 """Which cycles a GPU runs as one kernel, by the cost model that `docs/gpu.md` states."""
 
-import re
-
 import pytest
 import torch
-from cores import Recurrent, fire, slow
+from cores import Recurrent, cycles_in, fire, slow
 from harness import GPU_HEIGHT
 
 from flexsn import FlexSN
 from flexsn.backends.gpu import row_cost
 
-KERNEL, STEPPED = "One kernel", "Stepped"
+KERNEL, STEPPED = "products", "stepped"
 
 
 @pytest.fixture(autouse=True)
@@ -22,7 +20,7 @@ def _as_on_a_gpu(monkeypatch):
 def cycles(layer, *shape):
     """How the cycles run, forward and backward."""
     layer.to("meta")(torch.empty(3, *shape, device="meta"))
-    return re.findall(rf"\d\. ({KERNEL}|{STEPPED})", layer.explain())
+    return cycles_in(layer.explain())
 
 
 @slow(unless=["256-32", "2048-32"])

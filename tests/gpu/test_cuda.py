@@ -5,7 +5,16 @@ from unittest import mock
 
 import pytest
 import torch
-from cores import Learnable, Recurrent, assert_trains_alike, currents, lif, plain_loop, slow
+from cores import (
+    Learnable,
+    Recurrent,
+    assert_trains_alike,
+    currents,
+    kinds_in,
+    lif,
+    plain_loop,
+    slow,
+)
 from shrinking import shrink_the_check
 from standin.driver import watching
 
@@ -68,7 +77,7 @@ def test_a_recurrent_layer_is_stepped():
     core, x = Recurrent(6), currents(4, 3, 6)
     layer = FlexSN(core, backend="cuda", strict=True)
     assert_trains_alike(layer(x), plain_loop(core, x, states=2)[0], x, core.weight)
-    assert "Stepped" in layer.explain()
+    assert "stepped" in kinds_in(layer.explain())
 
 
 @slow

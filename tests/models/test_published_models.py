@@ -4,7 +4,7 @@ import sys
 
 import pytest
 import torch
-from cores import currents, gradients, plain_loop, slow
+from cores import currents, cycles_in, gradients, kinds_in, plain_loop, slow
 from inference import assert_core_infers
 from published import DHSRNN, MODELS, SLSTM, NoisyLIF
 
@@ -24,7 +24,7 @@ def python_calls(code, run):
 @slow(unless=["cpu-RadLIF", "cpu-NoisyLIF"])
 @pytest.mark.parametrize("model", MODELS, ids=lambda model: model.__name__)
 def test_a_published_model_gives_what_the_loop_gives(model, backend):
-    row, rows, how = MODELS[model]
+    row, rows, has_products = MODELS[model]
     core, x = model(), (currents(7, 3, *row) * 2).detach().requires_grad_()
     zeros, leaves = [torch.zeros(3, *shape) for shape in rows], [x, *core.parameters()]
     layer = FlexSN(core, backend=backend, strict=True)
@@ -39,14 +39,12 @@ def test_a_published_model_gives_what_the_loop_gives(model, backend):
     torch.testing.assert_close(
         gradients(got, *leaves), gradients(want, *leaves), rtol=1e-4, atol=1e-4
     )
-    passes = layer.explain().split("Backward:")
-    for part in passes:
-        if x.is_cuda and model is NoisyLIF:  # On a GPU, `bernoulli` of a tensor is stepped.
-            assert ("Stepped" if part is passes[0] else how) in part
-        elif backend == "cuda":  # It has no products.
-            assert how in part or "Stepped" in part
-        else:
-            assert how in part and "Stepped" not in part
+    report, cycle = layer.explain(), "stepped" if backend == "cuda" else "products"
+    expected = [[cycle]] * 2 if has_products else [[], []]  # The backend "cuda" steps products.
+    if x.is_cuda and model is NoisyLIF:  # On a GPU, `bernoulli` of a tensor is stepped.
+        expected[0] = ["stepped"]
+    assert [cycles_in(report, direction) for direction in ("forward", "backward")] == expected
+    assert has_products or "elementwise" in kinds_in(report, "backward")
     if backend == "cpu":
         layer.states = zeros
         assert python_calls(model.forward.__code__, lambda: layer(x).sum().backward()) == 0

@@ -23,7 +23,7 @@ def fusion():
 
     def on_scan(split, *args):
         direction = "backward" if split.scan.reverse else "forward"
-        found.update(f"{direction}: {p.how}" for p in split.pieces if p.piece.how is How.CYCLE)
+        found.update(f"{direction}: {p.kind}" for p in split.pieces if p.piece.how is How.CYCLE)
         return run(split, *args)
 
     cpu = registry.BACKENDS["cpu"]

@@ -5,7 +5,6 @@ captures.
 """
 
 import contextlib
-import re
 from typing import NamedTuple
 from unittest import mock
 
@@ -32,7 +31,7 @@ class Twins(NamedTuple):
 
 
 def kinds_of(specialization, batch, backend, device):
-    """How the pieces run, as `explain()` says it."""
+    """How the pieces run."""
     if specialization.discovery or specialization.peeled:
         return frozenset(["is traced again, with its states"])
     if specialization.obstacle:
@@ -41,13 +40,9 @@ def kinds_of(specialization, batch, backend, device):
     if not program.shaped:
         return frozenset(["is element-wise"])
     executable = Executable(program, backend, program.linked)
-    sections = describe(executable, Job(1, batch, device)).sections
-    passes = [text.partition(":") for text in sections if re.match("(Forward|Backward):", text)]
-    found = {
-        (name, how) for name, _, text in passes for how in re.findall(r"\n  \d+\. (.+?):", text)
-    }
+    pieces = describe(executable, Job(1, batch, device)).pieces
     # Work on parameters alone is done once, whether in a piece or before the first.
-    return frozenset(f"{name}: {how}" for name, how in found if "once per call" not in how)
+    return frozenset(f"{each.direction}: {each.kind}" for each in pieces if each.kind != "once")
 
 
 def captured_on_cuda():

@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from cores import GPU_BACKENDS, currents, gradients, plain_loop
+from cores import GPU_BACKENDS, currents, cycles_in, gradients, plain_loop
 from torch import nn
 from torch.testing import assert_close
 
@@ -41,7 +41,8 @@ def assert_trains_like_its_loop(norm, inputs, backend, tolerance):
         want = trained(plain, lambda x, zeros=zeros: plain_loop(plain, x, states=zeros)[0], x)
         got = trained(core, layer, x)
         assert_close([got[0].to(want[0].dtype), *got[1:]], want, rtol=tolerance, atol=tolerance)
-    assert "var_mean" in layer.explain() and "Stepped" not in layer.explain()
+    assert any("var_mean" in piece.operators for piece in layer.explain().pieces)
+    assert not cycles_in(layer.explain())
 
 
 NORMS = {

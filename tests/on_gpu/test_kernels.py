@@ -5,7 +5,17 @@ import copy
 import pytest
 import torch
 import torch.nn.functional as F
-from cores import GPU_BACKENDS, Learnable, currents, device_of, fire, gradients, lif, plain_loop
+from cores import (
+    GPU_BACKENDS,
+    Learnable,
+    currents,
+    cycles_in,
+    device_of,
+    fire,
+    gradients,
+    lif,
+    plain_loop,
+)
 from dividing import divided
 from torch import nn
 from torch.testing import assert_close
@@ -86,7 +96,7 @@ def test_a_recurrent_layer_with_one_and_several_rows_to_a_block(batch, backend):
 
     layer, x = FlexSN(core, backend=backend, strict=True), currents(3, batch, 20)
     assert_trains_like(layer(x), plain_loop(core, x, states=2)[0], x, back, back)
-    assert ("products inside" in layer.explain()) == (backend == "triton")
+    assert set(cycles_in(layer.explain())) == {"products" if backend == "triton" else "stepped"}
 
 
 class Net(nn.Module):
@@ -117,8 +127,9 @@ def test_a_compiled_loop(backend, as_auto):
     plain, x = on_grid(Net()), spikes(3, 10, 10)
     net = flexsn.compile(copy.deepcopy(plain), strict=True)
     assert_trains_like(net(x), plain(x), x, net, plain)
-    report, how = flexsn.explain(net), "products inside" if backend == "triton" else "Stepped"
-    assert [loop.fused_steps for loop in report.loops] == [10] and how in report
+    (loop,) = flexsn.explain(net).loops
+    assert loop.fused_steps == 10
+    assert cycles_in(loop) == ["products" if backend == "triton" else "stepped"] * 2
 
 
 def test_a_network_under_torch_compile(backend):

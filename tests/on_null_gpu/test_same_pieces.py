@@ -24,7 +24,7 @@ def differing(found):
         twins
         for twins in found
         if twins.on_cuda - twins.on_cpu
-        or any("Stepped" not in kind for kind in twins.on_cpu - twins.on_cuda)
+        or any("stepped" not in kind for kind in twins.on_cpu - twins.on_cuda)
     ]
 
 
@@ -81,7 +81,7 @@ def test_cudnn_dropout_and_the_fused_cells_get_the_same_pieces():
         for mixed in (False, True):
             with traced_for_both() as found, torch.autocast("cpu", enabled=mixed):
                 FlexSN(copy.deepcopy(core), strict=True)(currents(4, 3, *row))
-            assert any("products inside" in kind for kind in found[-1].on_cuda)
+            assert any("products" in kind for kind in found[-1].on_cuda)
             assert differing(found) == []
 
 
@@ -110,7 +110,7 @@ def test_the_published_models():
         with traced_for_both() as found:
             layer(currents(2, 3, *row))
         if model is NoisyLIF:  # It has `bernoulli` of a tensor.
-            assert all(any("Stepped" in kind for kind in twins.on_cuda) for twins in found)
+            assert all(any("stepped" in kind for kind in twins.on_cuda) for twins in found)
         else:
             assert differing(found) == []
 

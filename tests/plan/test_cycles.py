@@ -1,13 +1,12 @@
 """Steps that mix neurons: how each cycle runs, and that it gives what the loop gives."""
 
-import re
 from unittest import mock
 
 import pytest
 import torch
 import torch.nn.functional as F
 from allocations import allocations
-from cores import BACKENDS, currents, fire, gradients, lif, plain_loop, slow
+from cores import BACKENDS, currents, cycles_in, fire, gradients, lif, plain_loop, slow
 from inference import assert_core_infers, assert_infers_alike
 from torch import nn
 from torch.profiler import profile
@@ -20,7 +19,7 @@ from flexsn.backends.triton import launch as triton_launch
 from flexsn.runtime.pool import POOL
 from flexsn.testing import assert_matches_reference, laid_out
 
-INSIDE, OVER_ROWS, STEPPED = "with the products inside", "kernel over the rows", "Stepped"
+INSIDE, OVER_ROWS, STEPPED = "products", "rows", "stepped"
 INF, NAN = float("inf"), float("nan")
 EXACTLY = {"rtol": 0, "atol": 0, "equal_nan": True}
 
@@ -54,7 +53,7 @@ def twice(how, backend):
 
 def cycles(layer):
     """How the cycles that are more than element-wise run, forward and then backward."""
-    return re.findall("|".join((INSIDE, OVER_ROWS, STEPPED)), layer.explain())
+    return cycles_in(layer.explain())
 
 
 def check(core, x, *weights, backend="cpu", how=INSIDE, tolerance=2e-5):
@@ -445,6 +444,7 @@ OBSTACLES = {
 def test_the_report_says_why_a_cycle_is_stepped(reason):
     layer, x = FlexSN(OBSTACLES[reason], strict=True), currents(4, 3, 5).detach()
     assert_close(layer(x), plain_loop(OBSTACLES[reason], x)[0])
+    assert any(reason in (piece.reason or "") for piece in layer.explain().pieces)
     assert f"It is not a single kernel, because {reason}" in layer.explain()
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from allocations import allocations
-from cores import currents, fire, gradients, lif, plain_loop, slow
+from cores import currents, fire, gradients, kinds_in, lif, plain_loop, slow
 from dividing import divided
 from spared import on_grid, operators_in, spikes, training
 from torch.testing import assert_close
@@ -162,7 +162,7 @@ def test_a_cycle_reduces_any_dimensions_in_its_kernel(backend, how, dims):
 
     x = currents(3, 2, 3, 2, 11)
     _, layer = training(core, x, x, backend=backend)
-    assert backend != "cpu" or "stepped" not in layer.explain().lower()
+    assert backend != "cpu" or "stepped" not in kinds_in(layer.explain())
 
 
 def test_training_keeps_the_tap_of_a_delay_line_and_makes_no_sequence_of_the_line():

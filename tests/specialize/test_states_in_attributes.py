@@ -9,7 +9,7 @@ import pytest
 import snntorch as snn
 import torch
 import torch.nn.functional as F
-from cores import currents, device_of, fire, gradients, lif, plain_loop, slow
+from cores import currents, device_of, fire, gradients, kinds_in, lif, plain_loop, slow
 from inference import assert_core_infers, assert_infers_alike
 from snntorch import utils as snn_utils
 from spikingjelly.activation_based import functional as sj_functional
@@ -462,7 +462,7 @@ def test_an_elementwise_step_has_a_kernel_however_it_is_written(charge):
         (y, gradients(y, *leaves, allow_unused=True)) for y in (layer(x), plain_loop(core, x)[0])
     ]
     assert_close(got, want)
-    assert "stepped" not in layer.explain().lower()
+    assert "stepped" not in kinds_in(layer.explain())
     assert_core_infers(core, x, states=[x[0] * 0], **TOLERANCES)
 
 

@@ -5,7 +5,7 @@ import functools
 import pytest
 import torch
 import torch.nn.functional as F
-from cores import BACKENDS, TRACES_GUARDS, currents, fire, gradients, plain_loop, slow
+from cores import BACKENDS, TRACES_GUARDS, currents, fire, gradients, kinds_in, plain_loop, slow
 from inference import assert_core_infers
 from torch import nn
 from torch.testing import assert_close
@@ -17,7 +17,7 @@ from flexsn.testing import assert_matches_reference
 
 pytestmark = pytest.mark.usefixtures("not_unrolled")
 
-BEFOREHAND = "Drawn beforehand"
+BEFOREHAND = "draws"
 
 
 class Escape(torch.autograd.Function):
@@ -99,7 +99,7 @@ def check(core, x, *weights, backend="cpu"):
     assert_close(got[0], want[0], rtol=0, atol=0)
     assert_close(got[1], want[1])
     assert_core_infers(core, x, states=[x[0] * 0], backend=backend, rtol=0, atol=0)
-    return layer.explain()
+    return kinds_in(layer.explain())
 
 
 @slow(unless=["poisson-cpu", "several-cpu", "dropout-cpu", "randn_like-triton"])
@@ -109,7 +109,7 @@ def test_every_kind(name, backend):
     report = check(noisy_lif(NOISES[name]), x := currents(4, 3, 7), backend=backend)
     in_turn = name == "poisson" or (x.is_cuda and name in BERNOULLI_OF_A_TENSOR)
     stepped = in_turn or (name, backend) == ("dropout of channels", "cuda")
-    assert (BEFOREHAND in report, "Stepped" in report) == (not in_turn, stepped)
+    assert (BEFOREHAND in report, "stepped" in report) == (not in_turn, stepped)
 
 
 @slow
@@ -142,7 +142,7 @@ def test_masks_that_are_drawn_for_many_steps_at_once(compares, monkeypatch):
 def test_with_a_product_inside_the_kernel():
     w = nn.Parameter(torch.randint(-8, 9, (7, 7)) / 64)
     core = noisy_lif(lambda v: fire(v - torch.rand_like(v)) @ w)
-    assert "products inside" in check(core, currents(4, 3, 7), w)
+    assert "products" in check(core, currents(4, 3, 7), w)
 
 
 def test_chunks_equal_the_whole():
