@@ -57,3 +57,4 @@ nav:
   - For contributors:
       - CONTRIBUTING.md
       - docs/design.md
+      - docs/gpu-design.md

@@ -1,4 +1,4 @@
-"""How many steps a block takes on a GPU, by the rule that `docs/gpu.md` states."""
+"""How many steps a block takes on a GPU, by the rule that `docs/gpu-design.md` states."""
 
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""Which cycles a GPU runs as one kernel, by the cost model that `docs/gpu.md` states."""
+"""Which cycles a GPU runs as one kernel, by the cost model that `docs/gpu-design.md` states."""
 
 import pytest
 import torch
