@@ -104,3 +104,17 @@ def test_a_step_that_depends_on_the_batch_is_right_at_each_size(kind):
     runs = lambda x: (layer.reset(), layer(x))[1], lambda x: plain_loop(core, x)[0]
     for batch in (8, 6, 3, 2):
         assert_alike(runs, batch)
+
+
+def test_an_input_without_a_batch_leaves_the_other_sizes_free(traces):
+    def core(x, gain, v):
+        return (0.5 * v + gain * x,) * 2
+
+    layer, counts = FlexSN(core, 2, strict=True), []
+    for batch, width in ((3, 3), (5, 3), (1, 3), (5, 4)):
+        x, gain = currents(4, batch, width), currents(4, width)
+        layer.reset()
+        got, (want, *_) = layer(x, gain), plain_loop(core, x, gain)
+        assert_close([got, *gradients(got, x, gain)], [want, *gradients(want, x, gain)])
+        counts.append(len(traces))
+    assert counts[0] == counts[1] == counts[2] < counts[3]
