@@ -108,8 +108,9 @@ def _pieces(direction: str, schedule: Schedule, job: Job) -> Iterator[PieceRepor
         yield _piece(direction, "draws", split.scan, split.scan.drawn)
     for each in split.pieces:
         report = _piece(direction, each.kind, split.scan, each.piece.body)
-        if report.operators or each.sources():
-            yield report._replace(reason=each.reason or None, sources=tuple(each.sources()))
+        sources = tuple(each.sources())
+        if report.operators or sources:
+            yield report._replace(reason=each.reason or None, sources=sources)
 
 
 def _listed(pieces: Iterable[PieceReport]) -> Iterator[str]:

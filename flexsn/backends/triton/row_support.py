@@ -185,9 +185,8 @@ def multiply(
             column = start + tl.arange(0, columns)[None, :]
             weights, wanted = matrix + column[:, None, :], (column < pitch)[:, None, :]
             sums = tl.zeros((height, lanes, columns), tl.float32)
-            if (
-                2 * count > inner
-            ):  # Taking all inputs is faster, as no load then waits for the list.
+            # Taking all inputs is faster then, as no load waits for the list.
+            if 2 * count > inner:
                 for passed in range(0, inner, lanes * dense_loads):
                     for load in tl.static_range(dense_loads):
                         each = passed + load * lanes + lane
