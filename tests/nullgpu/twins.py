@@ -28,6 +28,7 @@ class Twins(NamedTuple):
     on_cpu: frozenset
     on_cuda: frozenset
     refusal: str  # Why it falls back on CUDA, if it does.
+    has_batch_norm: bool
 
 
 def kinds_of(specialization, batch, backend, device):
@@ -67,11 +68,13 @@ def for_cuda(step, shapes, setting):
 
 
 def twins_of(step, shapes, setting):
-    on_cpu = SPECIALIZE(Specializer(), step, shapes, setting, "cpu").specialization
+    with mock.patch.object(torch, "batch_norm", wraps=torch.batch_norm) as batch_norm:
+        on_cpu = SPECIALIZE(Specializer(), step, shapes, setting, "cpu").specialization
     on_cuda = for_cuda(step, shapes, setting).specialization
     batch = (*shapes[0], 1)[0]
     kinds = kinds_of(on_cpu, batch, "cpu", setting.device), kinds_of(on_cuda, batch, "triton", CUDA)
-    return Twins(step.signature.name, setting.grad, *kinds, str(on_cuda.obstacle or ""))
+    refusal = str(on_cuda.obstacle or "")
+    return Twins(step.signature.name, setting.grad, *kinds, refusal, batch_norm.called)
 
 
 @contextlib.contextmanager

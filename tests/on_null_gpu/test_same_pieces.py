@@ -17,15 +17,15 @@ from torch.testing import assert_close
 from flexsn import FlexSN, FusionError, neuron
 
 
+def agree(twins):
+    """Only a CPU steps the running statistics of batch norm."""
+    stepped = {kind for kind in twins.on_cpu if "stepped" in kind and twins.has_batch_norm}
+    return twins.on_cpu - stepped <= twins.on_cuda <= twins.on_cpu
+
+
 def differing(found):
-    """A GPU may do without a stepped cycle, as it does for batch norm's running statistics."""
     assert found and not all(FALLS_BACK in twins.on_cuda for twins in found)
-    return [
-        twins
-        for twins in found
-        if twins.on_cuda - twins.on_cpu
-        or any("stepped" not in kind for kind in twins.on_cpu - twins.on_cuda)
-    ]
+    return [twins for twins in found if not agree(twins)]
 
 
 def network():
