@@ -1,5 +1,6 @@
 """What small layers, single steps and many layers cost: `python -m bench.overheads`."""
 
+import copy
 import functools
 import time
 from collections.abc import Callable
@@ -7,6 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+import flexsn
+from bench.models import fire
 from bench.timing import DEVICE, in_new_process, race
 from flexsn import FlexSN, functional, neuron, surrogate
 
@@ -43,6 +46,49 @@ def single_steps(rounds: int) -> dict[str, float]:
         torch.testing.assert_close(*(run() for run in jobs.values()))
         times = race(jobs, 3 * rounds)
         found[str(shape)] = times["torch"].ms / times["auto"].ms
+    return found
+
+
+class _Short(nn.Module):
+    """A 20-40 recurrent layer with its own loop."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.input, self.recurrent = nn.Linear(20, 40), nn.Linear(40, 40, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        v = s = x.new_zeros(x.shape[1], 40)
+        spikes = []
+        for t in range(len(x)):
+            v = 0.9 * v * (1 - s) + self.input(x[t]) + self.recurrent(s)
+            s = fire(v - 1)
+            spikes.append(s)
+        return torch.stack(spikes)
+
+
+def short_jobs() -> dict[str, dict[str, Callable[[], object]]]:
+    torch.manual_seed(0)
+    plain, x = _Short().to(DEVICE), 3 * torch.randn(5, 2, 20, device=DEVICE)
+    nets = {"auto": flexsn.compile(copy.deepcopy(plain), strict=True), "torch": plain}
+
+    def training(net: nn.Module) -> Callable[[], object]:
+        parameters = [*net.parameters()]
+        return lambda: torch.autograd.grad(net(x).sum(), parameters)
+
+    return {
+        "training": {name: training(net) for name, net in nets.items()},
+        "inference": {name: functools.partial(net, x) for name, net in nets.items()},
+    }
+
+
+def short_loop(rounds: int) -> dict[str, float]:
+    """Five steps at a batch of 2, under `flexsn.compile`."""
+    found = {}
+    for name, jobs in short_jobs().items():
+        with torch.set_grad_enabled(name == "training"):
+            torch.testing.assert_close(*(run() for run in jobs.values()), rtol=1e-4, atol=1e-4)
+            times = race(jobs, 3 * rounds)
+        found[name] = times["torch"].ms / times["auto"].ms
     return found
 
 
@@ -130,6 +176,7 @@ def library_functions(rounds: int) -> dict[str, float]:
 STUDIES = {
     "A stock LIF on tiny over `x * 2`": tiny_layer,
     'Single steps in inference, `"torch"` over `"auto"`': single_steps,
+    "Five steps of a small recurrent net, its loop over flexsn": short_loop,
     "Streaming one step a call, the plain step over flexsn": streaming,
     "First training call of equal layers, seconds": equal_layers,
     "The loop over flexsn, by function": library_functions,

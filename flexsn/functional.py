@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from flexsn.capture.bytecode import facts_of
-from flexsn.modules.base import ALL_BACKENDS, ScanModule
+from flexsn.dispatch.call import ALL_BACKENDS
+from flexsn.modules.base import ScanModule
 from flexsn.modules.network import Stage, run_network
 
 __all__ = ["detach_net", "multi_step_forward", "reset_net", "set_backend", "set_step_mode"]

@@ -1,6 +1,7 @@
 """The plugin of each process that runs tests: its settings, choice of cases and fixtures."""
 
 import contextlib
+import functools
 import gc
 import logging
 from collections import Counter
@@ -21,6 +22,7 @@ from flexsn.errors import Unfusable
 from flexsn.loops import rewriting
 from flexsn.loops.loop import Loop
 from flexsn.runtime import executable
+from flexsn.runtime.runner import Runner
 from flexsn.specialize import shared
 from flexsn.specialize.shared import SHARED
 from flexsn.specialize.specializer import Specializer
@@ -219,6 +221,22 @@ def builds(monkeypatch):
 
         monkeypatch.setitem(registry.BACKENDS, name, entry._replace(build=build))
     return sources
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    """The backend and the name of each element-wise kernel that is launched during the test."""
+    found, launch = [], Runner._launch
+
+    def spying(runner, wrapper, *args):
+        note = functools.partial(
+            found.append, (runner.target.backend, runner.kernel.loops[-1].name)
+        )
+        launch(runner, wrapper, *args)
+        wrapper.effect("note", note)
+
+    monkeypatch.setattr(Runner, "_launch", spying)
+    return found
 
 
 @pytest.fixture

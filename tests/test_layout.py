@@ -8,8 +8,8 @@ from cores import ROOT
 
 TESTS = ROOT / "tests"
 ROOMS = """
-    errors host stepping ir capture trace plan backends runtime specialize fallback dispatch modules
-    scanning loops
+    errors host stepping ir capture trace plan backends runtime specialize fallback dispatch
+    scanning loops modules
 """
 
 
@@ -70,4 +70,12 @@ def test_the_plain_loop_imports_none_of_the_compiler():
 def test_loops_reach_the_compiler_only_through_scanning():
     for path in (ROOT / "flexsn/loops").glob("*.py"):
         rooms = {name.split(".")[1] for name in imported_by(path) if name.startswith("flexsn.")}
-        assert rooms <= {"errors", "host", "stepping", "capture", "scanning", "loops"}, path
+        assert rooms <= {
+            "errors",
+            "host",
+            "stepping",
+            "capture",
+            "scanning",
+            "loops",
+            "dispatch",
+        }, path

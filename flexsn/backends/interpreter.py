@@ -55,10 +55,13 @@ class Launcher:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel = kernel
 
-    def bind(self, geometry: Geometry, _: Sequence[Tensor]) -> Callable[[Sequence[Tensor]], None]:
-        def launch(tensors: Sequence[Tensor]) -> None:
-            memory = dict(zip(self.kernel.given + self.kernel.made, tensors, strict=True))
+    def bind(self, geometry: Geometry, examples: Sequence[Tensor]) -> Callable[..., None]:
+        layouts = [(tensor.shape, tensor.stride()) for tensor in examples]
+
+        def launch(*tensors: Tensor) -> None:
             with torch.no_grad():
+                views = (t.as_strided(*layout) for t, layout in zip(tensors, layouts, strict=True))
+                memory = dict(zip(self.kernel.given + self.kernel.made, views, strict=True))
                 for loop in self.kernel.loops:
                     _run(self.kernel, loop, geometry, memory)
 

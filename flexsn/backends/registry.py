@@ -34,7 +34,8 @@ from flexsn.plan.planner import Keep
 from flexsn.plan.row_plan import RowPlan
 
 logger = logging.getLogger("flexsn")
-Launch = Callable[[Sequence[Tensor]], None]
+# It is bound to the layouts of some tensors. Of each of its own, it uses only the address.
+Launch = Callable[..., None]
 
 
 class Launcher(Protocol):
@@ -42,12 +43,17 @@ class Launcher(Protocol):
         """A function that runs the kernel on any tensors that are laid out like these."""
 
 
+class RowLauncher(Protocol):
+    def bind(self, steps: int, tensors: Sequence[Tensor], weights: Sequence[Tensor], /) -> Launch:
+        """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
+
+
 class Rows(NamedTuple):
     """How a backend runs a cycle with products as one kernel."""
 
     takes: Callable[[RowPlan, torch.device], bool]
     emit: Callable[[RowPlan, torch.device], str]
-    build: Callable[[RowPlan, torch.device], Any]  # Raises Unfusable.
+    build: Callable[[RowPlan, torch.device], RowLauncher]  # Raises Unfusable.
 
 
 class Backend(NamedTuple):

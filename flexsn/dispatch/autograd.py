@@ -1,13 +1,15 @@
 """The eager path through autograd. It costs a third less per call than the custom operator."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import networkx as nx
 import torch
 from torch import Tensor
 
 from flexsn.dispatch.replay import Replay
+from flexsn.errors import Unfusable
 from flexsn.host.private_torch import (
     bare_apply,
     foreach_copy,
@@ -18,47 +20,163 @@ from flexsn.host.private_torch import (
 )
 from flexsn.ir.program import Program
 from flexsn.runtime.executable import Passes, distribute
-from flexsn.runtime.runner import FallBack
+from flexsn.runtime.schedule import Bound
+from flexsn.trace.assembly import Trace
 
 
-class Invocation(NamedTuple):
-    executable: Passes
-    fall_back: FallBack
-    replay: Replay
-    label: str | None  # Its name in a profile, if one is being taken.
-    generator: Tensor | None  # Its state before the call, if the core draws from it.
-    versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
-    exposed: frozenset[int]  # The statics that backward computes from, and that `.data` may change.
+class Part(NamedTuple):
+    """Some results of a scan, which get a node of their own in autograd's graph.
 
-    def to_save(self, operands: Sequence[Tensor]) -> list[Tensor]:
+    Layers that learn from local losses are cut apart by `detach`, and each loss has a backward pass
+    of its own. With one node for all, the first pass would free what the second needs.
+    """
+
+    results: tuple[int, ...]
+    operands: frozenset[int]  # Those that its gradients go to.
+
+
+def _parts_of(passes: Passes) -> list[Part]:
+    """Two results are in one part if their gradients pass through a common state."""
+    program, flags = passes.program, passes.plan.differentiable
+    graph = nx.Graph()
+    for result in (result for result, flag in enumerate(flags) if flag):
+        states = map(program.next_state_of, program.reaches[result])
+        graph.add_node(result)
+        graph.add_edges_from((result, s) for s in states if s is not None and flags[s])
+    return [
+        Part(tuple(sorted(group)), frozenset(i for each in group for i in program.reaches[each]))
+        for group in nx.connected_components(graph)
+    ]
+
+
+def _is_foreign(tensor: Tensor) -> bool:
+    """Whether its memory is another library's, which can write to it without telling autograd."""
+    return not tensor.untyped_storage().resizable()
+
+
+def _copy_of(tensor: Tensor) -> Tensor:
+    """A step that `expand` has repeated is copied once."""
+    is_repeated = tensor.dim() and tensor.stride(0) == 0 and not tensor.requires_grad
+    return tensor[:1].clone().expand(tensor.shape) if is_repeated else tensor.clone()
+
+
+class Training:
+    """What the calls of one bound scan have in common when autograd records them."""
+
+    def __init__(
+        self, passes: Passes, trace: Trace, operands: Sequence[Tensor], in_parts: bool
+    ) -> None:
+        self.passes, self._trace = passes, trace
+        self.untracked = passes.plan.untracked[operands[0].shape[0]]
+        self.latest_backward: Bound | None = None
+        self._parts = parts if in_parts and len(parts := _parts_of(passes)) > 1 else []
+        self._of_inference = [i for i, tensor in enumerate(operands) if tensor.is_inference()]
+        # Backward computes from these statics, and `.data` may change them. Only a replay
+        # multiplies by a weight again, and the loop's backward reads a weight as it then is.
+        self._exposed = trace.borrowed if passes.plan.replays else trace.borrowed - trace.weights
+
+    def _saveable(self, operands: Sequence[Tensor]) -> list[Tensor]:
+        """Backward computes from the inputs again, so it gets a copy of one in foreign memory.
+
+        It gets an alias of any other leaf, whose `data` may be replaced meanwhile.
+        """
+        saveable = list(operands)
+        for position in self._of_inference:
+            saveable[position] = _copy_of(operands[position])
+        for position, x in enumerate(saveable[: self.passes.program.num_inputs]):
+            if _is_foreign(x):
+                saveable[position] = _copy_of(x)
+            elif x.is_leaf:
+                saveable[position] = x[...]
+        return saveable
+
+    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
         """What backward should get as the operands. One launch makes all the copies."""
-        saved = list(self.executable.to_save(operands))
-        if shared := [index for index in self.exposed if saved[index] is operands[index]]:
+        saved = list(self.passes.to_save(operands))
+        if shared := [index for index in self._exposed if saved[index] is operands[index]]:
             for index in shared:
                 saved[index] = torch.empty_like(operands[index])
             foreach_copy([saved[i] for i in shared], [operands[i] for i in shared])
         return saved
 
+    def run(self, call: "Invocation", given: list[Tensor], captured: list[Tensor]) -> list[Tensor]:
+        operands = self._saveable(given)
+        if self._of_inference or any(map(_is_foreign, given[: self.passes.program.num_inputs])):
+            call = call._replace(forward=self.passes.forward.bind(operands))  # A copy has no gaps.
+        if not self._parts:
+            return [*_fused_scan(call, *operands, *[captured[i] for i in self._trace.learnable])]
+        with torch.no_grad():
+            made = call.forward.run(*operands)
+        results = made[: len(self.passes.plan.differentiable)]
+        for part in self._parts:
+            own = [t if i in part.operands else t.detach() for i, t in enumerate(operands)]
+            sources = {source for i in part.operands for source in self._trace.sources.get(i, ())}
+            learnable = [captured[index] for index in sorted(sources)]
+            tracked = _part_of_scan(call, part, made, *own, *learnable)
+            for result, tensor in zip(part.results, tracked, strict=True):
+                results[result] = tensor
+        return results
+
+
+class Invocation(NamedTuple):
+    """What the backward pass needs to know of one call."""
+
+    training: Training
+    forward: Bound
+    report: Callable[[Unfusable], None]  # For a backward kernel that cannot be built.
+    replay: Replay
+    label: str | None  # Its name in a profile, if one is being taken.
+    generator: Tensor | None  # Its state before the call, if the core draws from it.
+    versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
+
+
+def _save(ctx: Any, call: Invocation, tensors: Sequence[Tensor], made: Sequence[Tensor]) -> None:
+    """The tensors are the operands, and then the learnable captured ones, for `_through_loop`."""
+    plan = call.training.passes.plan
+    count = len(plan.needs)
+    ctx.call, ctx.learnable = call, tensors[count:]
+    ctx.save_for_backward(
+        *call.training.to_save(tensors[:count]), *made[len(plan.differentiable) :]
+    )
+    ctx.set_materialize_grads(False)
+
 
 class FusedScan(torch.autograd.Function):
-    """Takes the operands, and then the learnable captured tensors, for `_through_loop`."""
-
     @staticmethod
     def forward(ctx: Any, call: Invocation, *tensors: Tensor) -> tuple[Tensor, ...]:
-        plan = call.executable.plan
-        count, flags = len(plan.needs), plan.differentiable
-        made = call.executable.forward(tensors[:count], call.fall_back)
-        results = made[: len(flags)]
-        ctx.call, ctx.learnable = call, tensors[count:]
-        ctx.save_for_backward(*call.to_save(tensors[:count]), *made[len(flags) :])
-        ctx.set_materialize_grads(False)
-        if untracked := plan.untracked[tensors[0].shape[0]]:
-            ctx.mark_non_differentiable(*(results[result] for result in untracked))
-        return tuple(results)
+        plan = call.training.passes.plan
+        made = call.forward.run(*tensors[: len(plan.needs)])
+        _save(ctx, call, tensors, made)
+        if untracked := call.training.untracked:
+            ctx.mark_non_differentiable(*(made[result] for result in untracked))
+        return tuple(made[: len(plan.differentiable)])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         return None, *gradients_of(ctx, grads)
+
+
+class _PartOfScan(torch.autograd.Function):
+    """The kernels have already run, and `made` has their results and what they kept."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, call: Invocation, part: Part, made: list[Tensor], *tensors: Tensor
+    ) -> tuple[Tensor, ...]:
+        _save(ctx, call, tensors, made)
+        ctx.part, ctx.num_results = part, len(call.training.passes.plan.differentiable)
+        ctx.mark_non_differentiable(
+            *(made[i] for i in part.results if i in call.training.untracked)
+        )
+        return tuple([made[result] for result in part.results])
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+        arrived = dict(zip(ctx.part.results, grads, strict=True))
+        return None, None, None, *gradients_of(ctx, [*map(arrived.get, range(ctx.num_results))])
+
+
+_fused_scan, _part_of_scan = bare_apply(FusedScan), bare_apply(_PartOfScan)
 
 
 def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None]:
@@ -114,20 +232,21 @@ def _gradients(
     is_plain_pass = not torch.is_grad_enabled() and all(map(is_plain, arrived))
     if not is_plain_pass or call.replay.has_changed_for_backward():
         return _through_loop(call, saved, learnable, grads)
-    schedule = call.executable.backward(arriving := tuple([grad is not None for grad in grads]))
+    training, passes = call.training, call.training.passes
+    schedule = passes.backward(arriving := tuple([grad is not None for grad in grads]))
     # A hook may have compressed a tensor, or the model may have been converted since.
     pairs = zip(saved, schedule.given, strict=False)
-    given = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs]
-    made = schedule(given + arrived, call.fall_back)
+    given = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs] + arrived
+    training.latest_backward = bound = schedule.bind(given)
+    made = bound.run(*given)
+    if passes.target.failures:
+        call.report(passes.target.failures[0])
     # The kernels have multiplied zeros by slopes that the loop leaves alone, and one was infinite.
-    if call.replay.unused and _has_nan(made, call.executable.program):
+    if call.replay.unused and _has_nan(made, passes.program):
         return _through_loop(call, saved, learnable, grads)
-    plan = call.executable.plan
-    operands, unreached = given[: len(plan.needs)], plan.unreached(arriving)[saved[0].shape[0]]
+    operands, steps = given[: len(passes.plan.needs)], saved[0].shape[0]
+    unreached = passes.plan.unreached(arriving)[steps]
     return distribute(schedule, made, operands, unreached) + [None] * len(learnable)
-
-
-fused_scan = bare_apply(FusedScan)
 
 
 def generator_state(device: torch.device) -> Tensor | None:
@@ -164,7 +283,7 @@ def _through_loop(
     grads: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
     """Gradients that can be differentiated again: run the loop as it would have run."""
-    program, create_graph = call.executable.program, torch.is_grad_enabled()
+    program, create_graph = call.training.passes.program, torch.is_grad_enabled()
     if any(times_written(tensor) != version for tensor, version in call.versions):
         raise RuntimeError(
             "This gradient runs the core again, but a tensor that it reads has been modified by an "

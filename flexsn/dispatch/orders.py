@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.call import CompiledStep
 from flexsn.dispatch.layouts import has_permuted
 from flexsn.ir.layouts import order_of
 from flexsn.specialize.entry import Entry

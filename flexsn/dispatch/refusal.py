@@ -9,12 +9,12 @@ from torch import Tensor
 
 from flexsn.capture.snapshot import entries, put
 from flexsn.capture.walk import scope_of, within_reach
-from flexsn.dispatch.call import Prepared, Reason
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.call import CompiledStep, Reason, as_refusal
+from flexsn.dispatch.driver import reporting
 from flexsn.dispatch.pinned import loop
 from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_torch import times_written
-from flexsn.specialize.cache import Cache, report_fallback
+from flexsn.specialize.cache import report_fallback
 from flexsn.stepping.loop import Results
 from flexsn.stepping.places import ABSENT
 from flexsn.stepping.step import Step
@@ -42,45 +42,22 @@ MIXED_DEVICES = (
 )
 
 
-def as_refusal(reason: Reason) -> Unfusable:
-    return reason if isinstance(reason, Unfusable) else Unfusable(reason[0], advice=reason[1])
-
-
 def fall_back(
     compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor], reason: Reason
 ) -> Results:
-    step = compiled.step
+    step, cache = compiled.step, compiled.cache
     if torch.compiler.is_dynamo_compiling():
         assert isinstance(reason, tuple)
         report_under_dynamo(step.signature.name, compiled.strict, reason)
         return loop(step, inputs, states)
-    if isinstance(reason, CoreFailure) and not torch.compiler.is_compiling():
-        with _undone_on_error(step, reason.assigned):
-            results = _loop_or_raise(compiled.cache, step, inputs, states)
-            compiled.report(reason)
-        return results
     refusal = as_refusal(reason)
-    compiled.cache.last_fallback_reason = str(refusal)
-    compiled.report(refusal)
-    return loop(step, inputs, states)
-
-
-def refused(
-    compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor], reason: Reason
-) -> Prepared:
-    """A call that will fall back when it is run."""
-    return Prepared(functools.partial(fall_back, compiled, inputs, states, reason), reason=reason)
-
-
-def _loop_or_raise(
-    cache: Cache, step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]
-) -> Results:
-    """If the fault is in the user's code, the loop raises it as it is, and nothing else is said."""
-    try:
+    if not isinstance(refusal, CoreFailure) or torch.compiler.is_compiling():
+        cache.last_fallback_reason = str(refusal)
+        compiled.report(refusal)
         return loop(step, inputs, states)
-    except Exception:
-        cache.forget(step)
-        raise
+    forget = functools.partial(cache.forget, step)
+    with _undone_on_error(step, refusal.assigned), reporting(refusal, compiled.report, forget):
+        return loop(step, inputs, states)
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ from flexsn.capture.copying import Copier
 from flexsn.capture.guard import ERRORS
 from flexsn.fallback.loop import repeat
 from flexsn.host.private_torch import not_compiled_alone
-from flexsn.specialize.entry import Entry, Hit
+from flexsn.specialize.entry import Entry
 from flexsn.stepping.loop import plain_steps
 from flexsn.stepping.step import Step
 
@@ -46,14 +46,14 @@ _waiting: "weakref.WeakKeyDictionary[Entry, _Waiting]" = weakref.WeakKeyDictiona
 
 
 class Replay:
-    def __init__(self, step: Step, hit: Hit) -> None:
+    def __init__(self, step: Step, entry: Entry, values: list[Any]) -> None:
         """Make it before the kernels allocate, since an earlier call's memory may become free."""
-        self._guard, self._call = hit.guard, (step, hit.values)
+        self._guard, self._call = entry.guard, (step, values)
         # By position: how to get the user's object that holds a value which backward code reads.
         self._originals: dict[int, Any] = {}
         # By output: the steps whose rows, in a list of the user's, get no gradient in this pass.
         self.unused: dict[int, set[int]] = {}
-        self._waiting = _waiting.get(hit.entry) or _waiting.setdefault(hit.entry, _Waiting())
+        self._waiting = _waiting.get(entry) or _waiting.setdefault(entry, _Waiting())
         self._has_copies = False
         self._waiting.limit_to(self._waiting.usual)
         self._waiting.replays.append(weakref.ref(self))

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from flexsn.capture.saved_state import SavedState, assign, value_of
 from flexsn.capture.stateful import Role, StateAttribute, Stateful
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.call import CompiledStep
 from flexsn.host.private_checkpoint import around_second_runs, before_compiled_runs
 from flexsn.host.private_torch import (
     checkpoints,
@@ -24,6 +24,7 @@ from flexsn.host.private_torch import (
     may_be_in_checkpoint,
     unseen_by_dynamo,
 )
+from flexsn.specialize.cache import SEQUENCES, TraceLimit
 from flexsn.specialize.entry import Hit, variant_of
 from flexsn.stepping.places import Attributes
 from flexsn.trace.setting import Setting, Shapes
@@ -239,14 +240,16 @@ def _discovered(hit: Hit) -> list[StateAttribute]:
     return found
 
 
-def find(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Hit:
+def find(
+    compiled: CompiledStep, shapes: Shapes, setting: Setting, limit: TraceLimit = SEQUENCES
+) -> Hit:
     """As `CompiledStep.find`, but a second run gets the first one's entry, with its states.
 
     A newer entry may hold too, and would save other tensors for the backward pass.
     """
     runs = _runs() if setting.grad else None
     if runs is None:
-        hit = compiled.find(shapes, setting)
+        hit = compiled.find(shapes, setting, limit)
         if hit.entry.specialization.discovery and not setting.grad and (runs := _runs()):
             runs.before_step(_discovered(hit))
         return hit
@@ -254,11 +257,11 @@ def find(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Hit:
     earlier, values = runs.second and runs.second.next_found(question), None
     if earlier:
         runs.before_step(earlier.attributes)
-        values = earlier.hit.guard.check(compiled.step.root())
+        values = earlier.hit.entry.guard.check(compiled.step.root())
     if earlier and values is not None:
         hit = earlier.hit._replace(values=values)
     else:
-        hit = compiled.find(shapes, setting)
+        hit = compiled.find(shapes, setting, limit)
     runs.before_step(attributes := _discovered(hit))
     for tape in runs.tapes():
         tape.found[question].append(Found(hit._replace(values=[]), attributes))

@@ -1,15 +1,15 @@
-"""Chooses the path that a call takes, and peels off the first steps where they differ."""
+"""Chooses the path that a call takes, and gives a layer's call to the driver."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from flexsn.dispatch import eager, staged
-from flexsn.dispatch.call import Path, Prepared
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch import bound, staged
+from flexsn.dispatch.call import CompiledStep, Path, Prepared, Reason
 from flexsn.dispatch.disabling import is_disabled
+from flexsn.dispatch.driver import PATIENCE, Obstacle, drive
 from flexsn.dispatch.orders import as_stacked
 from flexsn.dispatch.pinned import loop
 from flexsn.dispatch.refusal import (
@@ -17,9 +17,7 @@ from flexsn.dispatch.refusal import (
     NOISE_IN_GRAPH,
     NOT_DENSE,
     UNSETTLED,
-    as_refusal,
     fall_back,
-    refused,
     report_under_dynamo,
 )
 from flexsn.host.private_torch import (
@@ -40,7 +38,6 @@ from flexsn.stepping.trees import Form
 from flexsn.trace.tracer import is_tracing
 
 _CAN_COMPILE = not MISSING["compiling"]
-_MAX_PEELED = 4  # Steps, besides one for each state.
 _Found = tuple[Attributes, list[Any]]  # With what they held, which a call that fails puts back.
 
 
@@ -52,7 +49,7 @@ def run(
 ) -> Results:
     """Run whole sequences. `first` is for a first step that is known to differ from the rest."""
     step = compiled.step
-    passed = [step.widened(state) for state in states]
+    passed = [*map(step.widened, states)]
     if first is not None and _peels_noise(compiled, inputs, passed):
         return _after_unseen(first, compiled, inputs, passed)
     if first is not None:
@@ -63,11 +60,11 @@ def run(
         return fall_back(compiled, inputs, passed, obstacle)
     found: list[_Found] = []
     try:
-        if _is_observed(inputs[0]) and (
-            results := _scan(staged.prepare, compiled, inputs, State(passed), found)
-        ):
-            return results
-        return _scan_eagerly(compiled, inputs, State(passed), found)
+        if _is_observed(inputs[0]):
+            results = drive(_LayerRun(staged.prepare, compiled, inputs, passed, found)).results()
+            if results is not None:
+                return results
+        return _run_eagerly(compiled, inputs, passed, found)
     except Exception:
         if found and not torch.compiler.is_dynamo_compiling():
             attributes, values = found[0]
@@ -75,42 +72,114 @@ def run(
         raise
 
 
-def _scan(
-    path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State, found: list[_Found]
+@unseen_by_dynamo  # After a graph break, it would take the eager path for the user's code.
+def _run_eagerly(
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor], found: list[_Found]
 ) -> Results | None:
-    """Peel off steps until the others are all alike. `found` gets any attributes with states.
+    if compiled.cache is None:
+        compiled = compiled._replace(cache=compiled.find_cache())
+    return drive(_LayerRun(bound.prepare, compiled, inputs, states, found)).results()
 
-    It gives None, and has then done nothing, if the call must run outside Dynamo's graph.
-    """
-    peeled: list[list[Tensor]] = []
-    while True:
-        held = 0 if state.attributes is None else state.attributes.count()
-        may_peel = len(peeled) < len(state.passed) + held + _MAX_PEELED
-        prepared = path(compiled, inputs, state.passed, may_peel)
-        draws = prepared.draws
-        if (attributes := prepared.attributes) is not None:
-            if not found:
-                found.append((attributes, attributes.values()))
-            state = State(state.passed, attributes)
-            if len(peeled) > 0 or not attributes.peels:
-                prepared = _with_attributes(path, compiled, inputs, state, may_peel)
-        if prepared.run is not None:
-            outputs, carry = prepared.run()
-            moves = () if prepared.specialization is None else prepared.specialization.moves
-            passed = state.take_back(carry, moves, inputs[0].shape[0])
-            if compiled.step.forms is not None:
-                _note_form(compiled.step.forms, prepared)
-            break
-        if draws and not peeled and _leaves_the_graph():
+
+class _LayerRun(NamedTuple):
+    """A call of a layer, for the driver."""
+
+    path: Path
+    compiled: CompiledStep
+    inputs: Sequence[Tensor] | None  # The steps that are left, or None at the end.
+    states: list[Tensor]  # Those that the core is passed.
+    found: list[_Found]  # It gets any attributes with states.
+    parts: tuple[list[Tensor], ...] = ()  # Each has the outputs of some steps.
+
+    def is_done(self) -> bool:
+        return self.inputs is None
+
+    def results(self) -> Results | None:
+        """None if nothing has been done, since the call must run outside Dynamo's graph."""
+        if not self.parts:
             return None
-        outputs, carry = _first_step(path, compiled, [x[:1] for x in inputs], state, draws)
-        passed = state.take_back(carry, (), 1)
-        if inputs[0].shape[0] <= 1:
-            break
-        state = State(passed, state.attributes)
-        peeled.append(outputs)
-        inputs = [x[1:] for x in inputs]
-    return [as_stacked(parts) for parts in zip(*peeled, outputs, strict=True)], passed
+        return [as_stacked(parts) for parts in zip(*self.parts, strict=True)], self.states
+
+    def _after(self, outputs: list[Tensor], states: list[Tensor], left: Any = None) -> "_LayerRun":
+        return _LayerRun(self.path, self.compiled, left, states, self.found, (*self.parts, outputs))
+
+    def _prepared(self, has_peeled: bool) -> tuple[Prepared, State]:
+        assert self.inputs is not None
+        prepared, state = _prepare(self.path, self.compiled, self.inputs, self.states, has_peeled)
+        if state.attributes is not None and not self.found:
+            self.found.append((state.attributes, state.attributes.values()))
+        return prepared, state
+
+    def scan(self, has_peeled: bool) -> "_LayerRun | Obstacle":
+        assert self.inputs is not None
+        prepared, state = self._prepared(has_peeled)
+        if prepared.run is None:
+            assert prepared.reason is not None
+            return Obstacle(prepared.reason, patience_for(prepared, state))
+        outputs, carry = prepared.run()
+        moves = () if prepared.specialization is None else prepared.specialization.moves
+        if self.compiled.step.forms is not None:
+            _note_form(self.compiled.step.forms, prepared)
+        return self._after(outputs, state.take_back(carry, moves, self.inputs[0].shape[0]))
+
+    def peel(self) -> "_LayerRun":
+        assert self.inputs is not None
+        first, results = [x[:1] for x in self.inputs], None
+        if torch.compiler.is_dynamo_compiling() or is_exporting():
+            prepared = self.path(self.compiled, self.inputs, self.states)
+            is_noisy = prepared.draws and torch.compiler.is_dynamo_compiling()
+            if is_noisy and not self.parts and _leaves_the_graph():
+                return _LayerRun(self.path, self.compiled, None, self.states, self.found)
+            if is_noisy or is_exporting():
+                state = State(self.states, prepared.attributes)
+                results = _staged_first_step(self.compiled, first, state)
+            if results is None and is_noisy:
+                _warn_of_noise(self.compiled)
+        outputs, states = (
+            loop(self.compiled.step, first, self.states) if results is None else results
+        )
+        is_last = self.inputs[0].shape[0] <= 1
+        return self._after(outputs, states, None if is_last else [x[1:] for x in self.inputs])
+
+    def fall_back(self, reason: Reason) -> "_LayerRun":
+        assert self.inputs is not None
+        return self._after(*fall_back(self.compiled, self.inputs, self.states, reason))
+
+
+def patience_for(prepared: Prepared, state: State) -> int:
+    """A delay line takes a step for each of its items to fill up."""
+    held = 0 if state.attributes is None else state.attributes.count()
+    return PATIENCE + len(state.passed) + held if prepared.may_settle else 0
+
+
+def _prepare(
+    path: Path,
+    compiled: CompiledStep,
+    inputs: Sequence[Tensor],
+    states: list[Tensor],
+    has_peeled: bool,
+) -> tuple[Prepared, State]:
+    """If the core keeps states in attributes, the call is prepared again with those in it."""
+    prepared = path(compiled, inputs, states)
+    state = State(states, attributes := prepared.attributes)
+    if attributes is None:
+        return prepared, state
+    carry = state.carry() if has_peeled or not attributes.peels else None
+    if carry is None or inputs[0].shape[0] == 0:
+        return Prepared(reason=UNSETTLED, may_settle=True), state
+    if (obstacle := obstacle_among(inputs, carry)) is not None:
+        return Prepared(reason=obstacle), state
+    return path(compiled.on(attributes), inputs, carry), state
+
+
+def prepare(
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor], has_peeled: bool
+) -> tuple[Prepared, State]:
+    """For a run that is not a layer's. Nothing runs yet, and Dynamo must not be tracing."""
+    if (obstacle := obstacle_among(inputs, states)) is not None:
+        return Prepared(reason=obstacle), State(states)
+    path = staged.prepare if _is_observed(inputs[0]) else bound.prepare
+    return _prepare(path, compiled, inputs, states, has_peeled)
 
 
 def _leaves_the_graph() -> bool:
@@ -121,7 +190,7 @@ def _leaves_the_graph() -> bool:
 def _peels_noise(compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor]) -> bool:
     if not torch.compiler.is_dynamo_compiling() or takes_the_loop(compiled.backend):
         return False
-    if obstacle_among(inputs, states) or not staged.prepare(compiled, inputs, states, True).draws:
+    if obstacle_among(inputs, states) or not staged.prepare(compiled, inputs, states).draws:
         return False
     if not _leaves_the_graph():
         _warn_of_noise(compiled)
@@ -134,61 +203,6 @@ def _note_form(forms: list[Form], prepared: Prepared) -> None:
         forms.append(prepared.specialization.form)
 
 
-@unseen_by_dynamo  # After a graph break, it would take the eager path for the user's code.
-def _scan_eagerly(
-    compiled: CompiledStep, inputs: Sequence[Tensor], state: State, found: list[_Found]
-) -> Results | None:
-    if compiled.cache is None:
-        compiled = compiled._replace(cache=compiled.find_cache())
-    return _scan(eager.prepare, compiled, inputs, state, found)
-
-
-def prepare_kernels(
-    compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor], has_peeled: bool
-) -> tuple[Prepared, State]:
-    """For a caller that has a loop of its own, with which it peels and falls back.
-
-    Nothing runs yet. The result has no `run` if a step must be peeled off, and Unfusable is raised
-    in place of a fallback. Dynamo must not be tracing the call.
-    """
-    if (obstacle := obstacle_among(inputs, states)) is not None:
-        raise as_refusal(obstacle)
-    path = staged.prepare if _is_observed(inputs[0]) else eager.prepare
-    prepared, state = path(compiled, inputs, states, True), State(states)
-    if (attributes := prepared.attributes) is not None:
-        state = State(states, attributes)
-        if has_peeled or not attributes.peels:
-            prepared = _with_attributes(path, compiled, inputs, state, True)
-    if prepared.reason is not None:
-        raise as_refusal(prepared.reason).anew()
-    return prepared, state
-
-
-def _with_attributes(
-    path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State, may_peel: bool
-) -> Prepared:
-    """Prepare the call again, now that the carry has the tensors in the attributes too."""
-    assert state.attributes is not None
-    carry = state.carry()
-    if carry is None or inputs[0].shape[0] == 0:
-        return Prepared() if may_peel else refused(compiled, inputs, state.passed, UNSETTLED)
-    if (obstacle := obstacle_among(inputs, carry)) is not None:
-        return refused(compiled, inputs, state.passed, obstacle)
-    return path(compiled.on(state.attributes), inputs, carry, may_peel)
-
-
-def _first_step(
-    path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State, draws: bool
-) -> Results:
-    is_noisy = draws and torch.compiler.is_dynamo_compiling()
-    results = (
-        _staged_first_step(path, compiled, inputs, state) if is_exporting() or is_noisy else None
-    )
-    if results is None and is_noisy:
-        _warn_of_noise(compiled)
-    return loop(compiled.step, inputs, state.passed) if results is None else results
-
-
 def _warn_of_noise(compiled: CompiledStep) -> None:
     """It is no error even for a strict layer, since the other steps are fused."""
     if not is_exporting():
@@ -198,7 +212,7 @@ def _warn_of_noise(compiled: CompiledStep) -> None:
 
 
 def _staged_first_step(
-    path: Path, compiled: CompiledStep, inputs: Sequence[Tensor], state: State
+    compiled: CompiledStep, inputs: Sequence[Tensor], state: State
 ) -> Results | None:
     """As a scan of its own, since export drops a surrogate's backward, and Inductor draws anew.
 
@@ -208,7 +222,7 @@ def _staged_first_step(
     if attributes is None or attributes.peels or (first := attributes.at_first()) is None:
         return None
     held, before = [tensor.clone() for tensor in first.tensors() or ()], attributes.values()
-    prepared = path(compiled.on(first), inputs, [*state.passed, *held], True)
+    prepared = staged.prepare(compiled.on(first), inputs, [*state.passed, *held])
     if prepared.run is None:
         return None
     outputs, carry = prepared.run()
@@ -253,9 +267,9 @@ def takes_the_loop(backend: str) -> bool:
 
 def obstacle_among(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> tuple[str, str] | None:
     """Why no kernel can take these tensors, and the way out."""
-    device = inputs[0].device
+    device, strided = inputs[0].device, torch.strided
     for tensor in (*inputs, *states):
-        if tensor.layout != torch.strided:
+        if tensor.layout != strided:
             return NOT_DENSE
         if tensor.device != device:
             return MIXED_DEVICES

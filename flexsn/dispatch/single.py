@@ -9,16 +9,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from flexsn.dispatch import eager, route
-from flexsn.dispatch.call import captured_tensors
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch import bound, route
+from flexsn.dispatch.call import CompiledStep
 from flexsn.dispatch.layouts import PERMUTED, layout_of
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import unseen_by_dynamo
 from flexsn.ir.program import Program
+from flexsn.specialize.cache import SINGLE_STEPS
 from flexsn.stepping.loop import Results
 from flexsn.stepping.step import widened
-from flexsn.trace.setting import setting_of, shapes_of
 from flexsn.trace.tracer import is_tracing
 
 SMALLEST = 1 << 15  # Elements. On fewer, a few plain operators can cost less than a layer's checks.
@@ -59,11 +58,10 @@ def _attempt(
         return obstacle[0]
     if _is_tracked([*inputs, *states]):
         return _TRAINED
-    step, inputs, states = compiled.step, [x[None] for x in inputs], [widened(s) for s in states]
-    setting = setting_of(inputs, states, torch.is_grad_enabled())
+    inputs, states = [x[None] for x in inputs], [widened(s) for s in states]
     try:
-        hit = compiled.find(shapes_of(inputs, states), setting, sparingly=True)
-        program, captured = hit.entry.trace.program, captured_tensors(step, hit.guard, hit.values)
+        scan, call = bound.find(compiled, inputs, states, SINGLE_STEPS)
+        program, captured = scan.entry.trace.program, call.captured
         if _is_tracked(captured):
             return _TRAINED
         if program.shaped:
@@ -72,7 +70,7 @@ def _attempt(
             return "it returns one of its arguments, or one tensor twice"
         if layout_of(inputs, [*states, *captured]) == PERMUTED:
             return "a tensor is permuted, as with channels last, and a kernel would keep that order"
-        launch = eager.launcher(compiled, hit, inputs, states, setting)
+        launch = scan.launcher(call)
     except Unfusable as refusal:
         return str(refusal)
     outputs, states = launch()

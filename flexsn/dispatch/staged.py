@@ -12,11 +12,10 @@ from torch import Tensor, nn
 
 from flexsn.capture.guard import Guard
 from flexsn.dispatch import rewinding
-from flexsn.dispatch.call import Prepared, captured_tensors, checked, operands_of
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.call import CompiledStep, Prepared, captured_tensors, checked, operands_of
 from flexsn.dispatch.layouts import layout_of
 from flexsn.dispatch.pinned import loop, pinned
-from flexsn.dispatch.refusal import CHANGED_BY_GRAPH, refused
+from flexsn.dispatch.refusal import CHANGED_BY_GRAPH
 from flexsn.dispatch.staged_division import division_of
 from flexsn.dispatch.staging import Request, Staging, collect, stage
 from flexsn.fallback import scan_operator
@@ -36,21 +35,22 @@ from flexsn.stepping.written_states import obstacle_to_writing
 from flexsn.trace.setting import setting_of, shapes_of
 
 
-def prepare(
-    compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor], may_peel: bool
-) -> Prepared:
-    staging, ticket = _staging_of(compiled, inputs, states, may_peel)
+def prepare(compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Prepared:
+    staging, ticket = _staging_of(compiled, inputs, states)
     if staging.error is not None:
         kind, message = staging.error
         raise kind(message)
     if staging.refusal is not None:
-        return refused(compiled, inputs, states, staging.refusal)
+        return Prepared(reason=staging.refusal)
     step, discovery = compiled.step, staging.specialization.discovery
-    peels = may_peel and staging.specialization.peeled is not None
+    peels = staging.unsettled is not None
+    unsettled = Prepared(
+        reason=staging.unsettled, may_settle=True, draws=staging.specialization.draws
+    )
     unrolled = Prepared(functools.partial(loop, step, inputs, states))
     # These are right for any sizes, and checking the sizes would fix an exported batch.
     if is_exporting() and (peels or staging.falls_back):
-        return Prepared() if peels else unrolled
+        return unsettled if peels else unrolled
     if staging.scannable and inputs[0].shape[0] > 0:
         return Prepared(functools.partial(_by_scan_operator, staging, step, inputs, states))
     values = _checked(staging, step, inputs, states)
@@ -60,14 +60,14 @@ def prepare(
             rewinding.watch_attributes(attributes)
         return Prepared(None, attributes, draws=staging.specialization.draws)
     if values is not None and peels:
-        return Prepared(draws=staging.specialization.draws)
+        return unsettled
     if values is not None and staging.program is not None:
         read = [*inputs, *states, *captured_tensors(step, staging.guard, values)]
         if (obstacle := obstacle_to_writing(step, read, values)) is not None:
-            return refused(compiled, inputs, states, obstacle)
+            return Prepared(reason=obstacle)
         run = functools.partial(_by_program, compiled, staging, values, inputs, states)
         return Prepared(run, None, staging.specialization, values, draws=staging.program.draws)
-    return unrolled if staging.falls_back else refused(compiled, inputs, states, CHANGED_BY_GRAPH)
+    return unrolled if staging.falls_back else Prepared(reason=CHANGED_BY_GRAPH)
 
 
 def _has_guards() -> bool:
@@ -76,7 +76,7 @@ def _has_guards() -> bool:
 
 
 def _staging_of(
-    compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor], may_peel: bool
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]
 ) -> tuple[Staging, str]:
     """The staging, and under Dynamo the ticket by which a later one can refer to it."""
     dynamo, exporting = torch.compiler.is_dynamo_compiling(), is_exporting()
@@ -94,7 +94,7 @@ def _staging_of(
     attributes = compiled.step.attributes
     found_by, starts = ("", ()) if attributes is None else (attributes.ticket, attributes.starts())
     steps = size_hint(inputs[0].shape[0])
-    request = Request(trains, may_peel, dynamo, layout, steps, found_by, starts)
+    request = Request(trains, dynamo, layout, steps, found_by, starts)
     if not dynamo:
         return stage(compiled, shapes, setting, request), ""
     ticket = _for_real(compiled.owner, compiled.stage, shapes, tuple(setting), tuple(request))

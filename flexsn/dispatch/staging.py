@@ -9,8 +9,7 @@ import torch
 from flexsn.capture.dynamo import NUMPY, traceable
 from flexsn.capture.guard import Guard, same_bytes, same_tensor_values
 from flexsn.dispatch import rewinding
-from flexsn.dispatch.call import captured_tensors
-from flexsn.dispatch.compiled_step import CompiledStep, StepOwner
+from flexsn.dispatch.call import CompiledStep, StepOwner, captured_tensors
 from flexsn.dispatch.layouts import check_layout
 from flexsn.errors import ArgumentError, DeviceError, FusionError, Unfusable
 from flexsn.fallback import scan_operator
@@ -21,7 +20,7 @@ from flexsn.specialize.entry import Hit
 from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.trees import Form
 from flexsn.trace.floats import with_every_symbol, with_idle_operands
-from flexsn.trace.prelude import Call, Prelude
+from flexsn.trace.prelude import Call, PreludeFunction
 from flexsn.trace.setting import Setting, Shapes
 
 
@@ -29,7 +28,6 @@ class Request(NamedTuple):
     """What the recorded side knows of a call. It is plain data, so that Dynamo can pass it on."""
 
     trains: bool  # An input or a state needs a gradient, or may need one later.
-    may_peel: bool
     under_dynamo: bool
     layout: str
     steps: int  # Of this call. The graph may serve other lengths too.
@@ -43,7 +41,7 @@ class StagedProgram(NamedTuple):
     """A program as the custom operator takes it, with what its caller must know of it."""
 
     text: str
-    prelude: Prelude
+    prelude: PreludeFunction
     num_outputs: int
     linked: tuple[bool, ...]
     draws: bool
@@ -57,6 +55,7 @@ class Staging(NamedTuple):
     program: StagedProgram | None = None
     falls_back: bool = False  # The fallback was asked for, or its cause has been reported.
     scannable: bool = False  # Torch's `scan` operator can be that fallback.
+    unsettled: tuple[str, str] | None = None  # Why a first step must be peeled off.
     refusal: Unfusable | None = None  # It has yet to be reported. Dynamo never gets one.
     error: tuple[type[Exception], str] | None = None  # The recorded side raises this.
 
@@ -76,7 +75,7 @@ def stage(compiled: CompiledStep, shapes: Shapes, setting: Setting, request: Req
             return fallback
         if request.under_dynamo:
             _refuse_unguardable(hit)
-        if staging.specialization.discovery or (staging.specialization.peeled and request.may_peel):
+        if staging.specialization.discovery or staging.unsettled:
             return staging
         return staging._replace(program=_staged_program(compiled, hit, setting.device, request))
     except (ArgumentError, DeviceError) as error:
@@ -93,15 +92,17 @@ def stage(compiled: CompiledStep, shapes: Shapes, setting: Setting, request: Req
 
 def _guarded(hit: Hit, request: Request) -> Staging:
     specialization = hit.entry.specialization._replace(trace=None, refusal=None)
-    guard, discovery = hit.guard, specialization.discovery
+    guard, discovery = hit.entry.guard, specialization.discovery
     if request.under_dynamo and hit.values:
 
         def root_of(layer: StepOwner) -> tuple[Any, ...]:
             return _with_found_attributes(layer._compiled(), request).step.root()
 
         holders = [place.holder for place in discovery.places] if discovery else []
-        guard = traceable(hit.guard, hit.values, root_of, holders)
-    return Staging(specialization, guard, hit.guard)
+        guard = traceable(hit.entry.guard, hit.values, root_of, holders)
+    refusal = hit.entry.specialization.refusal
+    unsettled = (refusal.cause, refusal.advice) if refusal and specialization.peeled else None
+    return Staging(specialization, guard, hit.entry.guard, unsettled=unsettled)
 
 
 def _as_fallback(staging: Staging, hit: Hit, setting: Setting, request: Request) -> Staging:
@@ -118,9 +119,9 @@ def _refuse_unguardable(hit: Hit) -> None:
     if any(isinstance(value, NUMPY) for value in hit.values):
         cause = "it reads a NumPy value, whose changes torch.compile cannot see"
         raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
-    if any(slot.same is same_bytes for slot in hit.guard.slots):
+    if any(slot.same is same_bytes for slot in hit.entry.guard.slots):
         raise Unfusable("it reads an array in C, whose changes torch.compile cannot see")
-    if any(slot.same is same_tensor_values for slot in hit.guard.slots):
+    if any(slot.same is same_tensor_values for slot in hit.entry.guard.slots):
         raise Unfusable("it reads a tensor's values, whose changes torch.compile cannot see")
 
 
@@ -128,10 +129,10 @@ def _staged_program(
     compiled: CompiledStep, hit: Hit, device: torch.device, request: Request
 ) -> StagedProgram:
     """Raises Unfusable."""
-    trace, captured = hit.entry.trace, captured_tensors(compiled.step, hit.guard, hit.values)
+    trace, captured = hit.entry.trace, captured_tensors(compiled.step, hit.entry.guard, hit.values)
     if trace.backward_refusal and (request.trains or any(t.requires_grad for t in captured)):
         raise trace.backward_refusal.anew()
-    num_symbols = len(hit.guard.symbols) if request.under_dynamo else 0
+    num_symbols = len(hit.entry.guard.symbols) if request.under_dynamo else 0
     program, prelude = with_every_symbol(trace.program, trace.prelude, num_symbols)
     check_layout(trace, request.layout)
     if program.draws and request.under_dynamo and not dynamo_graph().is_root_tracer():
@@ -143,7 +144,9 @@ def _staged_program(
         program, prelude = with_idle_operands(program, prelude, [blank])
     text = serialize.dumps(program)
     draws = bool(program.draws)
-    return StagedProgram(text, prelude, program.num_outputs, program.linked, draws, trace.checks)
+    return StagedProgram(
+        text, prelude.function(), program.num_outputs, program.linked, draws, trace.checks
+    )
 
 
 # Dynamo can call a function for real, but takes only plain data from its result. A staging holds

@@ -145,6 +145,21 @@ def is_plain(tensor: Tensor) -> bool:
     return dense and not (tensor.is_neg() or tensor.is_nested or tensor._is_zerotensor())
 
 
+_TensorGuards = _find("_C:_dynamo.guards.TensorGuards")
+
+
+def tensor_guard(tensor: Tensor) -> Callable[[Tensor], bool]:
+    """For a plain tensor: whether another is like it in all but its values and its address."""
+    if _TensorGuards is not None:  # Several tensors in one of these would have to be distinct.
+        return _TensorGuards(tensor, dynamic_dims_sizes=None, dynamic_dims_strides=None).check
+
+    def facts(t: Tensor) -> tuple[Any, ...]:
+        return type(t), t.shape, t.stride(), t.dtype, t.device, t.requires_grad, t.is_inference()
+
+    expected = facts(tensor)
+    return lambda other: is_plain(other) and facts(other) == expected
+
+
 # torch.utils.checkpoint, whose two runs of a function share an object that only its frames have.
 backward_pass = _find("_C:_current_graph_task_id", lambda: -1)
 _saving_hooks = _find("_C._autograd:_top_saved_tensors_default_hooks", lambda _: True)
@@ -211,6 +226,12 @@ foreach_copy = _find(
     "_C:_VariableFunctions._foreach_copy_", lambda a, b: [*map(Tensor.copy_, a, b)]
 )
 foreach_mul = _find("_C:_VariableFunctions._foreach_mul", lambda a, b: [*map(operator.mul, a, b)])
+
+# From the sizes, the strides and the type. It takes half the time of `torch.empty_strided`.
+empty_on_cpu = _find(
+    "_C:_dynamo.guards._empty_strided_cpu",
+    lambda size, strides, dtype: torch.empty_strided(size, strides, dtype=dtype, device="cpu"),
+)
 
 # What a module's call depends on, for guards.
 MODULE_TABLES = ("_parameters", "_buffers", "_modules")

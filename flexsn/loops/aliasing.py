@@ -10,10 +10,10 @@ from typing import Any
 
 from torch import Tensor
 
+from flexsn.dispatch.driver import Aliased
 from flexsn.errors import Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.loops.references import Names, Reference
-from flexsn.scanning.core import Aliased
 from flexsn.scanning.kernels import BORROWED, Position, ReadyScan
 
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
 from flexsn.loops.references import MISSING, Names
 from flexsn.loops.split import Emit
 from flexsn.loops.stacking import Rows
 from flexsn.loops.step import Emitted
-from flexsn.scanning.core import Unsettled
 from flexsn.scanning.kernels import Position, ReadyScan
 
 

@@ -7,7 +7,7 @@ statement the rest. So between any two steps, all names and objects are as Pytho
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader
 
 from flexsn.capture.origin import is_installed
 from flexsn.capture.pausing import unwatched
+from flexsn.dispatch.driver import drive, reporting
 from flexsn.errors import CoreFailure, Unfusable
 from flexsn.host.devices import default_device
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
@@ -163,34 +164,23 @@ class Loop(Listed):
         device = next((each.device for each in parameters), None) or default_device()
         options = Options("auto", call.model.strict, device, owner=owner)
         progress = Progress(self._splits, self.scanner, names, length, options)
-        try:
-            with _inside_a_time_loop():
-                while progress.done < length:
-                    progress.advance()
-        except Unfusable as error:
-            refusal = error.anew()
-        else:
+        with _inside_a_time_loop():
+            refusal = drive(progress).refusal
+        if refusal is None:
             call.record(self, owner, progress.outcome())
             return ()
         rest = self.items(sources, progress.done)
         if isinstance(refusal, HoldsTheTimeLoop):
             call.record(self, owner, Outcome(0, (), refusal.cause, False))
             return rest
-        if isinstance(refusal, CoreFailure):
-            return self._unless_it_fails(
-                rest, functools.partial(report, refusal, progress.outcome())
-            )
-        report(refusal, progress.outcome())
-        return rest
+        outcome = progress.outcome()
+        if not isinstance(refusal, CoreFailure):  # Dynamo can trace these items, and no generator.
+            report(refusal, outcome)
+            return rest
+        return _within(reporting(refusal, lambda r: report(r, outcome), self.scanner.forget), rest)
 
-    def _unless_it_fails(self, rest: Iterable[Any], report: Callable[[], None]) -> Iterator[Any]:
-        """If the fault is in the user's code, the loop raises it, and nothing else is said.
 
-        Python closes this generator when the `for` statement ends, in whatever way.
-        """
-        try:
-            yield from rest
-        except GeneratorExit:
-            self.scanner.forget()
-            raise
-        report()
+def _within(context: AbstractContextManager[None], items: Iterable[Any]) -> Iterator[Any]:
+    """Python closes this generator when the `for` statement ends, in whatever way."""
+    with context:
+        yield from items

@@ -5,14 +5,18 @@ A step in Python may change anything. So each advance looks at the loop's values
 
 from torch import Tensor
 
+from flexsn.dispatch.call import Reason, as_refusal
+from flexsn.dispatch.driver import Obstacle, obstacle_of
+from flexsn.errors import Unfusable
 from flexsn.loops.header import INDEX
 from flexsn.loops.log import Outcome, Scanned
 from flexsn.loops.references import Names
 from flexsn.loops.span import Span
 from flexsn.loops.split import Split, Splits
 from flexsn.loops.timetable import Timetable, timetable
-from flexsn.scanning.core import Unsettled
 from flexsn.scanning.kernels import Options, Scanner
+
+_UNLIKE_THE_REST = "the step is unlike the rest", ""  # Such a step is always peeled off.
 
 
 class Progress:
@@ -22,30 +26,32 @@ class Progress:
         self._splits, self._outline, self._scanner = splits, splits.outline, scanner
         self._names, self._length, self._options = names, length, options
         self.done = 0
-        self._peeled = 0  # How many steps like the next have just run in Python.
+        self.refusal: Unfusable | None = (
+            None  # Why the other steps are left to the `for` statement.
+        )
         self._scans: list[Scanned] = []
 
     def outcome(self) -> Outcome:
         return Outcome(self._length, tuple(self._scans))
 
-    def advance(self) -> None:
-        """Raises Unfusable, and has then changed nothing."""
-        split = self._splits.for_kinds_of(self._names)
-        table = timetable(split, self._names, range(self.done, self._length))
-        span = None
+    def is_done(self) -> bool:
+        return self.done == self._length
+
+    def scan(self, has_peeled: bool) -> "Progress | Obstacle":
+        self._options, left = self._options._replace(has_peeled=has_peeled), 0
         try:
-            if not self._starts_from_numbers(split):
-                span = self._span(split, table)
-        except Unsettled as unsettled:
-            if unsettled.is_final(self._peeled, len(table.steps)):
-                raise
-        if span is None:
-            self._step_in_python()
-            self._peeled = self._peeled + 1 if self.done < table.steps.stop else 0
-        else:
+            split = self._splits.for_kinds_of(self._names)
+            table = timetable(split, self._names, range(self.done, self._length))
+            left = len(table.steps)
+            span = None if self._starts_from_numbers(split) else self._span(split, table)
+            if span is None:
+                return Obstacle(_UNLIKE_THE_REST, self._length, is_like_the_next=left > 1)
             span.run()
-            self._scans.append(Scanned(span.steps, span.ready.describer()))
-            self.done, self._peeled = span.steps.stop, 0
+        except Unfusable as error:
+            return obstacle_of(error, left)
+        self._scans.append(Scanned(span.steps, span.ready.describer()))
+        self.done = span.steps.stop
+        return self
 
     def _starts_from_numbers(self, split: Split) -> bool:
         """A state that starts as a number or None will be a tensor, so a trace would be wasted."""
@@ -68,10 +74,13 @@ class Progress:
     def _span_of(self, split: Split, table: Timetable, needed: frozenset[str]) -> Span | None:
         if len(table.steps) < 2:
             return None
-        options = self._options._replace(has_peeled=self._peeled > 0)
-        return Span(split, table, self._names, needed, self._scanner, options)
+        return Span(split, table, self._names, needed, self._scanner, self._options)
 
-    def _step_in_python(self) -> None:
+    def fall_back(self, reason: Reason) -> "Progress":
+        self.refusal = as_refusal(reason)
+        return self
+
+    def peel(self) -> "Progress":
         outline, values = self._outline, self._names.local
         given = {name: values[name] for name in values.keys() & {*outline.given, *outline.columns}}
         body = outline.function(outline.body, (INDEX, *given))
@@ -79,3 +88,4 @@ class Progress:
         for name in (outline.carried | outline.wanted) & after.keys():
             values[name] = after[name]
         self.done += 1
+        return self

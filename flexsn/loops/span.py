@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flexsn.dispatch.driver import Aliased
 from flexsn.errors import Unfusable
 from flexsn.host.devices import device_of
 from flexsn.host.private_torch import has_a_free_size
@@ -26,7 +27,7 @@ from flexsn.loops.step import (
     step,
 )
 from flexsn.loops.timetable import Cell, Timetable
-from flexsn.scanning.core import Aliased, sealed
+from flexsn.scanning.core import sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner
 
 

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling, is_exporting
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from flexsn.backends.registry import NAMES
 from flexsn.capture.stateful import Role, StateAttribute
 from flexsn.dispatch import rewinding
-from flexsn.dispatch.compiled_step import CompiledStep, StepOwner
+from flexsn.dispatch.call import ALL_BACKENDS, CompiledStep, StepOwner
 from flexsn.dispatch.staging import stage_for_dynamo
 from flexsn.errors import DeviceError
 from flexsn.host.private_torch import EXPORT_RESTORES, restore_after_export, size_hint
@@ -26,7 +25,6 @@ from flexsn.trace.setting import Setting
 from flexsn.trace.tracer import is_tracing
 
 PICKLE_FORMAT = 2
-ALL_BACKENDS = (*NAMES, "hop", "torch")
 BACKENDS_BY_MODE = {"s": ("auto", "torch"), "m": ALL_BACKENDS}
 IN_ANY_MODE = ("auto", "cupy")  # Old code names "cupy" first, and sets the mode later.
 _LATEST_CALL = ("_stepped", "_fed")

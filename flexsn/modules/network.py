@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from flexsn.dispatch import route
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.call import CompiledStep
 from flexsn.dispatch.refusal import fall_back
 from flexsn.dispatch.staging import stage_for_dynamo
 from flexsn.host.private_torch import RELEASE

@@ -2,13 +2,9 @@
 
 from collections.abc import Sequence
 
-import torch
-
-from flexsn.dispatch.compiled_step import CompiledStep
+from flexsn.dispatch.call import CompiledStep
 from flexsn.errors import Unfusable
-from flexsn.plan.division import Job, size_of
-from flexsn.runtime import priority
-from flexsn.runtime.description import Description, PieceReport, describe
+from flexsn.runtime.description import PieceReport
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry
 from flexsn.trace.setting import Setting, Shapes
@@ -21,6 +17,7 @@ class Report(str):
         backend: The one that ran, which is "torch" after a fallback.
         reason: Why the core fell back, if it did.
         pieces: Those of the forward pass, and then those of the backward pass.
+        wrappers: The generated Python that has allocated and launched for the latest eager call.
         chunk: The most steps that the backward pass takes at a time.
         kept_total: The bytes kept for backward, for all steps and beside the inputs.
         kept_bytes: Those for each neuron and step, with the inputs.
@@ -29,6 +26,7 @@ class Report(str):
     backend: str
     reason: str | None = None
     pieces: Sequence[PieceReport] = ()
+    wrappers: Sequence[str] = ()
     chunk: int | None = None
     kept_total: int | None = None
     kept_bytes: float | None = None
@@ -55,7 +53,7 @@ def _fallen_back(name: str, reason: str) -> Report:
 def steady_entry(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> tuple[Entry, Shapes]:
     """The entry for the steps after any that are peeled off."""
     for _ in range(len(shapes) + 8):
-        entry, _, values = compiled.find(shapes, setting)
+        entry, values = compiled.find(shapes, setting)
         if discovery := entry.specialization.discovery:
             compiled = compiled.on(attributes_of(discovery, values))
             old, new = discovery.batch, shapes[0][:1]
@@ -68,20 +66,6 @@ def steady_entry(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> tu
     return entry, shapes
 
 
-def description_of(
-    entry: Entry, steps: int, still: tuple[int, ...], shapes: Shapes, device: torch.device
-) -> Description:
-    """It shows the kernels that train all but the first states. Raises Unfusable."""
-    program = entry.trace.program
-    states = range(program.num_inputs, program.num_inputs + program.num_states)
-    needs = tuple(link and i not in states for i, link in enumerate(program.linked))
-    executable = entry.executable(needs, still)
-    job = Job(steps, size_of(program.shaped, shapes), device)
-    passes = executable.divided(executable.division(job, priority.current), steps)
-    executable.build(passes, job.size, device)
-    return describe(executable, job)
-
-
 def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     """The kernels shown are those that train everything that can be trained."""
     name = compiled.step.signature.name
@@ -90,16 +74,19 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
         return _report(compiled.backend, f"{name} runs on the backend {compiled.backend!r}: {how}.")
     if compiled.cache.last_fallback_reason is not None:  # It may lie in that call's tensors alone.
         return _fallen_back(name, compiled.cache.last_fallback_reason)
-    latest, setting = compiled.cache.last_call, setting._replace(grad=True, any_batch=False)
+    latest, bound = compiled.cache.last_call, compiled.cache.last_bound
+    setting = setting._replace(grad=True, any_batch=False)
     try:
         entry, shapes = steady_entry(compiled, shapes, setting)
-        steps, still = compiled.cache.last_steps, compiled.cache.last_still
-        description = description_of(entry, steps, still, shapes, setting.device)
+        steps, still = compiled.cache.last_steps, bound.still if bound else ()
+        description = entry.description(steps, still, shapes, setting.device)
     except Unfusable as refusal:
         return _fallen_back(name, str(refusal))
     finally:
-        compiled.cache.last_call = latest
+        compiled.cache.last_call, compiled.cache.last_bound = latest, bound
     title = f"{name} runs {description.how} on the backend {entry.backend!r}."
     names = "pieces", "kept_bytes", "kept_total", "chunk"
     facts = {name: getattr(description, name) for name in names}
-    return _report(entry.backend, title, *description.sections, **facts)
+    wrappers = bound.wrappers() if bound else []
+    sections = [*description.sections, *(f"Wrapper:\n{text}" for text in wrappers)]
+    return _report(entry.backend, title, *sections, wrappers=wrappers, **facts)

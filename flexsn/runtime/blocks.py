@@ -16,8 +16,7 @@ from flexsn.plan.scan import Kind
 from flexsn.runtime.images import order_for
 from flexsn.runtime.packing import Packer
 from flexsn.runtime.pool import Allocation
-from flexsn.runtime.runner import FallBack
-from flexsn.runtime.schedule import Pass, Schedule, batch_of
+from flexsn.runtime.schedule import Bound, Pass, Schedule, batch_of
 from flexsn.runtime.shelves import Shelf, buffer_of
 
 Stocked = tuple[Shelf, Tensor]
@@ -83,7 +82,19 @@ def _parts(steps: range, length: int) -> list[range]:
     return [steps[start : start + length] for start in range(0, len(steps), length)]
 
 
-class ForwardInBlocks(Pass):
+class _InBlocks(Pass):
+    """It serves any layout, since each block is bound by itself."""
+
+    source = ""
+
+    def bind(self, given: Sequence[Tensor]) -> Bound:
+        return self
+
+    def run(self, *given: Tensor) -> list[Tensor]:
+        raise NotImplementedError
+
+
+class ForwardInBlocks(_InBlocks):
     def __init__(self, blocks: Blocks) -> None:
         self._blocks, scans = blocks, blocks.scans
         self._num_results = len(blocks.program.results)
@@ -98,13 +109,13 @@ class ForwardInBlocks(Pass):
         results = self._blocks.forward.allocations(given)[: self._num_results]
         return results + [shelf.allocation() for shelf in self._blocks.shelves(given)]
 
-    def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
+    def run(self, *given: Tensor) -> list[Tensor]:
         allocations, device = self.allocations(given), given[0].device
         num_outputs = self._blocks.program.num_outputs
         outputs = [each.make(device) for each in allocations[:num_outputs]]
         kept = [each.make(device) for each in allocations[self._num_results :]]
         with torch.no_grad(), self._blocks.running(given):
-            states = self._fill(outputs, kept, given, fall_back)
+            states = self._fill(outputs, kept, given)
             # These take their memory only now, when the blocks have given theirs back.
             finals = zip(allocations[num_outputs : self._num_results], states, strict=True)
             return [*outputs, *(each.make(device).copy_(state) for each, state in finals), *kept]
@@ -114,7 +125,6 @@ class ForwardInBlocks(Pass):
         outputs: list[Tensor],
         kept: list[Tensor],
         given: Sequence[Tensor],
-        fall_back: FallBack,
     ) -> list[Tensor]:
         """Returns the states after the last step."""
         blocks, program, steps = self._blocks, self._blocks.program, len(given[0])
@@ -125,19 +135,19 @@ class ForwardInBlocks(Pass):
             for operand, (shelf, tensor) in checkpoints.items():
                 if block.start and block.start % shelf.chunk == 0:
                     row = block.start // shelf.chunk - 1
-                    shelf.write(tensor, range(row, row + 1), operands[operand][None], fall_back)
+                    shelf.write(tensor, range(row, row + 1), operands[operand][None])
             places = [*(_cut(y, block) for y in outputs), *[None] * num_states]
             places += [shelf.place(tensor, block) for shelf, tensor in sequences]
-            results = blocks.forward.run(blocks.of(operands, block), fall_back, places)
+            results = blocks.forward.run_block(blocks.of(operands, block), places)
             operands[states] = results[len(outputs) : self._num_results]
             for position, (shelf, tensor) in enumerate(sequences, self._num_results):
                 if places[position] is None:
-                    shelf.write(tensor, block, results[position], fall_back)
+                    shelf.write(tensor, block, results[position])
             del results  # The next block can then have the same memory.
         return operands[states]
 
 
-class BackwardInBlocks(Pass):
+class BackwardInBlocks(_InBlocks):
     def __init__(self, blocks: Blocks, whole: Schedule, arriving: tuple[bool, ...]) -> None:
         """It makes the gradients that `whole` would make for all steps at once."""
         self._blocks, self._whole, self._arriving = blocks, whole, arriving
@@ -153,7 +163,7 @@ class BackwardInBlocks(Pass):
         return self._whole.allocations(given)
 
     def _tapes(
-        self, operands: Sequence[Tensor], kept: Sequence[Tensor], fall_back: FallBack
+        self, operands: Sequence[Tensor], kept: Sequence[Tensor]
     ) -> Iterator[tuple[range, list[Tensor]]]:
         """For each block from the last: its steps, and its operands followed by its tape."""
         blocks, (block_steps, chunk_steps, _) = self._blocks, self._blocks.division
@@ -163,12 +173,12 @@ class BackwardInBlocks(Pass):
             now, tapes = list(operands), []
             for operand, (shelf, tensor) in states.items() if number else ():
                 row = range(number - 1, number)
-                now[operand] = shelf.read(tensor, row, operands, fall_back)[0]
+                now[operand] = shelf.read(tensor, row, operands)[0]
             for block in _parts(chunks[number], block_steps):
                 given = blocks.of(now, block)
-                tape = [each.read(tensor, block, operands, fall_back) for each, tensor in sequences]
+                tape = [each.read(tensor, block, operands) for each, tensor in sequences]
                 if blocks.replay is not None:
-                    tape = blocks.replay.run(given + tape, fall_back)
+                    tape = blocks.replay.run_block(given + tape)
                     for operand in states:
                         now[operand] = tape.pop(0)
                 tapes.append((block, given + tape))
@@ -177,7 +187,7 @@ class BackwardInBlocks(Pass):
                 yield tapes.pop()
 
     @torch.no_grad()
-    def __call__(self, given: Sequence[Tensor], fall_back: FallBack) -> list[Tensor]:
+    def run(self, *given: Tensor) -> list[Tensor]:
         program, split = self._blocks.program, len(given) - sum(self._arriving)
         operands, kept = given[: len(program.operands)], given[len(program.operands) : split]
         made = [each.make(given[0].device) for each in self.allocations(given)]
@@ -185,8 +195,8 @@ class BackwardInBlocks(Pass):
         results = (result for result, flag in enumerate(self._arriving) if flag)
         flow = _Flow(self._blocks, dict(zip(results, given[split:], strict=True)), by_operand)
         with self._blocks.running(operands):
-            for block, tensors in self._tapes(operands, kept, fall_back):
-                flow.through(block, tensors, fall_back)
+            for block, tensors in self._tapes(operands, kept):
+                flow.through(block, tensors)
                 del tensors  # The next chunk's tapes can then have the same memory.
         flow.finish()
         return made
@@ -205,7 +215,7 @@ class _Flow:
         self._of_states: dict[Any, Tensor] = {}  # Before the latest block, by operand.
         self._sums: dict[int | None, Tensor] = {}  # By operand.
 
-    def through(self, block: range, given: list[Tensor], fall_back: FallBack) -> None:
+    def through(self, block: range, given: list[Tensor]) -> None:
         program, arrived = self._blocks.program, self._arrived
         arriving = tuple(result in arrived for result in range(len(program.results)))
         self._of_states, reached = {}, set()
@@ -217,7 +227,7 @@ class _Flow:
             ]
             wholes = [self._sequences.get(buffer.operand) for buffer in schedule.made]
             places = [None if whole is None else _cut(whole, block) for whole in wholes]
-            made = schedule.run(given + gradients, fall_back, places)
+            made = schedule.run_block(given + gradients, places)
             for buffer, gradient in zip(schedule.made, made, strict=True):
                 reached.add(buffer.operand)
                 if buffer.kind is Kind.STEP:

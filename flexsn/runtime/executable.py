@@ -1,7 +1,6 @@
 """`Executable`: a program's forward and backward passes on one backend, built when first run."""
 
 import functools
-import operator
 import threading
 from collections.abc import Container, Sequence
 from typing import Any, Protocol
@@ -12,7 +11,6 @@ from torch import Tensor
 from flexsn.backends.gpu.tiling import SHORT, steps_in_registers
 from flexsn.backends.registry import BACKENDS
 from flexsn.errors import Unfusable
-from flexsn.host.memo import remembered
 from flexsn.ir.program import Program
 from flexsn.plan import division as dividing
 from flexsn.plan.chunks import ChunkPlan, Keeping
@@ -21,10 +19,10 @@ from flexsn.plan.planner import Keep, Plan
 from flexsn.runtime import priority
 from flexsn.runtime.blocks import BackwardInBlocks, Blocks, ForwardInBlocks
 from flexsn.runtime.packing import Packer
+from flexsn.runtime.runner import Target
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
 
 _MAX_CALLS = 256
-_SHAPE = operator.attrgetter("shape")
 
 
 class Passes(Protocol):
@@ -33,6 +31,7 @@ class Passes(Protocol):
     program: Program
     plan: Plan
     trains: bool
+    target: Target
 
     @property
     def forward(self) -> Pass: ...
@@ -46,12 +45,12 @@ class Passes(Protocol):
 class _Backwards(dict[tuple[bool, ...], Schedule]):
     """A plan's backward schedules, by the gradients that arrive."""
 
-    def __init__(self, plan: Plan, backend: str, lock: Any) -> None:
-        self._plan, self._backend, self._lock = plan, backend, lock
+    def __init__(self, plan: Plan, target: Target, lock: Any) -> None:
+        self._plan, self._target, self._lock = plan, target, lock
 
     def __missing__(self, arriving: tuple[bool, ...]) -> Schedule:
         with self._lock:
-            schedule = Schedule(self._plan.backward(arriving), self._plan.program, self._backend)
+            schedule = Schedule(self._plan.backward(arriving), self._plan.program, self._target)
             return self.setdefault(arriving, schedule)
 
 
@@ -66,14 +65,13 @@ class Executable:
         keep: Keep | None = None,
         still: Sequence[int] = (),
     ) -> None:
-        self.program, self.backend = program, backend
+        self.program, self.backend, self.target = program, backend, Target(backend, [])
         self.plan = Plan(program, needs, keep or BACKENDS[backend].keep, still)
-        self.forward = Schedule(self.plan.forward(), program, backend)
+        self.forward = Schedule(self.plan.forward(), program, self.target)
         self.trains = any(self.plan.differentiable)
         self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
-        self._backwards = _Backwards(self.plan, backend, self._lock)
+        self._backwards = _Backwards(self.plan, self.target, self._lock)
         self._num_arguments = program.num_inputs + program.num_states
-        self._by_call: dict[tuple[Any, ...], Passes] = {}
         self.build_failure: Unfusable | None = None
 
     def backward(self, arriving: tuple[bool, ...]) -> Schedule:
@@ -156,11 +154,8 @@ class Executable:
 
     def for_call(self, operands: Sequence[Tensor]) -> Passes:
         """As `chosen_for`, with the forward kernels built. Raises Unfusable."""
-        key = (priority.current, *map(_SHAPE, operands[: self._num_arguments]))
-        if (found := self._by_call.get(key)) is None:
-            found = self.chosen_for(operands)
-            self.build(found, batch_of(operands[0]), operands[0].device)
-            remembered(self._by_call, key, found)
+        found = self.chosen_for(operands)
+        self.build(found, batch_of(operands[0]), operands[0].device)
         return found
 
 
@@ -170,8 +165,8 @@ class _Chunked:
     def __init__(self, whole: Executable, lock: Any) -> None:
         self._whole, self._lock = whole, lock
         self.plan = ChunkPlan(whole.plan, BACKENDS[whole.backend].keep)
-        self._backwards = _Backwards(self.plan.plan, whole.backend, lock)
-        self._packer = Packer(whole.backend)
+        self._backwards = _Backwards(self.plan.plan, whole.target, lock)
+        self._packer = Packer(whole.target)
         self._schedules = functools.cache(self._make_schedules)
         self.divided = functools.lru_cache(maxsize=_MAX_CALLS)(self._divided)
 
@@ -179,9 +174,9 @@ class _Chunked:
         return Sizes(self.plan.plan.forward().scans[0], self._whole.program.shaped, size)
 
     def _make_schedules(self, keeping: Keeping) -> tuple[Schedule, Schedule | None]:
-        program, backend, scans = self._whole.program, self._whole.backend, self.plan.scans(keeping)
-        replay = scans.replay and Schedule(scans.replay, program, backend)
-        return Schedule(scans.forward, program, backend), replay
+        program, target, scans = self._whole.program, self._whole.target, self.plan.scans(keeping)
+        replay = scans.replay and Schedule(scans.replay, program, target)
+        return Schedule(scans.forward, program, target), replay
 
     def _divided(self, division: Division) -> "InBlocks":
         with self._lock:
@@ -198,7 +193,7 @@ class InBlocks:
 
     def __init__(self, whole: Executable, blocks: Blocks) -> None:
         self.program, self.plan, self.trains = whole.program, whole.plan, whole.trains
-        self.blocks, self._whole = blocks, whole
+        self.blocks, self._whole, self.target = blocks, whole, whole.target
         self.forward = ForwardInBlocks(blocks)
 
     def backward(self, arriving: tuple[bool, ...]) -> Pass:

@@ -24,6 +24,7 @@ from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
 from flexsn.plan.scan import Buffer, Kind
 from flexsn.runtime.executable import Executable, Passes, distribute
+from flexsn.runtime.schedule import Pass
 
 logger = logging.getLogger("flexsn")
 
@@ -60,10 +61,13 @@ def _passes(
 _reported: weakref.WeakSet[Unfusable] = weakref.WeakSet()
 
 
-def _fall_back(refusal: Unfusable) -> None:
-    if refusal not in _reported:
-        _reported.add(refusal)
-        logger.warning("A compiled or exported neuron runs step by step: %s", refusal)
+def _run(passes: Passes, direction: Pass, given: Sequence[Tensor]) -> list[Tensor]:
+    made = direction(_as_declared(given, direction.given))
+    for refusal in passes.target.failures:
+        if refusal not in _reported:
+            _reported.add(refusal)
+            logger.warning("A compiled or exported neuron runs step by step: %s", refusal)
+    return made
 
 
 def _as_declared(tensors: Sequence[Tensor], buffers: Sequence[Buffer]) -> list[Tensor]:
@@ -84,11 +88,11 @@ def scan(
 ) -> list[Tensor]:
     executable = executable_of(program, backend, operands[0].device, needs)
     if executable.trains:
-        forward = _passes(program, backend, operands[0], needs, fixed_steps, division).forward
+        passes = _passes(program, backend, operands[0], needs, fixed_steps, division)
     else:  # It keeps nothing, so the graph need not know how its steps are divided.
-        forward = executable.chosen_for(operands).forward
-    made = forward(_as_declared(operands, forward.given), _fall_back)
-    for buffer, tensor in zip(forward.made, made, strict=True):
+        passes = executable.chosen_for(operands)
+    made = _run(passes, passes.forward, operands)
+    for buffer, tensor in zip(passes.forward.made, made, strict=True):
         if buffer.kind is Kind.CHECKPOINTS:
             tensor[-CHECKPOINT_PADDING:] = 0  # An operator's results must be repeatable.
     return made
@@ -114,8 +118,7 @@ def scan_backward(
 ) -> list[Tensor]:
     """`given` is the operands, what `scan` kept, and the gradients of the `arriving` results."""
     passes = _passes(program, backend, given[0], needs, fixed_steps, division)
-    backward = passes.backward(tuple(arriving))
-    return backward(_as_declared(given, backward.given), _fall_back)
+    return _run(passes, passes.backward(tuple(arriving)), given)
 
 
 @scan_backward.register_fake

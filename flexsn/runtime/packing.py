@@ -15,7 +15,8 @@ from flexsn.plan.encoding import Encoding, Window
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.packing import coordinate_type, index_kernel, pack_kernel, unpack_kernel
 from flexsn.runtime.images import after_time
-from flexsn.runtime.runner import FallBack, PieceRunner
+from flexsn.runtime.runner import PieceRunner, Target
+from flexsn.runtime.wrapper import Bindings
 
 
 def packed_size(elements: int, bits: int) -> int:
@@ -34,20 +35,26 @@ def _starts(window: Window, shape: Sequence[int], device: torch.device) -> list[
     return found
 
 
-def _runner(
-    backend: str,
+def _bindings(
+    target: Target,
     make: Callable[..., Kernel],
     arguments: tuple[object, ...],
     shape: tuple[int, ...],
     order: tuple[int, ...],
+    steps: int,
     device: torch.device,
-) -> PieceRunner:
-    return PieceRunner(make(*arguments), backend, shape, order, device)
+) -> Bindings:
+    """They take the kernel's tensors, and may then take a place for its result."""
+    runner = PieceRunner(kernel := make(*arguments), target, shape, order, device)
+    names, split = [buffer.name for buffer in kernel.given + kernel.made], len(kernel.given)
+    return Bindings(
+        make.__name__, names, lambda w, args: runner.write(w, args[:split], steps, args[split:])
+    )
 
 
 class Packer:
-    def __init__(self, backend: str) -> None:
-        self._runner = functools.lru_cache(maxsize=256)(functools.partial(_runner, backend))
+    def __init__(self, target: Target) -> None:
+        self._kernel = functools.lru_cache(maxsize=256)(functools.partial(_bindings, target))
 
     def pack(
         self,
@@ -55,7 +62,6 @@ class Packer:
         encoding: Encoding,
         order: Sequence[int],
         rows: Tensor,
-        fall_back: FallBack,
     ) -> None:
         """Fill `rows`, which is `[steps, bytes]`."""
         packed, parts = rows.view(-1), 8 // encoding.bits
@@ -63,8 +69,8 @@ class Packer:
         if spare := parts * len(packed) - len(flat):
             flat = torch.nn.functional.pad(flat, (0, spare))
         arguments = values.dtype, encoding._replace(origins=())
-        runner = self._runner(pack_kernel, arguments, (len(packed),), (0,), values.device)
-        (made,) = runner.run([flat.reshape(parts, len(packed))], fall_back, parts, into=[packed])
+        pack = self._kernel(pack_kernel, arguments, (len(packed),), (0,), parts, values.device)
+        (made,) = pack(flat.reshape(parts, len(packed)), packed)
         assert made is packed
 
     def unpack(
@@ -74,16 +80,19 @@ class Packer:
         shape: Sequence[int],
         order: Sequence[int],
         dtype: torch.dtype,
-        fall_back: FallBack,
     ) -> Tensor:
         """`shape` and `dtype` are those of one step."""
         packed, steps, window, device = rows.reshape(-1), len(rows), encoding.window, rows.device
         arguments = dtype if window is None else torch.uint8, encoding.bits
-        runner = self._runner(unpack_kernel, arguments, (len(packed),), (0,), device)
-        (parts,) = runner.run([packed], fall_back, 8 // encoding.bits)
+        unpack = self._kernel(
+            unpack_kernel, arguments, (len(packed),), (0,), 8 // encoding.bits, device
+        )
+        (parts,) = unpack(packed)
         fields = parts.view(-1)[: steps * math.prod(shape)].view(steps, *(shape[d] for d in order))
         fields = fields.permute(after_time([order.index(dim) for dim in range(len(shape))]))
         if window is None:
             return fields
-        runner = self._runner(index_kernel, (window,), tuple(shape), tuple(order), device)
-        return runner.run([fields, *_starts(window, shape, device)], fall_back, steps)[0]
+        to_indices = self._kernel(
+            index_kernel, (window,), tuple(shape), tuple(order), steps, device
+        )
+        return to_indices(fields, *_starts(window, shape, device))[0]

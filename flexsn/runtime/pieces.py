@@ -1,23 +1,26 @@
-"""Runs the pieces of a split scan. Each reads and writes a table of tensors, by node."""
+"""The ways in which a piece of a split scan can run. Each writes its lines of the wrapper."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from flexsn.backends.registry import BACKENDS, Rows
+from flexsn.backends.registry import BACKENDS, RowLauncher, Rows
 from flexsn.errors import Unfusable
-from flexsn.ir.ops import CAST, EXACT, FINAL
+from flexsn.ir.ops import CAST, EXACT, FINAL, View
 from flexsn.plan.fusing import piece_kernel
 from flexsn.plan.row_plan import NotOverRows, RowPlan, plan_rows
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import How, Piece
 from flexsn.runtime.batching import batched, stacked
 from flexsn.runtime.images import function_in_layout, order_for
-from flexsn.runtime.runner import FallBack, PieceRunner
-from flexsn.runtime.slots import SlotTensors
+from flexsn.runtime.over_rows import RowWriter
+from flexsn.runtime.runner import PieceRunner, Target
+from flexsn.runtime.wrapper import Binding, Bindings, Variable, Wrapper
 
 _FEW = 2  # So many operators cost torch no more than a kernel's launch.
 _MANY_ELEMENTS = 1 << 14  # In one step. From here on, a second pass over them costs more.
@@ -29,25 +32,35 @@ PieceKind = Literal[
 ]
 
 
-class Values(dict[int, Any]):
-    """By node. A carry's last value is at the complement of its node."""
+class Frame(NamedTuple):
+    """A scan's values while its wrapper is recorded."""
 
-    places: Mapping[int, Tensor | None] = {}  # A piece may write a node's sequence into this.
+    wrapper: Wrapper
+    steps: int
+    variables: dict[int, Variable]  # By node. A carry's last value is at its node's complement.
+    places: Mapping[int, Variable | None]  # A piece may write a node's sequence into this.
+
+    def compute(
+        self, index: int, op: Any, function: Callable[..., Any], args: Sequence[int]
+    ) -> None:
+        record = self.wrapper.view if isinstance(op, View) else self.wrapper.call
+        self.variables[index] = record(op.name, function, *[self.variables[arg] for arg in args])
 
 
 class Context(NamedTuple):
     scan: Scan
     varying: Container[int]
-    backend: str
+    target: Target
     device: torch.device
     rows: Rows | None  # Without it, every cycle that is more than element-wise is stepped.
     channels_last: bool  # Images should lie so.
 
-    def function(self, index: int) -> Callable[..., Any]:
-        """For one step, or for what does not vary."""
+    def compute(self, frame: Frame, index: int) -> None:
+        """By torch, for one step, or for what does not vary."""
         node = self.scan.nodes[index]
-        function = function_in_layout(node, self.device, self.channels_last)
-        return (lambda x: function(x).expand(node.shape)) if node.op == CAST else function
+        plain = function_in_layout(node, self.device, self.channels_last)
+        function = (lambda x: plain(x).expand(node.shape)) if node.op == CAST else plain
+        frame.compute(index, node.op, function, node.args)
 
     def is_small(self, piece: Piece) -> bool:
         """A kernel and torch round some functions differently, and a replay must not see that."""
@@ -61,11 +74,7 @@ class Context(NamedTuple):
         shape = self.scan.nodes[(*piece.writes, *(each.node for each in piece.carries))[0]].shape
         kernel = piece_kernel(self.scan, piece, varying)
         order = order_for(shape, self.channels_last)
-        return PieceRunner(kernel, self.backend, shape, order, self.device)
-
-
-def _without_steps(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda _, *args: function(*args)
+        return PieceRunner(kernel, self.target, shape, order, self.device)
 
 
 class Runnable:
@@ -74,8 +83,8 @@ class Runnable:
     kind: PieceKind
     reason = ""  # Why it does not run in a better way.
 
-    def __init__(self, piece: Piece) -> None:
-        self.piece = piece
+    def __init__(self, context: Context, piece: Piece) -> None:
+        self.context, self.piece = context, piece
         self.runners: list[PieceRunner] = []
 
     def build(self) -> None:
@@ -86,152 +95,168 @@ class Runnable:
     def sources(self) -> list[str]:
         return [runner.source() for runner in self.runners]
 
-    def __call__(self, values: Values, steps: int, fall_back: FallBack, /) -> None:
+    def write(self, frame: Frame) -> None:
+        """Run the piece now, and record that in the frame's wrapper."""
         raise NotImplementedError
 
 
 class ByTorch(Runnable):
     def __init__(self, context: Context, piece: Piece) -> None:
-        super().__init__(piece)
-        nodes, self._calls = context.scan.nodes, list[Any]()
+        super().__init__(context, piece)
         self.kind = "once" if piece.how is How.ONCE else "batched"
-        self._scratch = set(piece.body).difference(piece.writes)
-        for index in piece.body:
+
+    def write(self, frame: Frame) -> None:
+        context, nodes = self.context, self.context.scan.nodes
+        for index in self.piece.body:
             node = nodes[index]
             timed = [arg in context.varying for arg in node.args]
             if node.op == FINAL:
-                self._calls.append((index, (~node.args[0],), lambda _, last: last))
-            elif piece.how is How.BATCHED or any(timed):
-                operands, backend = [nodes[arg] for arg in node.args], BACKENDS[context.backend]
+                frame.variables[index] = frame.variables[~node.args[0]]
+            elif self.piece.how is How.BATCHED or any(timed):
+                operands, backend = [nodes[a] for a in node.args], BACKENDS[context.target.backend]
                 target = context.device, backend, context.channels_last
-                function = batched(node, operands, timed, *target)
-                self._calls.append((index, node.args, function))
+                function = functools.partial(batched(node, operands, timed, *target), frame.steps)
+                frame.compute(index, node.op, function, node.args)
             else:
-                self._calls.append((index, node.args, _without_steps(context.function(index))))
-        self._scratch &= {index for index in piece.body if index in context.varying}
-
-    def __call__(self, values: Values, steps: int, _: FallBack) -> None:
-        for index, args, function in self._calls:
-            values[index] = function(steps, *[values[arg] for arg in args])
-        for index in self._scratch:
-            del values[index]
+                context.compute(frame, index)
+        for index in set(self.piece.body).difference(self.piece.writes):
+            if index in context.varying:
+                del frame.variables[index]
 
 
 class Shifted(Runnable):
     kind = "shifted"
 
-    def __init__(self, context: Context, piece: Piece) -> None:
-        super().__init__(piece)
-        (self._carry,), self._reverse = piece.carries, context.scan.reverse
-        self._timed = self._carry.next in context.varying
+    def write(self, frame: Frame) -> None:
+        (carry,), reverse = self.piece.carries, self.context.scan.reverse
+        wrapper, steps, variables = frame.wrapper, frame.steps, frame.variables
+        nexts = variables[carry.next]
+        if carry.next not in self.context.varying:
+            nexts = wrapper.view("repeated", lambda y: y.expand(steps, *y.shape), nexts)
 
-    def __call__(self, values: Values, steps: int, _: FallBack) -> None:
-        node, following, first = (
-            self._carry.node,
-            values[self._carry.next],
-            values[self._carry.first],
-        )
-        nexts = following if self._timed else following.expand(steps, *following.shape)
-        values[~node] = nexts[0 if self._reverse else -1].clone()
+        def shifted(first: Tensor, nexts: Tensor) -> Tensor:
+            return torch.cat((nexts[1:], first[None]) if reverse else (first[None], nexts[:-1]))
+
+        last = 0 if reverse else -1
+        variables[~carry.node] = wrapper.call("last", lambda rows: rows[last].clone(), nexts)
         if self.piece.writes:
-            parts = (nexts[1:], first[None]) if self._reverse else (first[None], nexts[:-1])
-            values[node] = torch.cat(parts)
+            variables[carry.node] = wrapper.call("shifted", shifted, variables[carry.first], nexts)
 
 
 class Fused(Runnable):
     kind = "elementwise"
 
     def __init__(self, context: Context, piece: Piece) -> None:
-        super().__init__(piece)
+        super().__init__(context, piece)
         self.runners.append(context.runner(piece, context.varying))
-        self._writes = (*piece.writes, *(~state.node for state in piece.carries))
 
-    def __call__(self, values: Values, steps: int, fall_back: FallBack) -> None:
-        given = [values[index] for index in self.piece.reads]
-        into = [*map(values.places.get, self.piece.writes)] if values.places else ()
-        made = self.runners[0].run(given, fall_back, steps, into)
-        values.update(zip(self._writes, made, strict=True))
+    def write(self, frame: Frame) -> None:
+        piece, given = self.piece, [frame.variables[index] for index in self.piece.reads]
+        into = [*map(frame.places.get, piece.writes)]
+        made = self.runners[0].write(frame.wrapper, given, frame.steps, into)
+        nodes = (*piece.writes, *(~carry.node for carry in piece.carries))
+        frame.variables.update(zip(nodes, made, strict=True))
 
 
 class Stepped(Runnable):
+    """One step has a wrapper of its own, which a Python loop calls."""
+
     kind = "stepped"
 
     def __init__(self, context: Context, piece: Piece, reason: str = "") -> None:
-        super().__init__(piece)
-        nodes, self._reverse, self.reason = context.scan.nodes, context.scan.reverse, reason
-        self._timed = [index for index in piece.reads if index in context.varying]
-        fixed = (index for index in piece.body if index not in context.varying)
-        self._literals = [(index, nodes[index].args, context.function(index)) for index in fixed]
-        self._calls: list[tuple[Any, Sequence[int], Callable[..., Any]]] = []
-        for phase in piece.phases:
-            if context.is_small(phase):
-                body = (index for index in phase.body if index in context.varying)
-                self._calls += [(i, nodes[i].args, context.function(i)) for i in body]
-            else:
-                self.runners.append(context.runner(phase, ()))
-                self._calls.append((phase.writes, phase.reads, self.runners[-1].run))
+        super().__init__(context, piece)
+        self.reason, varying = reason, context.varying
+        self._kernels = {p: context.runner(p, ()) for p in piece.phases if not context.is_small(p)}
+        self.runners += self._kernels.values()
+        self._literals = [index for index in piece.body if index not in varying]
+        self._timed = [index for index in piece.reads if index in varying]
+        self._fixed = [*(index for index in piece.reads if index not in varying), *self._literals]
+        self._given = [*(carry.node for carry in piece.carries), *self._timed, *self._fixed]
+        self._step = Bindings("step", [f"t{index}" for index in self._given], self._write_step)
 
-    def __call__(self, values: Values, steps: int, fall_back: FallBack) -> None:
-        piece, order = self.piece, slice(None, None, -1 if self._reverse else 1)
-        now = {index: values[index] for index in piece.reads}
-        for index, operands, make in self._literals:
-            now[index] = make(*[now[operand] for operand in operands])
-        columns = [(index, values[index].unbind()) for index in self._timed]
-        rows: list[tuple[int, list[Tensor]]] = [(index, []) for index in piece.writes]
-        nodes = [state.node for state in piece.carries]
-        states = [values[state.first].contiguous() for state in piece.carries]
-        for t in range(steps)[order]:
-            for index, column in columns:
-                now[index] = column[t]
-            now.update(zip(nodes, states, strict=True))
-            for target, args, function in self._calls:
-                if type(target) is int:
-                    now[target] = function(*[now[arg] for arg in args])
-                else:
-                    now.update(
-                        zip(target, function([now[a] for a in args], fall_back), strict=True)
-                    )
-            for index, row in rows:
-                row.append(now[index])
-            states = [now[state.next] for state in piece.carries]
-        values.update((index, stacked(row[order])) for index, row in rows)
-        values.update((~node, state) for node, state in zip(nodes, states, strict=True))
+    def _write_step(self, wrapper: Wrapper, given: list[Variable]) -> list[Variable]:
+        frame = Frame(wrapper, 1, dict(zip(self._given, given, strict=True)), {})
+        for phase in self.piece.phases:
+            if phase in self._kernels:
+                made = self._kernels[phase].write(
+                    wrapper, [frame.variables[i] for i in phase.reads]
+                )
+                frame.variables.update(zip(phase.writes, made, strict=True))
+                continue
+            for index in phase.body:
+                if index in self.context.varying:
+                    self.context.compute(frame, index)
+        ends = (*(carry.next for carry in self.piece.carries), *self.piece.writes)
+        return [frame.variables[index] for index in ends]
+
+    def _loop(self, steps: int, *tensors: Tensor) -> list[Tensor]:
+        """From the tensors for `_given` to the last states, and then the sequences."""
+        split, order = len(self.piece.carries), -1 if self.context.scan.reverse else 1
+        states = [first.contiguous() for first in tensors[:split]]
+        columns = [sequence.unbind() for sequence in tensors[split : split + len(self._timed)]]
+        fixed, rows = tensors[split + len(columns) :], []
+        binding: Binding | None = None
+        is_settled = False
+        for t in range(steps)[::order]:
+            given = [*states, *[column[t] for column in columns], *fixed]
+            # Once a step leaves its states laid out as it got them, so do all later ones.
+            if not is_settled:
+                before, binding = binding, self._step.of(given)
+                is_settled = binding is before
+            assert binding is not None
+            made = binding.run(*given)
+            states = made[:split]
+            rows.append(made[split:])
+        return [*states, *map(stacked, zip(*rows[::order], strict=True))]
+
+    def write(self, frame: Frame) -> None:
+        piece, wrapper = self.piece, frame.wrapper
+        own = frame._replace(variables={index: frame.variables[index] for index in piece.reads})
+        for index in self._literals:
+            self.context.compute(own, index)
+        given = (*(carry.first for carry in piece.carries), *self._timed, *self._fixed)
+        loop = functools.partial(self._loop, frame.steps)
+        made = wrapper.call("steps", loop, *[own.variables[index] for index in given])
+        for position, index in enumerate(
+            (*(~carry.node for carry in piece.carries), *piece.writes)
+        ):
+            frame.variables[index] = wrapper.call("item", operator.itemgetter(position), made)
 
 
 class OverRows(Runnable):
     kind: PieceKind = "products"
 
     def __init__(self, context: Context, piece: Piece, plan: RowPlan, rows: Rows) -> None:
-        super().__init__(piece)
-        self._context, self.plan, self.rows = context, plan, rows
-        scan, varying, device = context.scan, context.varying, context.device
-        self._slots = SlotTensors(plan, piece, scan.nodes, varying, device)
-        self._launch: Any = None
-        self._instead: tuple[Stepped, Unfusable] | None = None  # If the kernel cannot be built.
+        super().__init__(context, piece)
+        self.plan, self._rows = plan, rows
+        self._launcher: RowLauncher | None = None
+        self._instead: Stepped | None = None  # If the kernel cannot be built.
         if not plan.weights:
             self.kind = "rows"
 
     def build(self) -> None:
-        self._launch = self._launch or self.rows.build(self.plan, self._context.device)
+        self._launcher = self._launcher or self._rows.build(self.plan, self.context.device)
 
     def sources(self) -> list[str]:
-        return [self.rows.emit(self.plan, self._context.device)]
+        return [self._rows.emit(self.plan, self.context.device)]
 
-    def _run(self, values: Values, steps: int) -> None:
+    def _write_kernel(self, frame: Frame) -> None:
         self.build()
-        tensors, weights, made = self._slots.filled(values, values.places, steps)
-        self._launch(steps, tensors, weights)
-        values.update(made)
+        assert self._launcher is not None
+        nodes, varying, device = self.context.scan.nodes, self.context.varying, self.context.device
+        writer = RowWriter(
+            frame.wrapper, self.plan, self.piece, nodes, varying, device, frame.variables
+        )
+        frame.variables.update(writer.write(self._launcher, frame.steps, frame.places))
 
-    def __call__(self, values: Values, steps: int, fall_back: FallBack) -> None:
+    def write(self, frame: Frame) -> None:
         if self._instead is None:
             try:
-                return self._run(values, steps)
+                return self._write_kernel(frame)
             except Unfusable as refusal:
-                self._instead = Stepped(self._context, self.piece), refusal.anew()
-        stepped, build_failure = self._instead
-        fall_back(build_failure)
-        return stepped(values, steps, fall_back)
+                self.context.target.failures.append(refusal.anew())
+                self._instead = Stepped(self.context, self.piece)
+        return self._instead.write(frame)
 
 
 def _cycle(context: Context, piece: Piece) -> Runnable:

@@ -154,10 +154,15 @@ class Allocation(NamedTuple):
         strides = Allocation.dense([size[dim] for dim in order], dtype).strides
         return Allocation(size, [strides[order.index(dim)] for dim in range(len(size))], dtype)
 
+    def describes(self, tensor: Tensor) -> bool:
+        return tensor.shape == (*self.size,) and tensor.stride() == (*self.strides,)
+
     def maker(self, device: torch.device) -> Callable[[], Tensor]:
         size, strides, dtype = self
         if device.type == "cpu" and POOL.takes(size, dtype):
             return functools.partial(POOL.empty, size, strides, dtype)
+        if device.type == "cpu":
+            return functools.partial(private_torch.empty_on_cpu, (*size,), (*strides,), dtype)
         return functools.partial(torch.empty_strided, size, strides, dtype=dtype, device=device)
 
     def make(self, device: torch.device) -> Tensor:

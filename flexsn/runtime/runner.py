@@ -1,104 +1,84 @@
-"""Allocates what a kernel makes and launches it. The work for each layout is done once."""
+"""`Runner`: writes the lines of a wrapper that allocate what a kernel makes, and launch it."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from flexsn.backends import interpreter
 from flexsn.backends.geometry import Geometry
-from flexsn.backends.registry import BACKENDS, Launch, Launcher
+from flexsn.backends.registry import BACKENDS, Launcher
 from flexsn.errors import Unfusable
-from flexsn.host.memo import remembered
 from flexsn.ir.program import Program
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.scan import Kind
 from flexsn.runtime.pool import Allocation
+from flexsn.runtime.wrapper import Variable, Wrapper
 
-FallBack = Callable[[Unfusable], None]
-Maker = Callable[[], Tensor]
-Places = Sequence[Tensor | None]  # For the first results: a tensor that it may be written into.
-
-
-class _Binding(NamedTuple):
-    makers: list[Maker]
-    blanks: list[Tensor]  # They are laid out as the results, and have no memory.
-    launch: Launch
-
-    def results(self, into: Places) -> list[Tensor]:
-        """The kernel was bound to the layouts of fresh results, and can write to no other."""
-        places = [*into, *[None] * (len(self.makers) - len(into))]
-        return [
-            place if place is not None and _lie_alike(place, blank) else make()
-            for place, blank, make in zip(places, self.blanks, self.makers, strict=True)
-        ]
+Places = Sequence[Variable | None]  # For the first results: a tensor that it may be written into.
 
 
-def _lie_alike(a: Tensor, b: Tensor) -> bool:
-    return a.shape == b.shape and a.stride() == b.stride()
+class Target(NamedTuple):
+    """The backend that a program's kernels are built for."""
+
+    backend: str
+    # A kernel that cannot be built is replaced by torch's operators, and its refusal is put here.
+    failures: list[Unfusable]
 
 
 class Runner:
-    def __init__(self, kernel: Kernel, backend: str) -> None:
-        self.kernel, self.backend = kernel, backend
-        self.given, self.made = kernel.given, kernel.made
+    def __init__(self, kernel: Kernel, target: Target) -> None:
+        self.kernel, self.target = kernel, target
         self._launcher: Launcher | None = None
-        self._build_failure: Unfusable | None = None
-        self._bindings: dict[Any, _Binding] = {}
 
     def build(self) -> Launcher:
-        self._launcher = self._launcher or BACKENDS[self.backend].build(self.kernel)
+        """Raises Unfusable."""
+        self._launcher = self._launcher or BACKENDS[self.target.backend].build(self.kernel)
         return self._launcher
 
     def source(self) -> str:
-        return BACKENDS[self.backend].emit(self.kernel)
+        return BACKENDS[self.target.backend].emit(self.kernel)
 
     def _checked(self, given: Sequence[Tensor], steps: int) -> tuple[Geometry, torch.device]:
         """A kernel trusts its pointers, and a graph or a saved tensor may have been altered."""
         raise NotImplementedError
 
-    def _bind(self, given: Sequence[Tensor], steps: int) -> _Binding:
-        expected, got = [buffer.dtype for buffer in self.given], [tensor.dtype for tensor in given]
+    def _allocations(self, geometry: Geometry, given: Sequence[Tensor]) -> list[Allocation]:
+        return [Allocation(*geometry.allocation(b, given), b.dtype) for b in self.kernel.made]
+
+    def write(
+        self, wrapper: Wrapper, given: Sequence[Variable], steps: int = 1, into: Places = ()
+    ) -> list[Variable]:
+        tensors = [variable.value for variable in given]
+        expected, got = [b.dtype for b in self.kernel.given], [tensor.dtype for tensor in tensors]
         if expected != got:
             raise ValueError(f"This flexsn kernel expects tensors of {expected}, but got {got}.")
-        geometry, device = self._checked(given, steps)
-        allocations = self._allocations(geometry, given)
-        blanks = [each.make(_META) for each in allocations]
-        launch = self.build().bind(geometry, [*given, *blanks])
-        return _Binding([each.maker(device) for each in allocations], blanks, launch)
-
-    def _allocations(self, geometry: Geometry, given: Sequence[Tensor]) -> list[Allocation]:
-        return [Allocation(*geometry.allocation(b, given), b.dtype) for b in self.made]
-
-    def run(
-        self, given: Sequence[Tensor], fall_back: FallBack, steps: int = 1, into: Places = ()
-    ) -> list[Tensor]:
-        """A kernel that cannot be built is interpreted, and every layer that runs it is told."""
-        if self._build_failure is not None:
-            fall_back(self._build_failure)
-        key = (steps, *[(t.shape, t.stride(), t.dtype, t.device) for t in given])
+        geometry, device = self._checked(tensors, steps)
+        made = []
+        for position, allocation in enumerate(self._allocations(geometry, tensors)):
+            place = into[position] if position < len(into) else None
+            if place is None or not allocation.describes(place.value):
+                place = wrapper.empty(self.kernel.made[position].name, allocation, device)
+            made.append(place)
         try:
-            if (binding := self._bindings.get(key)) is None:
-                binding = remembered(self._bindings, key, self._bind(given, steps))
-            makers, _, launch = binding
-            made = binding.results(into) if into else [make() for make in makers]
-            launch([*given, *made])
-            return made
+            self._launch(wrapper, geometry, [*given, *made])
         except Unfusable as refusal:
-            self._build_failure = refusal.anew()
-        self._launcher, self._bindings = interpreter.Launcher(self.kernel), {}
-        return self.run(given, fall_back, steps, into)
+            self.target.failures.append(refusal.anew())
+            self._launcher = interpreter.Launcher(self.kernel)
+            self._launch(wrapper, geometry, [*given, *made])
+        return made
 
-
-_META = torch.device("meta")
+    def _launch(self, wrapper: Wrapper, geometry: Geometry, args: Sequence[Variable]) -> None:
+        launch = self.build().bind(geometry, [arg.value for arg in args])
+        wrapper.launch(self.kernel.loops[-1].name, launch, args)
 
 
 class ProgramRunner(Runner):
     """For a whole element-wise program, whose operands give the sizes."""
 
-    def __init__(self, kernel: Kernel, backend: str, program: Program) -> None:
-        super().__init__(kernel, backend)
+    def __init__(self, kernel: Kernel, target: Target, program: Program) -> None:
+        super().__init__(kernel, target)
         self._program = program
 
     def _geometry(self, given: Sequence[Tensor]) -> Geometry:
@@ -109,7 +89,7 @@ class ProgramRunner(Runner):
 
     def _checked(self, given: Sequence[Tensor], steps: int) -> tuple[Geometry, torch.device]:
         program, geometry, device = self._program, self._geometry(given), given[0].device
-        for position, (buffer, tensor) in enumerate(zip(self.given, given, strict=True)):
+        for position, (buffer, tensor) in enumerate(zip(self.kernel.given, given, strict=True)):
             if position < program.num_inputs:
                 fits = tensor.shape[:1] == (geometry.steps,)
             else:
@@ -129,17 +109,17 @@ class PieceRunner(Runner):
     def __init__(
         self,
         kernel: Kernel,
-        backend: str,
+        target: Target,
         shape: tuple[int, ...],
         order: tuple[int, ...],
         device: torch.device,
     ) -> None:
         """`order` has the dimensions of its results as they lie in memory, the outermost first."""
-        super().__init__(kernel, backend)
+        super().__init__(kernel, target)
         self._shape, self._order, self._device = shape, order, device
 
     def _checked(self, given: Sequence[Tensor], steps: int) -> tuple[Geometry, torch.device]:
-        for buffer, tensor in zip(self.given, given, strict=True):
+        for buffer, tensor in zip(self.kernel.given, given, strict=True):
             timed = buffer.kind is Kind.SEQUENCE
             fits = torch.broadcast_shapes(tensor.shape[timed:], self._shape) == self._shape
             if not fits or (timed and len(tensor) != steps) or tensor.device != self._device:

@@ -17,7 +17,6 @@ from flexsn.plan.scan import Buffer
 from flexsn.runtime.images import after_time
 from flexsn.runtime.packing import Packer, packed_size
 from flexsn.runtime.pool import Allocation
-from flexsn.runtime.runner import FallBack
 from flexsn.runtime.schedule import is_aligned
 
 
@@ -58,20 +57,18 @@ class Shelf(NamedTuple):
         """Where a kernel can write these rows as they are, unless they must be packed."""
         return None if self.kept.encoding else self._rows(tensor, rows)
 
-    def write(self, tensor: Tensor, rows: range, values: Tensor, fall_back: FallBack) -> None:
+    def write(self, tensor: Tensor, rows: range, values: Tensor) -> None:
         if (encoding := self.kept.encoding) is None:
             self._rows(tensor, rows).copy_(values)
         else:
-            self.packer.pack(values, encoding, self.order, self._rows(tensor, rows), fall_back)
+            self.packer.pack(values, encoding, self.order, self._rows(tensor, rows))
 
-    def read(
-        self, tensor: Tensor, rows: range, operands: Sequence[Tensor], fall_back: FallBack
-    ) -> Tensor:
+    def read(self, tensor: Tensor, rows: range, operands: Sequence[Tensor]) -> Tensor:
         stored, encoding = self._rows(tensor, rows), self.kept.encoding
         if encoding is None:
             return stored if is_aligned(stored) else stored.clone()
         dtype = self.kept.end.buffer.dtype
-        values = self.packer.unpack(stored, encoding, self.shape, self.order, dtype, fall_back)
+        values = self.packer.unpack(stored, encoding, self.shape, self.order, dtype)
         first_step = (rows.start + 1) * self.chunk if self.chunk else rows.start
         for row, origin in zip(values, encoding.origins[first_step:], strict=False):
             row.copy_(operands[origin])

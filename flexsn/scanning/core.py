@@ -7,33 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
 from flexsn.stepping.signature import Signature
 from flexsn.stepping.step import Formed, Step
 from flexsn.stepping.trees import Form, count, form_of, gather, tensors_of, tree_of
 
 TreeStep = Callable[[Any, Any], tuple[Any, Any]]
-
-
-class Unsettled(Unfusable):
-    """The next step is unlike this one. After a step in Python, the rest may all be alike."""
-
-    patience = 6  # So many steps in a row may run in Python before this counts as a refusal.
-
-    def waiting(self, steps: int) -> "Unsettled":
-        """Itself, with patience for so many more."""
-        self.patience += steps
-        return self
-
-    def is_final(self, peeled: int, left: int) -> bool:
-        """So many steps have just run in Python, and so many are still to come."""
-        return peeled >= self.patience or (peeled >= 2 and left <= 2)
-
-
-class Aliased(Unsettled):
-    """Two values share memory. One step in Python often parts them, and a second would not."""
-
-    patience = 1
 
 
 class Sealed:

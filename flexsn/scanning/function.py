@@ -8,11 +8,13 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from flexsn.errors import ArgumentError, CoreFailure, ShapeError, Unfusable
+from flexsn.dispatch.call import ALL_BACKENDS, Reason, as_refusal
+from flexsn.dispatch.driver import Obstacle, drive, obstacle_of, reporting
+from flexsn.errors import ArgumentError, ShapeError, Unfusable
 from flexsn.fallback.loop import rehearse
 from flexsn.host.devices import default_device, device_of
-from flexsn.modules.base import ALL_BACKENDS
-from flexsn.scanning.core import TreeStep, Unsettled
+from flexsn.host.private_torch import unseen_by_dynamo
+from flexsn.scanning.core import TreeStep
 from flexsn.scanning.kernels import Options, Scanner
 from flexsn.scanning.surroundings import as_stacked, is_permuted, must_unroll, wants_python
 from flexsn.stepping.outputs import check_tree, flat_outputs, one_form
@@ -54,10 +56,13 @@ def _outputs_of(step: TreeStep, carry: Any, x_form: Form, *inputs: Tensor) -> Fo
     return Formed(outputs, form)
 
 
-class _Progress:
+class _ScanRun:
     """A scan that is under way. Time is the first dimension here, and runs forward."""
 
-    def __init__(self, step: TreeStep, carry: Any, xs: Any, length: int) -> None:
+    def __init__(
+        self, step: TreeStep, carry: Any, xs: Any, length: int, backend: str, strict: bool
+    ) -> None:
+        self.backend, self.strict = backend, strict
         self.step, self.carry, self.length, self.done = step, carry, length, 0
         self.x_form, self.inputs = flat_outputs(xs)
         self.forms: list[Form] = []
@@ -79,25 +84,39 @@ class _Progress:
         self.parts.append([torch.stack(column) for column in zip(*steps)])  # noqa: B905
         self.done = stop
 
-    def in_kernels(self, scanner: Scanner, options: Options) -> None:
-        """Peel off steps until the rest are alike, and run those. Raises Unfusable."""
-        step = functools.partial(_checked, self.step)
-        while self.done < self.length:
-            xs = tree_of(self.x_form, [x[self.done :] if self.done else x for x in self.inputs])
-            options = options._replace(has_peeled=self.done > 0)
-            try:
-                ready = scanner.prepare(step, self.carry, xs, self.length - self.done, options)
-            except Unsettled as unsettled:
-                if unsettled.is_final(self.done, self.length - self.done):
-                    raise
-            else:
-                self.carry, made = ready.run()
-                form, outputs = flat_outputs(ready.output_tree(list(made.values())))
-                self.forms.append(form)
-                self.parts.append(outputs)
-                self.done = self.length
-                return
-            self.in_python(self.done + 1)
+    def is_done(self) -> bool:
+        return self.done == self.length
+
+    def scan(self, has_peeled: bool) -> "_ScanRun | Obstacle":
+        xs = tree_of(self.x_form, [x[self.done :] if self.done else x for x in self.inputs])
+        step, left = functools.partial(_checked, self.step), self.length - self.done
+        form = form_of(self.carry)
+        tensors = [*self.inputs, *(tensors_of(form, self.carry) if form else [])]
+        options = Options(
+            self.backend, self.strict, device_of(tensors) or default_device(), has_peeled
+        )
+        try:
+            options.check_device()
+            ready = _scanner_of(self.step).prepare(step, self.carry, xs, left, options)
+            self.carry, made = ready.run()
+        except Unfusable as error:
+            return obstacle_of(error, left)
+        form, outputs = flat_outputs(ready.output_tree(list(made.values())))
+        self.forms.append(form)
+        self.parts.append(outputs)
+        self.done = self.length
+        return self
+
+    def peel(self) -> "_ScanRun":
+        self.in_python(self.done + 1)
+        return self
+
+    def fall_back(self, reason: Reason) -> "_ScanRun":
+        scanner = _scanner_of(self.step)
+        report = functools.partial(scanner.report, strict=self.strict)
+        with reporting(as_refusal(reason), report, scanner.forget):
+            self.in_python(self.length)
+        return self
 
     def without_steps(self) -> None:
         """Only a step on zeros can tell the shapes of the outputs."""
@@ -111,37 +130,15 @@ class _Progress:
         return form, [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in columns]
 
 
-@torch.compiler.disable
-def _run(progress: _Progress, backend: str, strict: bool) -> tuple[Any, Form, list[Tensor]]:
-    if progress.length == 0:
-        progress.without_steps()
-    elif wants_python(backend):
-        progress.in_python(progress.length)
+@unseen_by_dynamo
+def _finished(run: _ScanRun) -> tuple[Any, Form, list[Tensor]]:
+    if run.length == 0:
+        run.without_steps()
+    elif wants_python(run.backend):
+        run.in_python(run.length)
     else:
-        _fuse(progress, _scanner_of(progress.step), backend, strict)
-    return progress.carry, *progress.outputs()
-
-
-def _fuse(progress: _Progress, scanner: Scanner, backend: str, strict: bool) -> None:
-    form = form_of(progress.carry)
-    tensors = [*progress.inputs, *(tensors_of(form, progress.carry) if form else [])]
-    options = Options(backend, strict, device_of(tensors) or default_device())
-    try:
-        options.check_device()
-        progress.in_kernels(scanner, options)
-        return
-    except Unfusable as error:
-        refusal = error.anew()
-    if not isinstance(refusal, CoreFailure):
-        scanner.report(refusal, strict)
-        progress.in_python(progress.length)
-        return
-    try:  # If the fault is in the user's code, the loop raises it, and nothing else is said.
-        progress.in_python(progress.length)
-    except Exception:
-        scanner.forget()
-        raise
-    scanner.report(refusal, strict)
+        drive(run)
+    return run.carry, *run.outputs()
 
 
 def _length_of(inputs: list[Tensor], length: int | None, dim: int) -> int:
@@ -213,13 +210,13 @@ def scan(
     length = _length_of(inputs, length, dim)
     inputs = [x if dim == 0 else x.movedim(dim, 0) for x in inputs]
     inputs = [x.flip(0) for x in inputs] if reverse else inputs
-    progress = _Progress(step, init, tree_of(x_form, inputs), length)
+    run = _ScanRun(step, init, tree_of(x_form, inputs), length, backend, strict)
     if torch.compiler.is_dynamo_compiling() and (
         backend == "torch" or must_unroll("A scan", strict)
     ):
-        progress.in_python(length)
-        carry, (form, outputs) = progress.carry, progress.outputs()
+        run.in_python(length)
+        carry, (form, outputs) = run.carry, run.outputs()
     else:
-        carry, form, outputs = _run(progress, backend, strict)
+        carry, form, outputs = _finished(run)
     outputs = [y.flip(0) for y in outputs] if reverse else outputs
     return carry, tree_of(form, [_time_to(dim, y) for y in outputs])

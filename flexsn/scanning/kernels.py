@@ -15,15 +15,14 @@ from torch import Tensor, nn
 
 from flexsn.dispatch import route
 from flexsn.dispatch.autograd import generator_state, rows_of, set_generator_state
-from flexsn.dispatch.call import Prepared
-from flexsn.dispatch.compiled_step import CompiledStep, kernel_backend
+from flexsn.dispatch.call import CompiledStep, Prepared, as_refusal, kernel_backend
+from flexsn.dispatch.driver import Aliased, Unsettled
 from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.host.private_torch import has_a_free_size, tree_leaves
-from flexsn.modules.report import description_of
 from flexsn.runtime.description import Description, PieceReport
 from flexsn.runtime.executable import still_among
-from flexsn.scanning.core import Aliased, TreeStep, Unsettled, as_step
+from flexsn.scanning.core import TreeStep, as_step
 from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.stepping.loop import Results
@@ -179,7 +178,7 @@ class ReadyScan:
             return None
         shapes = shapes_of(self._inputs, self.states)
         still = still_among(self._inputs)
-        return functools.partial(description_of, entry, len(x), still, shapes, x.device)
+        return functools.partial(entry.description, len(x), still, shapes, x.device)
 
 
 def _without_the_first_input(step: TreeStep, carry: Any, xs: Any) -> tuple[Any, Any]:
@@ -234,13 +233,17 @@ class Scanner:
         )
         # The backward pass keeps the first states, and the caller may write to its own.
         copies = [tensor.clone() for tensor in own]
-        prepared, state = route.prepare_kernels(compiled, inputs, copies, options.has_peeled)
+        prepared, state = route.prepare(compiled, inputs, copies, options.has_peeled)
         if prepared.run is None:
-            # A delay line takes a step for each of its items to fill up.
-            raise Unsettled(
+            assert prepared.reason is not None
+            if not prepared.may_settle:
+                raise as_refusal(prepared.reason)
+            unsettled = Unsettled(
                 "a state keeps changing its shape, its type or its form",
                 advice="Keep each state alike from step to step, and collect outputs in a list.",
-            ).waiting(state.attributes.count() if state.attributes else 0)
+            )
+            unsettled.patience = route.patience_for(prepared, state)
+            raise unsettled
         ready = ReadyScan(prepared, state, carry_form, inputs, own)
         if edit := ready.sharing.graph_edit:
             cause = f"it calls {edit[0]}() on a tensor that the step has not made"

@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 
 from flexsn.dispatch import route
+from flexsn.dispatch.call import StepOwner
 from flexsn.dispatch.disabling import is_disabled
 from flexsn.dispatch.layouts import has_permuted
 from flexsn.dispatch.orders import as_stacked
 from flexsn.dispatch.refusal import report_under_dynamo
 from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
-from flexsn.modules.base import ScanModule
 from flexsn.specialize.cache import WarnOnce, report_fallback
 from flexsn.trace.tracer import is_tracing
 
@@ -39,7 +39,7 @@ def wants_python(backend: str = "auto") -> bool:
 
 def is_a_layer(cls: type) -> bool:
     """Whether it is one of flexsn's, which needs no loop of the user's."""
-    return issubclass(cls, ScanModule)
+    return issubclass(cls, StepOwner)
 
 
 def is_permuted(sequence: Tensor) -> bool:

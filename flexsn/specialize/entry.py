@@ -1,14 +1,24 @@
 """`Entry`: a specialization in a cache, with its guard and the kernels that were built for it."""
 
 import functools
+import weakref
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from flexsn.capture.guard import Guard, tensor_kind
+import torch
+
+from flexsn.capture.blind_spots import count_objects
+from flexsn.capture.guard import tensor_kind
 from flexsn.capture.unrolled import Check, unrolled
+from flexsn.errors import Unfusable
+from flexsn.plan.division import Job, size_of
+from flexsn.runtime import priority
+from flexsn.runtime.description import Description, describe
 from flexsn.runtime.executable import Executable
-from flexsn.specialize.specialization import Specialization
+from flexsn.specialize.specialization import Guarded
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
+from flexsn.trace.prelude import PreludeFunction
 from flexsn.trace.setting import Orders, Setting, Shapes
 
 # By the operands that need gradients, and the inputs that have one value at all steps.
@@ -35,24 +45,33 @@ class Key(NamedTuple):
         return self._replace(shapes=other.shapes) == other
 
 
+@dataclass
+class Tally:
+    """Whether a trace was worth making. It keeps neither that trace nor its layer alive."""
+
+    key: Key
+    cache: "weakref.ref[Any]"  # The one that traced.
+    streak: int  # So many traces in a row were made for the key, and none before this one paid off.
+    refusal: Unfusable | None  # If the core changes what it reads, or what it reads has no guard.
+    reuses: int = 0
+    refused: int = 0  # The calls since then that got no trace, because of the streak.
+
+
 class Entry:
-    def __init__(
-        self,
-        specialization: Specialization,
-        guard: Guard,
-        num_objects: int,
-        backend: str,
-        executables: Executables,
-    ) -> None:
-        """`num_objects` is how many distinct objects the guard found when it was made."""
-        self.specialization, self.backend = specialization, backend
-        self.guard, self.num_objects = guard, num_objects
+    def __init__(self, guarded: Guarded, executables: Executables, tally: Tally) -> None:
+        self.specialization, self.backend = guarded.specialization, tally.key.backend
+        self.guard, self.is_lasting, self.tally = guarded.guard, guarded.lasting, tally
+        self.num_objects = count_objects(guarded.values)  # The distinct ones that the guard found.
         self._executables = executables
         self.orders: dict[Orders, Orders | None] = {}  # Those of the results, by the arguments'.
 
     @functools.cached_property
     def check(self) -> Check:
         return unrolled(self.guard)
+
+    @functools.cached_property
+    def prelude(self) -> PreludeFunction:
+        return self.trace.prelude.function()
 
     @property
     def trace(self) -> Trace:
@@ -73,6 +92,19 @@ class Entry:
             self._executables[needs, still] = found
         return found
 
+    def description(
+        self, steps: int, still: tuple[int, ...], shapes: Shapes, device: torch.device
+    ) -> Description:
+        """It shows the kernels that train all but the first states. Raises Unfusable."""
+        program = self.trace.program
+        states = range(program.num_inputs, program.num_inputs + program.num_states)
+        needs = tuple(link and i not in states for i, link in enumerate(program.linked))
+        executable = self.executable(needs, still)
+        job = Job(steps, size_of(program.shaped, shapes), device)
+        passes = executable.divided(executable.division(job, priority.current), steps)
+        executable.build(passes, job.size, device)
+        return describe(executable, job)
+
     @property
     def has_failed_to_build(self) -> bool:
         return any(each.build_failure for each in list(self._executables.values()))
@@ -80,5 +112,4 @@ class Entry:
 
 class Hit(NamedTuple):
     entry: Entry
-    guard: Guard
     values: list[Any]  # What the guard reads now.

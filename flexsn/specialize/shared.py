@@ -5,67 +5,71 @@ if they hold no tensor and no module. Any other is shared for as long as a layer
 """
 
 import functools
-import gc
 import inspect
 import sys
 import threading
-from collections import Counter, OrderedDict, deque
-from types import FrameType, FunctionType, ModuleType
+from collections import deque
+from enum import Enum
+from types import BuiltinFunctionType, CodeType, FunctionType, ModuleType
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from torch import Tensor, nn
+import numpy as np
+import torch
+from torch import nn
 
 from flexsn.capture.guard import Guard
-from flexsn.specialize.entry import Entry, Key
+from flexsn.capture.origin import is_library
+from flexsn.capture.walk import ATOMS
+from flexsn.host.lru import LRU
+from flexsn.host.private_torch import is_operator, tree_leaves
+from flexsn.specialize.entry import Entry, Key, Tally
 from flexsn.specialize.specializer import Specializer
 from flexsn.stepping.step import Step
+from flexsn.trace.floats import Formula
+from flexsn.trace.prelude import SYMBOLS, Captured, Ref
 from flexsn.trace.setting import Shapes
 
-MAX_CODES = 64
 MAX_KEPT = 8  # So many traces of one code outlive their layers.
-_MAX_VISITED = 20_000  # Objects. What refers to more is taken to hold a model.
+_MAX_TALLIES = 64
+_PLAIN = (
+    *(*ATOMS, CodeType, ModuleType, type(Ellipsis), np.dtype, np.ufunc),
+    *(torch.Size, torch.layout, torch.memory_format, Ref, Captured, Formula),
+)
 
 
-def _is_global(value: Any) -> bool:
-    """Whether it lives as long as the process does, whoever else refers to it."""
-    if isinstance(value, ModuleType) or type(value).__module__ == "torch._ops":
+def _is_weightless(value: Any) -> bool:
+    """Whether it is plain data, or lives as long as the process does, whoever refers to it."""
+    if issubclass(type(value), _PLAIN) or value is SYMBOLS or is_operator(value):
         return True
-    if type(value) is dict and isinstance(name := value.get("__name__"), str):
-        return getattr(sys.modules.get(name), "__dict__", None) is value
-    if isinstance(value, (type, FunctionType)):
-        found: Any = sys.modules.get(value.__module__)
-        for name in value.__qualname__.split("."):
-            found = getattr(found, "__dict__", {}).get(name)
-        return found is value
-    return False
+    if isinstance(value, BuiltinFunctionType):
+        return _is_weightless(value.__self__)
+    if isinstance(value, Enum):
+        return _is_weightless(type(value))
+    if not isinstance(value, (type, FunctionType)):
+        return False
+    found: Any = sys.modules.get(value.__module__)
+    for name in value.__qualname__.split("."):
+        found = getattr(found, "__dict__", {}).get(name)
+    return found is value or is_library(value.__module__)
 
 
-def holds_a_model(*roots: Any) -> bool:
-    """Whether keeping these would keep a tensor or a module alive.
+def may_hold_a_model(*trees: Any) -> bool:
+    """Whether keeping these may keep a tensor or a module alive.
 
     A guard holds classes and functions, and those that were made in a function may close over one.
     """
-    seen, pending = set[int](), list(roots)
-    while pending:
-        value = pending.pop()
-        if id(value) in seen or _is_global(value):
-            continue
-        if issubclass(type(value), (Tensor, nn.Module, FrameType)) or len(seen) > _MAX_VISITED:
-            return True
-        seen.add(id(value))
-        pending += gc.get_referents(value)
-    return False
+    return not all(map(_is_weightless, tree_leaves(trees)))
 
 
 class CodeTraces:
     """What has been found out about one piece of code."""
 
     def __init__(self) -> None:
-        self._lock = threading.RLock()  # The collector may drop a layer while it is held.
+        self._lock = threading.Lock()
         self._entries: WeakKeyDictionary[Entry, tuple[Key, Any]] = WeakKeyDictionary()
         self._kept: deque[Entry] = deque(maxlen=MAX_KEPT)
-        self._dropped: Counter[Key] = Counter()
+        self.tallies: deque[Tally] = deque(maxlen=_MAX_TALLIES)
         # Layers that are made for one call each take turns with this one, so that it learns
         # which floats change, as that of a lasting layer does.
         self.specializer = Specializer()
@@ -88,7 +92,7 @@ class CodeTraces:
 
     def add(self, entry: Entry, key: Key, table: Any) -> None:
         trace = entry.specialization.trace
-        lasts = not holds_a_model(entry.guard, trace and trace.prelude)
+        lasts = not may_hold_a_model(entry.guard, trace and trace.prelude)
         with self._lock:
             self._entries[entry] = key, dict(table)
             if lasts:
@@ -100,15 +104,9 @@ class CodeTraces:
             if entry in self._kept:
                 self._kept.remove(entry)
 
-    def note_dropped(self, key: Key) -> None:
-        """A layer that traced the code for one call is gone."""
-        with self._lock:
-            if len(self._dropped) >= MAX_CODES and key not in self._dropped:
-                self._dropped.clear()
-            self._dropped[key] += 1
-
     def times_dropped(self, key: Key) -> int:
-        return self._dropped[key]
+        """How many layers have traced the code, used the trace for one call, and are gone."""
+        return sum(t.key == key and not t.reuses and not t.cache() for t in self.tallies.copy())
 
 
 def _code_of(core: Any) -> Any:
@@ -122,25 +120,9 @@ def _code_of(core: Any) -> Any:
     return function.__code__ if isinstance(function, FunctionType) else None
 
 
-class SharedTraces:
-    """It forgets the code that was asked for the longest ago."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._by_code: OrderedDict[Any, CodeTraces] = OrderedDict()
-
-    def of(self, step: Step) -> CodeTraces:
-        code = step.signature.name, _code_of(step.core)
-        with self._lock:
-            traces = self._by_code.pop(code, None) or CodeTraces()
-            self._by_code[code] = traces
-            if len(self._by_code) > MAX_CODES:
-                self._by_code.popitem(last=False)
-        return traces
-
-    def clear(self) -> None:
-        with self._lock:
-            self._by_code.clear()
+SHARED = LRU[Any, CodeTraces](64)
 
 
-SHARED = SharedTraces()
+def traces_of(step: Step) -> CodeTraces:
+    code = step.signature.name, _code_of(step.core)
+    return SHARED.find(code) or SHARED.keep(code, CodeTraces())

@@ -20,7 +20,7 @@ from flexsn.errors import Assignment
 from flexsn.host.private_torch import tree_leaves
 from flexsn.specialize.attempt import describe
 from flexsn.specialize.cache import Cache
-from flexsn.specialize.shared import SHARED, holds_a_model
+from flexsn.specialize.shared import may_hold_a_model, traces_of
 from flexsn.specialize.specialization import with_batch
 from flexsn.stepping.step import Step
 from flexsn.trace.hoisting import HoistingMode
@@ -141,7 +141,7 @@ def of_a_larger_batch(cache: Cache, inputs: Shapes, dtypes: tuple[Any, ...]) -> 
 
 def _shared_search(step: Step, inputs: Shapes, setting: Setting, widths: set[int]) -> Shapes | None:
     """The search takes traces, so its answer is kept with the core's code, under a guard."""
-    question, answers = (inputs, setting, widths), SHARED.of(step).state_shapes
+    question, answers = (inputs, setting, widths), traces_of(step).state_shapes
     # Export may have left sizes free, and a guard would fix them.
     may_share = not (step.swaps or torch.compiler.is_compiling())
     for asked, guard, answer in list(answers) if may_share else ():
@@ -153,6 +153,6 @@ def _shared_search(step: Step, inputs: Shapes, setting: Setting, widths: set[int
         tensors = {id(v): v for v in walk_of(step, scope).values if isinstance(v, Tensor)}
         walk = walk_of(step, scope._replace(read=tensors))
         guard = Guard(tuple(walk.slots), ())
-        if sees_everything(walk, scope.ran) and not holds_a_model(guard):
+        if sees_everything(walk, scope.ran) and not may_hold_a_model(guard):
             answers.append((question, guard, answer))
     return answer

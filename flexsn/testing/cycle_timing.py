@@ -9,13 +9,14 @@ from torch import Tensor
 from flexsn import surrogate
 from flexsn.backends.gpu import row_cost
 from flexsn.backends.registry import BACKENDS
-from flexsn.errors import Unfusable
 from flexsn.ir.program import Program
 from flexsn.layer import FlexSN
 from flexsn.plan.planner import Keep, Plan
 from flexsn.plan.scan import Direction
 from flexsn.runtime.pieces import OverRows
-from flexsn.runtime.split_scan import SplitScan
+from flexsn.runtime.runner import Target
+from flexsn.runtime.schedule import SplitScan
+from flexsn.runtime.wrapper import Binding
 from flexsn.testing.trials import seconds
 from flexsn.trace.setting import Setting
 
@@ -35,10 +36,6 @@ def _program(weight: Tensor, backend: str) -> Program:
     return layer._compiled().find(((_BATCH, len(weight)),) * 3, setting).entry.trace.program
 
 
-def _raise(refusal: Unfusable) -> None:
-    raise refusal
-
-
 def _compare(
     direction: Direction, given: Sequence[Tensor], backend: str
 ) -> tuple[str, list[Tensor]]:
@@ -47,11 +44,15 @@ def _compare(
     assert rows is not None
     (scan,), tensors = direction.scans, dict(zip(direction.given, given, strict=True))
     given = [tensors[end] for end in scan.given]
-    kernel = SplitScan(scan, _BATCH, backend, device, rows._replace(takes=lambda *_: True))
-    stepped = SplitScan(scan, _BATCH, backend, device, None)
-    runs = [functools.partial(split, given, _raise) for split in (kernel, stepped)]
-    made = runs[0]()
-    torch.testing.assert_close(made, runs[1](), rtol=1e-4, atol=1e-4)
+    target, names = Target(backend, []), [end.buffer.name for end in scan.given]
+    kernel = SplitScan(scan, _BATCH, target, device, rows._replace(takes=lambda *_: True))
+    stepped = SplitScan(scan, _BATCH, target, device, None)
+    bindings = [Binding(scan.name, names, split.write) for split in (kernel, stepped)]
+    made, stepped_results = (binding.run(*given) for binding in bindings)
+    if target.failures:
+        raise target.failures[0]
+    torch.testing.assert_close(made, stepped_results, rtol=1e-4, atol=1e-4)
+    runs = [functools.partial(binding.run, *given) for binding in bindings]
     inside, outside = (1e6 * seconds(run, device) / _STEPS for run in runs)
     text = f"kernel {inside:.1f}, stepped {outside:.1f}"
     if rows.takes is row_cost.is_worthwhile:

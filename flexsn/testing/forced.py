@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from flexsn.capture.walk import walk_of
-from flexsn.dispatch import eager
-from flexsn.errors import Unfusable
+from flexsn.dispatch import bound
+from flexsn.dispatch.call import as_refusal
+from flexsn.errors import FusionError, Unfusable
 from flexsn.fallback.loop import loop
 from flexsn.ir.program import Program
 from flexsn.kernel import FlexSNKernel
@@ -228,8 +229,10 @@ def compare(
         if not discovery:
             return kernel(*args)
         held = [tensor for _, tensor in named[len(args) :]]
-        prepared = eager.prepare(compiled._replace(step=step), inputs, states + held, False)
-        assert prepared.run is not None
+        prepared = bound.prepare(compiled._replace(step=step), inputs, states + held)
+        if prepared.run is None:
+            assert prepared.reason is not None
+            raise FusionError(str(as_refusal(prepared.reason)))
         return prepared.run()[0]
 
     try:

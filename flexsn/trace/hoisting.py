@@ -309,7 +309,7 @@ class HoistingMode(Substitution):
             if any(arg is SYMBOLS for arg in args) or leaf.tensor.is_meta:
                 return None
             self.valued |= needed
-            return prelude.run(captured, ())[0]
+            return prelude.function()(captured, ())[0]
 
     def _with_numbers(self, args: Any, tensors: list[Tensor]) -> Any:
         """The arguments with numbers for their tensors, or None unless each is a known number."""

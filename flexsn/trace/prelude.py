@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from flexsn.host.generated import Source
 from flexsn.host.private_torch import tree_leaves
 
 
@@ -28,6 +29,8 @@ class Captured:
 
 
 SYMBOLS = object()  # As an argument, it stands for the values of the symbolic floats.
+# From the captured tensors and the values of the symbolic floats to the statics.
+PreludeFunction = Callable[[Sequence[Tensor], Sequence[float]], list[Tensor]]
 
 
 class Call(NamedTuple):
@@ -40,14 +43,17 @@ def itself(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def _resolved(arg: Any, values: list[Any], captured: Sequence[Any], symbols: Sequence[Any]) -> Any:
-    if isinstance(arg, (Ref, Captured)):
-        return (values if isinstance(arg, Ref) else captured)[arg.index]
+def _spelt(arg: Any, source: Source) -> str:
+    if isinstance(arg, Ref):
+        return f"result{arg.index}"
+    if isinstance(arg, Captured):
+        return f"captured[{arg.index}]"
     if arg is SYMBOLS:
-        return symbols
+        return "symbols"
     if type(arg) in (list, tuple):
-        return type(arg)([_resolved(item, values, captured, symbols) for item in arg])
-    return arg
+        items = "".join(f"{_spelt(item, source)}, " for item in arg)
+        return f"[{items}]" if type(arg) is list else f"({items})"
+    return source.constant("literal", arg)
 
 
 class Prelude(NamedTuple):
@@ -75,10 +81,12 @@ class Prelude(NamedTuple):
 
         return spelling(self) == spelling(other)
 
-    def run(self, captured: Sequence[Tensor], symbols: Sequence[float]) -> list[Tensor]:
-        values: list[Any] = []
-        for function, args, kwargs in self.calls:
-            given = [_resolved(arg, values, captured, symbols) for arg in args]
-            named = {key: _resolved(arg, values, captured, symbols) for key, arg in kwargs.items()}
-            values.append(function(*given, **named))
-        return [values[index] for index in self.statics]
+    def function(self) -> PreludeFunction:
+        source = Source("prelude")
+        for index, (function, args, kwargs) in enumerate(self.calls):
+            given = [_spelt(arg, source) for arg in args]
+            given += [f"{key}={_spelt(arg, source)}" for key, arg in kwargs.items()]
+            call = f"{source.constant('call', function)}({', '.join(given)})"
+            source.lines.append(f"result{index} = {given[0] if function is itself else call}")
+        source.lines.append(f"return {_spelt([*map(Ref, self.statics)], source)}")
+        return source.function(["captured", "symbols"])

@@ -83,7 +83,7 @@ def test_it_launches_on_the_tensors_own_device():
         guard.__enter__.call_count - guard.__exit__.call_count
     )
     with mock.patch.object(torch, "get_device_module", lambda device: module):
-        launch.start(function, torch.device("cuda:3"), 1, [])
+        launch.Starter(function, torch.device("cuda:3"), 1)([])
     module.device.assert_called_with(torch.device("cuda:3"))
     assert entered == [1]
 

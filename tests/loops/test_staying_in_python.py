@@ -16,7 +16,7 @@ from torch import nn
 
 import flexsn
 from flexsn import FusionError
-from flexsn.dispatch import compiled_step
+from flexsn.dispatch import call as compiled_step
 
 T = 6
 LAYERS = nn.ModuleList(nn.Linear(3, 3) for _ in range(T)).requires_grad_(False)

@@ -1,21 +1,22 @@
 """Tells how a model's steps fuse, so that a GPU can be compared with a CPU."""
 
 import contextlib
+from types import SimpleNamespace
 from unittest import mock
 
 from flexsn.backends import interpreter, registry
 from flexsn.plan.split import How
 from flexsn.runtime.executable import Executable
-from flexsn.runtime.split_scan import SplitScan
+from flexsn.runtime.schedule import SplitScan
 
 
 @contextlib.contextmanager
 def fusion():
-    """Gives a set, which gets the kind of each program and each cycle that runs meanwhile.
+    """Gives a set, which gets the kind of each program and each cycle that is bound meanwhile.
 
     The CPU's kernels are only planned, and its results mean nothing.
     """
-    found, for_call, run = set(), Executable.for_call, SplitScan.__call__
+    found, for_call, run = set(), Executable.for_call, SplitScan.write
 
     def on_program(executable, operands):
         found.add("in pieces" if executable.program.shaped else "element-wise")
@@ -27,11 +28,11 @@ def fusion():
         return run(split, *args)
 
     cpu = registry.BACKENDS["cpu"]
-    rows = cpu.rows._replace(build=lambda plan, device: lambda *_: None)
+    rows = cpu.rows._replace(build=lambda *_: SimpleNamespace(bind=lambda *_: lambda *_: None))
     with (
         mock.patch.dict(registry.BACKENDS, cpu=cpu._replace(build=interpreter.Launcher, rows=rows)),
         mock.patch.object(Executable, "for_call", on_program),
-        mock.patch.object(SplitScan, "__call__", on_scan),
+        mock.patch.object(SplitScan, "write", on_scan),
     ):
         yield found
     assert found

@@ -26,7 +26,6 @@ from flexsn.backends import registry
 from flexsn.backends.gpu import launch
 from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
-from flexsn.runtime.runner import Runner
 from flexsn.testing import assert_matches_reference
 
 pytestmark = pytest.mark.parametrize("backend", GPU_BACKENDS)
@@ -37,19 +36,6 @@ def tilings(monkeypatch):
     """Those of the element-wise kernels that the test launches."""
     found, tile = [], launch.tile
     monkeypatch.setattr(launch, "tile", lambda *a: found.append(tile(*a)) or found[-1])
-    return found
-
-
-@pytest.fixture
-def launched(monkeypatch):
-    """The backends and names of the element-wise kernels that the test launches."""
-    found, run = set(), Runner.run
-
-    def spy(runner, *args, **kwargs):
-        found.add((runner.backend, runner.kernel.loops[-1].name))
-        return run(runner, *args, **kwargs)
-
-    monkeypatch.setattr(Runner, "run", spy)
     return found
 
 
@@ -164,4 +150,4 @@ def test_spikes_masks_and_pooling_indices_are_packed(division, backend, launched
         got = layer(x)
     torch.manual_seed(1)
     assert_trains_like(got, plain_loop(core, x, states=zeros)[0], x, core, core)
-    assert {(backend, "pack"), (backend, "unpack")} <= launched
+    assert {(backend, "pack"), (backend, "unpack")} <= {*launched}

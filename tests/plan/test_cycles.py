@@ -376,7 +376,9 @@ def test_triton_launches_once_for_a_cycle_and_direction(steps, use_device_of):
     use_device_of("triton")
     a, launched = weight(128, 128), []
     layer, x = FlexSN(rnn(lambda h: h @ a), backend="triton", strict=True), currents(steps, 20, 128)
-    with mock.patch.object(triton_launch, "start", lambda kernel, *_: launched.append(kernel)):
+    with mock.patch.object(
+        triton_launch.Starter, "__call__", lambda s, *_: launched.append(s.function)
+    ):
         y = layer(x)
         forward = len(launched)
         y.sum().backward()
@@ -493,13 +495,14 @@ WRONG = {"forward": r"state `v` .* step 1.*no rounding explains", "backward": "g
 @pytest.mark.parametrize("direction", WRONG)
 @pytest.mark.parametrize("kind", ["core", "neuron"])
 def test_the_reference_check_catches_a_wrong_product(kind, direction, monkeypatch):
-    run = products.Launcher.__call__
+    bind = products.Launcher.bind
 
     def wrong(self, steps, tensors, weights):
         factor = 1.01 if self.plan.reverse == (direction == "backward") else 1
-        run(self, steps, tensors, [w * factor for w in weights])
+        launch, split = bind(self, steps, tensors, weights), len(tensors)
+        return lambda *args: launch(*args[:split], *(w * factor for w in args[split:]))
 
-    monkeypatch.setattr(products.Launcher, "__call__", wrong)
+    monkeypatch.setattr(products.Launcher, "bind", wrong)
     layer = neuron.Recurrent(neuron.LIFNode(), 37)
     core, match = (
         (recurrent_lif(layer.weight), WRONG[direction]) if kind == "core" else (layer, "real fault")

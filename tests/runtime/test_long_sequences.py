@@ -19,7 +19,6 @@ from flexsn import FlexSN, FlexSNKernel, functional, neuron
 from flexsn.backends.cpu import products
 from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import PRIORITIES, Division
-from flexsn.runtime.runner import Runner
 
 EXACTLY = {"rtol": 0, "atol": 0, "equal_nan": True}
 DIVISIONS = {
@@ -302,13 +301,10 @@ def test_a_small_job_is_one_chunk(choice):
 
 
 @slow(unless=["cpu", "cuda"])
-def test_the_bytes_and_the_launches_of_each_backend(backend, monkeypatch):
+def test_the_bytes_and_the_launches_of_each_backend(backend, monkeypatch, launched):
     """A block of 4 steps costs three launches in training: forward, a replay and backward."""
-    w, launched, run = torch.randn(4, 32, requires_grad=True), [], Runner.run
+    w = torch.randn(4, 32, requires_grad=True)
     set_block_bytes(monkeypatch, 4 * 4 * 2 * (4 + 3 * 32 + 1))
-    monkeypatch.setattr(
-        Runner, "run", lambda *a, **k: launched.append(a[0].backend) or run(*a, **k)
-    )
 
     def core(x, v):
         s, v = lif(x @ w, v)
@@ -326,7 +322,7 @@ def test_the_bytes_and_the_launches_of_each_backend(backend, monkeypatch):
     for choice in ("balanced", "time"):
         with priority(choice):
             assert_close(train(), want, rtol=1e-4, atol=1e-4)
-            found[choice] = launched.count(backend), layer.explain().kept_total
+            found[choice] = sum(name == backend for name, _ in launched), layer.explain().kept_total
             layer.reset()
             assert saved_bytes(lambda: layer(x)) < found[choice][1] + x.nbytes + 2 * w.nbytes
     step, chunks = 2 * 32 * 4, 64 // 8

@@ -9,22 +9,21 @@ from cores import slow
 
 from flexsn.plan.encoding import Encoding, Window
 from flexsn.runtime.packing import Packer, packed_size
+from flexsn.runtime.runner import Target
 
 pytestmark = pytest.mark.usefixtures("not_unrolled")
 
 
-def _raise(refusal):
-    raise refusal
-
-
 def there_and_back(values, encoding, backend, order=None):
     steps, *shape = values.shape
-    order, packer = order or range(len(shape)), Packer(backend)
+    order, packer = order or range(len(shape)), Packer(target := Target(backend, []))
     # The rows lie between others, which must stay as they are.
     shelf = torch.full((steps + 2, packed_size(math.prod(shape), encoding.bits)), 77).byte()
-    packer.pack(values, encoding, order, shelf[1:-1], _raise)
+    packer.pack(values, encoding, order, shelf[1:-1])
     assert (shelf[[0, -1]] == 77).all()
-    return packer.unpack(shelf[1:-1], encoding, shape, order, values.dtype, _raise)
+    unpacked = packer.unpack(shelf[1:-1], encoding, shape, order, values.dtype)
+    assert not target.failures
+    return unpacked
 
 
 @slow(unless=["cpu"])

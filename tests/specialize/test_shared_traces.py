@@ -184,7 +184,7 @@ def test_a_trace_whose_guard_holds_a_model_goes_with_its_layer():
 
 def test_only_so_many_traces_outlive_their_layers(traces, monkeypatch):
     monkeypatch.setattr(shared, "MAX_KEPT", 1)
-    monkeypatch.setattr(shared, "MAX_CODES", 1)
+    monkeypatch.setattr(shared.SHARED, "size", 1)
     single, double, other = (lif, torch.float32), (lif, torch.float64), (leaky(0.5), torch.float32)
     for step, dtype in (single, single, double, single, other, single):
         with torch.no_grad():

@@ -94,7 +94,7 @@ def interpret_launches(libcuda, submit, ignores=lambda: False):
     target_for = nvrtc.target_for
     nvrtc.target_for = lambda arch: target_for(arch).replace("sm_", "compute_")
     cuda_driver.Gpu.launch = _raising_faults(cuda_driver.Gpu.launch)
-    triton_launch.start = _raising_faults(triton_launch.start)
+    triton_launch.Starter.__call__ = _raising_faults(triton_launch.Starter.__call__)
     backends["nvidia"].compiler.make_cubin = lambda self, ptx, *_: ptx.encode()
 
 

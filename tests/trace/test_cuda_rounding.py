@@ -58,7 +58,10 @@ def traced_for(device, step, inputs):
     dtypes = tuple(x.dtype for x in inputs)
     layer, setting = FlexSN(step, 2, 0), Setting(2, dtypes, torch.device(device), False)
     program = layer._compiled().find(((4096,),) * 2, setting).entry.trace.program
-    return Executable(program, "cpu", (False, False)).forward(inputs, pytest.fail)
+    executable = Executable(program, "cpu", (False, False))
+    made = executable.forward(inputs)
+    assert not executable.target.failures
+    return made
 
 
 @slow(unless=["addcdiv", "floored", "hardsigmoid", "half to decimals"])

@@ -100,11 +100,12 @@ def _collected(collect: Any, rows: Tensor, values: Tensor) -> Tensor | None:
 
 
 def sum_products(left: Tensor, right: Tensor) -> Tensor:
+    """The result is contiguous whichever way it is computed, since that depends on the values."""
     for driver_for, function in ((_sparse_driver, "collect"), (_dense_driver, "collect_dense")):
         for rows, values in ((left, right), (right, left)):
             driver = values.shape[2] >= _NARROW and driver_for(rows, values)
             if driver and (out := _collected(getattr(driver, function), rows, values)) is not None:
-                return out if rows is left else out.T
+                return out if rows is left else out.T.contiguous()
     if right.shape[2] < _NARROW <= left.shape[2]:  # Few rows are faster than few columns.
-        return dense_products.sum_products(right, left).T
+        return dense_products.sum_products(right, left).T.contiguous()
     return dense_products.sum_products(left, right)

@@ -147,17 +147,15 @@ class Launcher:
         job += [moved >= _STREAMED_BYTES, end, len(rows), count, *views, *dims]
         return struct.pack(f"{len(job)}q", *job), groups
 
-    def bind(
-        self, geometry: Geometry, tensors: Sequence[Tensor]
-    ) -> Callable[[Sequence[Tensor]], None]:
+    def bind(self, geometry: Geometry, tensors: Sequence[Tensor]) -> Callable[..., None]:
         job, groups = self._job(geometry, tensors)
         operations = sum(len(loop.body) + 4 for loop in self.kernel.loops)
         shared = groups > 1 and geometry.steps * geometry.neurons * operations > 2 * THREAD_WORK
         pack, run, loops = struct.Struct(f"{len(tensors)}P").pack, self._run, self._scans
 
-        def launch(tensors: Sequence[Tensor]) -> None:
+        def launch(*tensors: Tensor) -> None:
             count = num_threads() if shared else 1
-            if run(job, pack(*[tensor.data_ptr() for tensor in tensors]), loops, count):
+            if run(job, pack(*map(Tensor.data_ptr, tensors)), loops, count):
                 raise MemoryError("flexsn could not allocate a kernel's scratch space.")
 
         return launch

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import struct
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -11,10 +11,9 @@ from torch import Tensor
 
 from flexsn.backends.cpu.emit import rows_of
 from flexsn.backends.cpu.launch import THREAD_WORK, built_beside, load_driver, num_threads
-from flexsn.backends.cpu.panels import packed
+from flexsn.backends.cpu.panels import Stack, are_kept, packed
 from flexsn.backends.cpu.phases import KINDS, phases_of
 from flexsn.backends.cpu.toolchain import HEADERS, Compiler, find_compiler
-from flexsn.host.memo import remembered
 from flexsn.plan.row_plan import Role, RowPlan
 
 TYPES = {torch.float32: ("float", "f32"), torch.float64: ("double", "f64")}
@@ -52,8 +51,6 @@ class Launcher:
         self._order = sorted(
             range(len(plan.slots)), key=lambda i: rows.get(plan.slots[i].buffer, len(rows))
         )
-        self._jobs: dict[Any, tuple[bytes, int]] = {}  # By the steps, threads and strides.
-        self._pack = struct.Struct(f"{len(plan.slots)}P").pack
         self._phases: list[int] = []
         self._num_phases = len(phases := phases_of(plan))
         for phase in phases:
@@ -64,42 +61,56 @@ class Launcher:
             self._phases += [KINDS.index(type(phase)), *fields]
             self._phases += [0] * (_PHASE_FIELDS - len(fields))
 
-    def _block(self, weights: Sequence[Tensor], threads: int) -> int:
+    def _block(self, weights: Sequence[Stack], threads: int) -> int:
         """The number of rows that a thread takes at a time, which changes no result."""
         row = sum(slot.width * slot.buffer.dtype.itemsize for slot in self.plan.slots)
-        far = sum(weight.nbytes for weight in weights) > _CACHED_WEIGHTS
+        far = sum(weight.elements for weight in weights) * self.plan.real.itemsize > _CACHED_WEIGHTS
         wanted = 32 if far else max(_BLOCK_BYTES // row // 4 * 4, 8)
         wanted = 4 if not far and 8 * row > _SECOND_LEVEL_BYTES else wanted
         return min(wanted, -(-self.plan.rows // threads))
 
     def _job(
-        self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor], available: int
+        self, steps: int, strides: Sequence[Sequence[int]], weights: Sequence[Stack], available: int
     ) -> tuple[bytes, int]:
         """The driver's `Job`, and how many of the available threads it is worth."""
         plan, described, end = self.plan, [], 0
-        work = sum(weight.numel() for weight in weights) // 8 + 8 * sum(s.width for s in plan.slots)
+        work = sum(weight.elements for weight in weights) // 8 + 8 * sum(
+            s.width for s in plan.slots
+        )
         threads = available if steps * plan.rows * work > 2 * THREAD_WORK else 1
         block = self._block(weights, threads)
+        given = [index for index, slot in enumerate(plan.slots) if slot.role is not Role.SCRATCH]
         for index in self._order:
             slot, size = plan.slots[index], plan.slots[index].buffer.dtype.itemsize
-            is_scratch = slot.role is Role.SCRATCH
-            strides = [0] * 3 if is_scratch else [each * size for each in tensors[index].stride()]
+            tensor = given.index(index) if index in given else 0
+            own = [each * size for each in strides[tensor]] if index in given else [0] * 3
             if slot.role in (Role.WRITE, Role.STATE):
-                strides[1:] = slot.width * size, size
-            described += [slot.role, size, slot.width, *strides, end]
+                own[1:] = slot.width * size, size
+            described += [slot.role, tensor, size, slot.width, *own, end]
             end += ((block * slot.width + 32) * size + 63) // 64 * 64
         job = [steps, plan.reverse, plan.rows, block, end, max(slot.width for slot in plan.slots)]
-        job += [len(plan.slots), self._num_phases, *described, *self._phases]
+        job += [len(plan.slots), self._num_phases, len(weights), *described, *self._phases]
+        for tensor, weight in enumerate(weights, len(given)):
+            job += [tensor, *weight.shape, *weight.strides]
         return struct.pack(f"{len(job)}q", *job), threads
 
-    def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
-        """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
-        key = (steps, available := num_threads(), *[t.stride() for t in tensors if t is not None])
-        if (bound := self._jobs.get(key)) is None:
-            bound = remembered(self._jobs, key, self._job(steps, tensors, weights, available))
-        job, threads = bound
-        pointers = [0 if tensors[i] is None else tensors[i].data_ptr() for i in self._order]
-        panels = [packed(self._driver, weight) for weight in weights]
-        described = b"".join([each.struct for each in panels])
-        if self._driver.run(job, self._pack(*pointers), described, self._scans, threads):
-            raise MemoryError("flexsn could not allocate a kernel's scratch space.")
+    def bind(
+        self, steps: int, tensors: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> Callable[..., None]:
+        strides, stacks = [tensor.stride() for tensor in tensors], [*map(Stack.of, weights)]
+        job_for = functools.cache(functools.partial(self._job, steps, strides, stacks))
+        pack, split = struct.Struct(f"{len(tensors) + len(weights)}P").pack, len(tensors)
+        driver, scans = self._driver, self._scans
+
+        def launch(*args: Tensor) -> None:
+            job, threads = job_for(available := num_threads())
+            described = None  # The driver then packs the weights by itself.
+            if are_kept():
+                panels = [packed(driver, *each) for each in zip(args[split:], stacks, strict=True)]
+                described = b"".join([each.struct for each in panels])
+            if driver.run(
+                job, pack(*map(Tensor.data_ptr, args)), described, scans, threads, available
+            ):
+                raise MemoryError("flexsn could not allocate a kernel's scratch space.")
+
+        return launch

@@ -11,7 +11,7 @@ enum { SUM, MAXIMUM, MINIMUM };
 
 // Strides count bytes.
 typedef struct {
-    int64_t role, itemsize, width, time_stride, row_stride, stride, scratch;
+    int64_t role, tensor, itemsize, width, time_stride, row_stride, stride, scratch;
 } Slot;
 
 typedef struct {
@@ -28,9 +28,14 @@ typedef struct {
 } Phase;
 
 typedef struct {
-    int64_t steps, reverse, rows, block, scratch_bytes, widest, num_slots, num_phases;
-    Slot slots[];  // Then the Phases.
+    int64_t steps, reverse, rows, block, scratch_bytes, widest, num_slots, num_phases, num_weights;
+    Slot slots[];  // Then the Phases, and then the Weights.
 } Job;
+
+// A stack of matrices. Its strides count elements.
+typedef struct {
+    int64_t tensor, blocks, inner, outer, block_stride, row_stride, stride;
+} Weight;
 
 INLINE const Phase *phases_of(const Job *job) { return (const Phase *)(job->slots + job->num_slots); }
 
@@ -166,7 +171,7 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
             const Slot *slot = job->slots + s;
             if (i && !slot->time_stride) continue;
             int64_t bytes = slot->width * slot->itemsize;
-            char *far = tensors[s] + t * slot->time_stride + first * slot->row_stride;
+            char *far = tensors[slot->tensor] + t * slot->time_stride + first * slot->row_stride;
             int dense = slot->stride == slot->itemsize && slot->row_stride == bytes;
             int in_place = (slot->role == READ || slot->role == WRITE) && dense && rows * slot->width % GRAIN == 0;
             at[s] = (Row){in_place ? far : scratch + slot->scratch, 0};
@@ -180,7 +185,7 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
         for (int64_t s = 0; s < job->num_slots; s++) {
             const Slot *slot = job->slots + s;
             int due = slot->role == WRITE || (slot->role == STATE && i == job->steps - 1);
-            char *far = due ? tensors[s] + t * slot->time_stride + first * slot->row_stride : at[s].data;
+            char *far = due ? tensors[slot->tensor] + t * slot->time_stride + first * slot->row_stride : at[s].data;
             if (far != at[s].data) memcpy(far, at[s].data, rows * slot->row_stride);
         }
     }
@@ -240,7 +245,25 @@ static int run_share(const void *task, int64_t share, int64_t shares) {
     return 0;
 }
 
-// `tensors` has one for each slot. The result is not zero if memory ran out.
-EXPORT int run(const Job *job, char *const *tensors, const Packed *weights, Scan *const *scans, int threads) {
-    return in_parallel(run_share, &(Launch){job, tensors, scans, weights}, threads);
+// `packed` has the panels of the weights. Without it, they are made here, on `packers` threads.
+// The result is not zero if memory ran out.
+EXPORT int run(const Job *job, char *const *tensors, const Packed *packed, Scan *const *scans, int threads,
+               int packers) {
+    const Weight *weights = (const Weight *)(phases_of(job) + job->num_phases);
+    int64_t count = packed ? 0 : job->num_weights, elements = 0;
+    for (const Weight *w = weights; w < weights + count; w++)
+        elements += w->blocks * packed_elements(w->inner, w->outer);
+    char *memory = malloc(elements * sizeof(REAL) + 64);
+    if (!memory) return 1;
+    Packed own[count + 1];
+    REAL *panels = (REAL *)aligned(memory);
+    for (const Weight *w = weights; w < weights + count; w++) {
+        int finite = pack_stack(panels, (const REAL *)tensors[w->tensor], w->blocks, w->inner, w->outer,
+                                w->block_stride, w->row_stride, w->stride, packers);
+        own[w - weights] = (Packed){panels, w->inner, w->outer, finite};
+        panels += w->blocks * packed_elements(w->inner, w->outer);
+    }
+    int failed = in_parallel(run_share, &(Launch){job, tensors, scans, packed ? packed : own}, threads);
+    free(memory);
+    return failed;
 }

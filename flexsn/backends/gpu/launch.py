@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -22,6 +22,10 @@ def blocks_of(tiling: Tiling) -> tuple[int, int]:
     return -(-tiling.threads // THREADS), max(finishing, default=0)
 
 
+def unaligned_among(tensors: Iterable[Tensor]) -> tuple[int, ...]:
+    return tuple([i for i, tensor in enumerate(tensors) if tensor.data_ptr() % _ALIGNMENT])
+
+
 class GpuLauncher:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.buffers = kernel, buffers_of(kernel)
@@ -34,7 +38,7 @@ class GpuLauncher:
         """It gets the terms and the total of each sum."""
         raise NotImplementedError
 
-    def bind(self, geometry: Geometry, tensors: Sequence[Tensor]) -> Start:
+    def bind(self, geometry: Geometry, tensors: Sequence[Tensor]) -> Callable[..., None]:
         everything = self.kernel.given + self.kernel.made
         positions = [everything.index(buffer) for buffer in self.buffers]
         pairs = zip(self.buffers, positions, strict=True)
@@ -47,7 +51,7 @@ class GpuLauncher:
             finish = self.finish(tiling, device) if sums else None
             return tiling, self.loop(tiling, device), finish
 
-        def launch(tensors: Sequence[Tensor]) -> None:
+        def launch(*tensors: Tensor) -> None:
             if not (geometry.neurons and positions):
                 for index in sums:
                     tensors[positions[index]].zero_()
@@ -55,8 +59,7 @@ class GpuLauncher:
             device = tensors[-1].device
             # Only a stored program has a number on the host. A CUDA graph refuses this copy.
             args = [t.to(device) if (t := tensors[i]).is_cpu else t for i in positions]
-            unaligned = [i for i, tensor in enumerate(args) if tensor.data_ptr() % _ALIGNMENT]
-            tiling, loop, finish = prepared(device, *unaligned)
+            tiling, loop, finish = prepared(device, *unaligned_among(args))
             ends = []
             for index, each in zip(sums, tiling.sums.values(), strict=True):
                 total, args[index] = args[index], args[index].new_empty(math.prod(each.sizes))

@@ -7,7 +7,7 @@ import importlib
 import linecache
 import subprocess
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flexsn.backends.gpu.launch import GpuLauncher, Start, blocks_of
+from flexsn.backends.gpu.launch import GpuLauncher, Start, blocks_of, unaligned_among
 from flexsn.backends.gpu.tiling import REGISTERS, THREADS, Tiling
 from flexsn.backends.triton.emit import emit
 from flexsn.errors import Unfusable
@@ -80,36 +80,56 @@ def jitted(source: str, name: str) -> Any:
     return jit(namespace[name], do_not_specialize=["steps"] * looping)
 
 
-def start(
-    function: Any,
-    device: torch.device,
-    blocks: int,
-    args: Sequence[Any],
-    registers: int | None = None,
-    threads: int = THREADS,
-) -> None:
-    """`registers` is the most that a thread may have. Without it, the assembler chooses."""
-    target, options = load_target(), options_for(device)
-    if "num_warps" in options and threads != THREADS:
-        options = {**options, "num_warps": options["num_warps"] * threads // THREADS}
-    if "maxnreg" in options:
-        options = {**options, "maxnreg": registers}
-    try:
-        with _made_current(device):
-            if not target.INTERPRETED:
-                function[(blocks,)](*args, **options)
-                return
-            with _interpreter_lock, np.errstate(all="ignore"):
-                function[(blocks,)](*args)
-    except target.TritonError as error:
-        root: BaseException = error
-        while root.__cause__ is not None:
-            root = root.__cause__
-        raise Unfusable(f"Triton could not build its kernel: {root}") from error
-    except _SET_UP_ERRORS as error:  # Older releases build a launcher for each kernel.
-        if "[CUDA]" in str(error) or "[HIP]" in str(error):
-            raise
-        raise _not_set_up(error) from error
+class Starter:
+    """Launches a function on arguments that differ only in the addresses of their tensors.
+
+    Triton works out anew at each launch which binary suits the arguments. Here it is asked once
+    for each way in which the tensors are aligned.
+    """
+
+    def __init__(
+        self,
+        function: Any,
+        device: torch.device,
+        blocks: int,
+        registers: int | None = None,
+        threads: int = THREADS,
+    ) -> None:
+        """`registers` is the most that a thread may have. Without it, the assembler chooses."""
+        self.function, self._device, self._blocks = function, device, blocks
+        self._registers, self._threads = registers, threads
+        self._by_alignment: dict[tuple[int, ...], Callable[..., None]] = {}
+
+    def __call__(self, args: Sequence[Any], unaligned: tuple[int, ...] = ()) -> None:
+        if (run := self._by_alignment.get(unaligned)) is not None:
+            with _made_current(self._device):
+                run(*args)
+        elif (binary := self._by_triton(args)) is not None:
+            self._by_alignment[unaligned] = binary[self._blocks, 1, 1]
+
+    def _by_triton(self, args: Sequence[Any]) -> Any:
+        """It gives the binary that it has launched, unless that was interpreted."""
+        target, options = load_target(), options_for(self._device)
+        if "num_warps" in options and self._threads != THREADS:
+            options = {**options, "num_warps": options["num_warps"] * self._threads // THREADS}
+        if "maxnreg" in options:
+            options = {**options, "maxnreg": self._registers}
+        try:
+            with _made_current(self._device):
+                if not target.INTERPRETED:
+                    return self.function[(self._blocks,)](*args, **options)
+                with _interpreter_lock, np.errstate(all="ignore"):
+                    self.function[(self._blocks,)](*args)
+                return None
+        except target.TritonError as error:
+            root: BaseException = error
+            while root.__cause__ is not None:
+                root = root.__cause__
+            raise Unfusable(f"Triton could not build its kernel: {root}") from error
+        except _SET_UP_ERRORS as error:  # Older releases build a launcher for each kernel.
+            if "[CUDA]" in str(error) or "[HIP]" in str(error):
+                raise
+            raise _not_set_up(error) from error
 
 
 class Launcher(GpuLauncher):
@@ -125,20 +145,22 @@ class Launcher(GpuLauncher):
         unrolled = len(self.kernel.loops) > 1
         steps = tiling.steps if unrolled else load_target().loop_bound(tiling.steps)
         sizes = [steps, tiling.threads, tiling.width, tiling.wide]
+        start = Starter(function, device, blocks, REGISTERS if tiling.capped else None)
 
         def run(tensors: Sequence[Tensor]) -> None:
             args = [arg for t, rest in zip(tensors, described, strict=True) for arg in (t, *rest)]
-            start(function, device, blocks, args + sizes, REGISTERS if tiling.capped else None)
+            start(args + sizes)
 
         return run
 
     def finish(self, tiling: Tiling, device: torch.device) -> Start:
         function, blocks = self._function("finish", tiling), blocks_of(tiling)[1]
         described = [(*each[2:], each.tile) for each in tiling.sums.values()]
+        start = Starter(function, device, blocks)
 
         def run(tensors: Sequence[Tensor]) -> None:
             sums = zip(tensors[::2], tensors[1::2], described, strict=True)
             args = [arg for terms, total, rest in sums for arg in (terms, total, *rest)]
-            start(function, device, blocks, [*args, tiling.wide])
+            start([*args, tiling.wide], unaligned_among(tensors))
 
         return run

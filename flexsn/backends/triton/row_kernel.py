@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from flexsn.backends.gpu.launch import unaligned_among
 from flexsn.backends.gpu.row_cost import Grid, grid_of
 from flexsn.backends.statements import indented
 from flexsn.backends.triton import launch
@@ -106,19 +107,31 @@ class Launcher:
         self.plan, self.function = plan, launch.jitted(emit(plan, device), "cycle")
         self._grid = grid_of(plan, device)
 
-    def __call__(self, steps: int, tensors: Sequence[Any], weights: Sequence[Tensor]) -> None:
-        """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
-        rows, blocks, args = self.plan.rows, self._grid.blocks, list[Any]()
-        like = next(tensor for tensor in tensors if tensor is not None)
-        for slot, tensor in zip(self.plan.slots, tensors, strict=True):
-            if slot.role is Role.SCRATCH:
-                tensor = like.new_empty(rows, slot.width, dtype=slot.buffer.dtype)
-                tensor = tensor.as_strided((steps, rows, slot.width), (0, slot.width, 1))
-            args += [tensor, tensor.stride()]
-        for weight in weights:
-            missing = _pitch(weight.shape[-1]) - weight.shape[-1]
-            padded = (functional.pad(weight, (0, missing)) if missing else weight).contiguous()
-            args += [padded, padded.sum(-1)]
-        events = like.new_empty(blocks, _most_events(self.plan), dtype=torch.int32)
-        args += [events, launch.load_target().loop_bound(steps), rows, 0]
-        launch.start(self.function, like.device, blocks, args, _REGISTERS, self._grid.threads)
+    def bind(
+        self, steps: int, tensors: Sequence[Tensor], weights: Sequence[Tensor]
+    ) -> Callable[..., None]:
+        plan, device, blocks = self.plan, tensors[0].device, self._grid.blocks
+        strides, stacks = [t.stride() for t in tensors], [(w.shape, w.stride()) for w in weights]
+        sizes, most_events = (
+            [launch.load_target().loop_bound(steps), plan.rows, 0],
+            _most_events(plan),
+        )
+        start = launch.Starter(self.function, device, blocks, _REGISTERS, self._grid.threads)
+
+        def run(*addressed: Tensor) -> None:
+            like, args, given = addressed[0], list[Any](), zip(addressed, strides, strict=False)
+            for slot in plan.slots:
+                if slot.role is Role.SCRATCH:
+                    scratch = like.new_empty(plan.rows, slot.width, dtype=slot.buffer.dtype)
+                    args += [scratch, (0, slot.width, 1)]
+                else:
+                    args += next(given)
+            for tensor, stack in zip(addressed[len(strides) :], stacks, strict=True):
+                weight = tensor.detach().as_strided(*stack)
+                missing = _pitch(weight.shape[-1]) - weight.shape[-1]
+                padded = (functional.pad(weight, (0, missing)) if missing else weight).contiguous()
+                args += [padded, padded.sum(-1)]
+            events = like.new_empty(blocks, most_events, dtype=torch.int32)
+            start([*args, events, *sizes], unaligned_among(addressed))
+
+        return run
