@@ -57,7 +57,8 @@ class FlexSNKernel(CoreModule):
             )
         check_tensors(args, "argument")
         check_inputs(args[:split], timed=True)
-        sequences, finals = route.run(self._compiled(), args[:split], args[split:])
+        call = self._compiled(), args[:split], args[split:]
+        sequences, finals = route.replay(*call) or route.run(*call)
         emitted = num_states if self.store_state_seqs else 0
         self._binding.note(split, num_states, len(sequences) - emitted)
         return tuple(sequences) if self.store_state_seqs else (*sequences, *finals)

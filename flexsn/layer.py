@@ -6,15 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
 from flexsn.host.private_torch import size_hint
 from flexsn.interop.spikingjelly.memory_tables import MEMORIES
-from flexsn.modules.base import detached
+from flexsn.modules.base import StepShapes, detached
 from flexsn.modules.binding import Counts
-from flexsn.modules.checkpointing import replayable
 from flexsn.modules.core_module import Core, CoreModule
-from flexsn.modules.live_state import LiveState
-from flexsn.modules.states import STEP_MODE, advance, uniform_state
+from flexsn.modules.states import StateHolder, rewindable, uniform_state
 from flexsn.specialize.state_shapes import infer, of_a_larger_batch
 from flexsn.stepping.loop import Results
 from flexsn.stepping.step import check_inputs, check_tensors, state_type
@@ -22,7 +21,7 @@ from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import is_tracing
 
 
-class FlexSN(CoreModule):
+class FlexSN(StateHolder, CoreModule):
     """A layer of neurons whose time step is `core(*inputs, *states, *static_inputs)`.
 
     It holds its states from call to call. A call that fails leaves them as they were.
@@ -48,7 +47,6 @@ class FlexSN(CoreModule):
 
     _transient = ("_live", "state_seqs")
     _live: list[Tensor] | None
-    step_mode = STEP_MODE
     _memories = MEMORIES
 
     def __init__(
@@ -104,14 +102,18 @@ class FlexSN(CoreModule):
     @states.setter
     def states(self, states: Sequence[Tensor] | None) -> None:
         check_tensors(states or (), "state")
-        LiveState(self).assign(states)
+        rewinding.before_change(self)
+        if [state.shape for state in states or ()] != [state.shape for state in self._live or ()]:
+            self._stepped = False  # Any input may follow.
+        self._live = None if states is None else list(states)
 
     def _memory_names(self) -> tuple[str, ...]:
         return ("states",)
 
     def reset(self) -> None:
         """Forget the states, so that the next call starts a new sequence."""
-        LiveState(self).clear(state_seqs=None)
+        rewinding.before_change(self)
+        self._set_states(_live=None, _stepped=False, _fed=None, state_seqs=None)
 
     def detach(self) -> None:
         """Keep the values of the states, and cut the graph behind them."""
@@ -159,31 +161,58 @@ class FlexSN(CoreModule):
         sequences = [state[None][:0] for state in states] if self._emits_states() else []
         return outputs + sequences, [state.clone() for state in states]
 
-    @replayable
     def forward(self, *inputs: Tensor) -> Tensor | tuple[Tensor, ...]:
-        binding, timed = self._binding, self._step_mode == "m"
+        outputs = self._warm_call(inputs)
+        return self._forward(inputs) if outputs is None else outputs
+
+    @rewindable
+    def _forward(self, inputs: tuple[Tensor, ...]) -> Tensor | tuple[Tensor, ...]:
+        timed = self._step_mode == "m"
+        states, _ = self._begin(inputs, timed)
+        if self._templates is not None and timed and inputs[0].shape[0] == 0:
+            outputs, self._live = self._no_steps(inputs, states)
+            result = self._returned(outputs, len(states))
+        else:
+            result = self._advance(inputs, states, timed)
+        self._binding.note(len(inputs), len(states), len(result) if type(result) is tuple else 1)
+        return result
+
+    def _begin(
+        self, inputs: Sequence[Tensor], timed: bool
+    ) -> tuple[list[Tensor], dict[str, float]]:
+        binding, states = self._binding, self._live
         seen = None if torch.compiler.is_compiling() else binding.seen
         check_inputs(inputs, timed, (binding.counts if seen is None else seen).inputs)
         num_states = None if seen is None else seen.states
         if num_states is None:
             num_states = binding.count_states(len(inputs))
-        live = LiveState(self)
-        if self._live is None:
+        if states is None:
             states = self._initial_states(num_states, inputs)
         else:
-            states = live.carry(inputs, timed)
+            self._check_fit(states, inputs, timed)
         if len(states) != num_states:
             raise ArgumentError(f"Expected {num_states} state(s), but got {len(states)}.")
-        if self._templates is not None and timed and inputs[0].shape[0] == 0:
-            outputs, self._live = self._no_steps(inputs, states)
-        else:
-            outputs, finals = advance(self, inputs, states, timed)
-            live.take_back(finals, inputs, timed)
+        return states, {}
+
+    def _end(
+        self, outputs: list[Tensor], finals: list[Tensor], timed: bool, fed: StepShapes | None
+    ) -> Any:
+        self._set_states(_live=list(finals), _stepped=True)
+        if fed:
+            self._set_states(_fed=fed)
+        return self._returned(outputs, len(finals))
+
+    def _returned(self, outputs: list[Tensor], num_states: int) -> Tensor | tuple[Tensor, ...]:
         emits = self._emits_states()
         split = len(outputs) - (num_states if emits else 0)
-        binding.note(len(inputs), num_states, split)
-        self.state_seqs = outputs[split:] if emits else None
+        self._set_states(state_seqs=outputs[split:] if emits else None)
         return outputs[0] if split == 1 else tuple(outputs[:split])
+
+    def _deciding_attributes(self, is_fresh: bool) -> Sequence[str] | None:
+        if not is_fresh:
+            return ["store_state_seqs"]
+        is_default = self._live is None and self.init_states is FlexSN.init_states
+        return ["store_state_seqs", "_live", "init_states"] if is_default else None
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickles of every format have the live states under the name `_states`."""

@@ -82,10 +82,13 @@ class FrameWatcher(Watcher):
         if self._stops and (refusal := refusals.refusal_of_values(walk, self._walk.scope.ran)):
             raise refusal
 
-    def note_name(self, name: str) -> None:
+    def note_name(self, name: str, is_own: bool) -> None:
         """The core is about to look up an attribute by a name that it may have computed."""
-        if name not in (names := self._walk.scope.names):
-            names.add(name)
+        scope = self._walk.scope
+        if name not in (scope.names if is_own else scope.optional):
+            scope.names.add(name)
+            if not is_own:
+                scope.optional.add(name)
             with unwatched():
                 self.grow_walk()
 

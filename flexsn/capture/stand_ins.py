@@ -14,9 +14,12 @@ from torch import Tensor
 
 from flexsn.host.private_torch import FakeTensor
 
+# It gets the name of an attribute, and whether the object that was asked has that as its own.
+NoteName = Callable[[str, bool], None]
+
 
 class _Thread(threading.local):
-    note_name: Callable[[str], None] | None = None
+    note_name: NoteName | None = None
 
 
 _thread = _Thread()
@@ -30,7 +33,7 @@ class _LikeType(type):
         if len(args) > 1 or _thread.note_name is None:
             return kind
         if kind is FakeTensor:
-            _thread.note_name("Parameter")  # The step may tell a parameter from another tensor.
+            _thread.note_name("Parameter", True)  # The step may tell a parameter by its class.
             return Tensor
         # flexsn's stand-ins for numbers claim the class that they stand for.
         return args[0].__class__ if kind.__module__.startswith("flexsn.") else kind
@@ -46,7 +49,7 @@ class _Type(type, metaclass=_LikeType):
 def _noting(function: Callable[..., Any]) -> Callable[..., Any]:
     def noting(holder: Any, name: Any, /, *default: Any) -> Any:
         if _thread.note_name is not None and isinstance(name, str):
-            _thread.note_name(name)
+            _thread.note_name(name, name in getattr(holder, "__dict__", ()))
         return function(holder, name, *default)
 
     return noting
@@ -60,7 +63,7 @@ def is_a_stand_in(value: Any) -> bool:
 
 
 @contextlib.contextmanager
-def noting_names(note_name: Callable[[str], None]) -> Iterator[None]:
+def noting_names(note_name: NoteName) -> Iterator[None]:
     """Tell a function of each attribute that this thread looks up by a stand-in."""
     before, _thread.note_name = _thread.note_name, note_name
     try:

@@ -3,13 +3,21 @@
 import math
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from keyword import iskeyword
 from typing import Any
 
+from torch import Tensor
+
 from flexsn.capture import guard
 from flexsn.capture.guard import Guard, Slot
-from flexsn.host.private_torch import GLOBAL_HOOKS, MODULE_HOOKS, global_hooks
+from flexsn.host.generated import Source
+from flexsn.host.private_torch import (
+    GLOBAL_HOOKS,
+    MODULE_HOOKS,
+    global_hooks,
+    tensor_guard,
+)
 
 Check = Callable[[Any], list[Any] | None]
 _MAX_SLOTS = 2000  # Python takes long to compile more.
@@ -17,10 +25,10 @@ _MAX_SLOTS = 2000  # Python takes long to compile more.
 _GETTERS: dict[Any, str] = {
     operator.getitem: "{parent}[{key}]",
     guard.get_free: "{parent}.__closure__[{key}].cell_contents",
-    global_hooks: "GLOBAL_HOOKS.get('_global{name}', ())",
+    global_hooks: "{hooks}.get('_global{name}', ())",
 }
 _TESTS: dict[Any, str] = {
-    None: "{value} is v{literal}",
+    None: "{value} is {earlier}",
     isinstance: "isinstance({value}, {expected})",
     guard.same_type: "type({value}) is {expected}",
     guard.same_code: "{value}.__code__ is {expected}",
@@ -54,33 +62,59 @@ def _test(slot: Slot) -> str:
     return _TESTS.get(slot.same, _ANY_TEST)
 
 
-def unrolled(checked: Guard) -> Check:
+def alike_in(source: Source, names: Sequence[str], tensors: Sequence[Tensor | None]) -> str:
+    """An expression for whether the named values are like the tensors, or None as they are."""
+    tests = (
+        f"{name} is None"
+        if tensor is None
+        else f"{source.constant('alike', tensor_guard(tensor))}({name})"
+        for name, tensor in zip(names, tensors, strict=True)
+    )
+    return " and ".join(tests) or "True"
+
+
+def guard_on(tensors: Sequence[Tensor | None]) -> Callable[..., bool]:
+    source, names = Source("are_alike"), [f"tensor{i}" for i in range(len(tensors))]
+    source.lines.append(f"return {alike_in(source, names, tensors)}")
+    return source.function(names)
+
+
+def unrolled(checked: Guard, without_tensors: bool = False) -> Check:
+    """`without_tensors` leaves it to the caller to check the kinds of the tensors that are read."""
     if len(checked.slots) > _MAX_SLOTS:
         return checked.check
-    lines, namespace = [], dict[str, Any](ERRORS=guard.ERRORS, GLOBAL_HOOKS=GLOBAL_HOOKS)
-    values = ["None" if i in checked.unread else f"v{i}" for i in range(len(checked.slots) + 1)]
+    source, lines = Source("check"), list[str]()
+    values = [f"v{i}" for i in range(len(checked.slots) + 1)]
+    hooks = source.constant("hooks", GLOBAL_HOOKS)
     lacking: dict[int, set[str]] = {}  # By object: the attributes that it must not have of its own.
     for index, slot in enumerate(checked.slots, 1):
         if slot.get is guard.owns and slot.expected is False:
             lacking.setdefault(slot.parent, set()).add(slot.key)
             values[index] = "False"
             continue
+        if slot.get is global_hooks and slot.same is None:  # Each module has asked for them.
+            values[index] = values[slot.expected]
+            continue
         # The code names each field of the slot, or has the key or the expected value spelt out.
-        names = {field: f"{field}{index}" for field in slot._fields}
-        namespace.update(zip(names.values(), slot, strict=True))
-        names |= {"parent": f"v{slot.parent}", "value": f"v{index}"}
+        names = {field: source.constant(field, value) for field, value in slot._asdict().items()}
+        names |= {"parent": values[slot.parent], "value": values[index], "hooks": hooks}
+        names |= {"earlier": values[slot.expected]} if slot.same is None else {}
         lines.append(f"v{index} = {_getter(slot).format(name=slot.key, **names)}")
-        if test := _test(slot).format(literal=slot.expected, **names):
+        is_left = (
+            without_tensors and slot.same is guard.same_tensor_kind and index in checked.tensors
+        )
+        if not is_left and (test := _test(slot).format(literal=slot.expected, **names)):
             lines.append(f"if not ({test}): return None")
     for index, keys in lacking.items():
-        namespace[f"lacking{index}"] = frozenset(keys)
-        lines.append(f"if not v{index}.__dict__.keys().isdisjoint(lacking{index}): return None")
+        names_of_own = f"{values[index]}.__dict__.keys()"
+        lines.append(
+            f"if not {names_of_own}.isdisjoint({source.constant('own', keys)}): return None"
+        )
     for group in checked.distinct:
-        identities = ", ".join(f"id(v{index})" for index in group)
+        identities = ", ".join(f"id({values[index]})" for index in group)
         lines.append(f"if len({{{identities}}}) < {len(group)}: return None")
-    body = "\n        ".join([*lines, f"return [{', '.join(values)}]"])
-    exec(
-        f"def check(v0):\n    try:\n        {body}\n    except ERRORS:\n        return None",
-        namespace,
-    )
-    return namespace["check"]
+    kept = ("None" if index in checked.unread else name for index, name in enumerate(values))
+    lines.append(f"return [{', '.join(kept)}]")
+    errors = source.constant("errors", guard.ERRORS)
+    source.lines = ["try:", *(f"    {line}" for line in lines), f"except {errors}: return None"]
+    return source.function(["v0"])

@@ -59,6 +59,7 @@ class Scope(NamedTuple):
     ran: set[CodeType]
     called: dict[int, nn.Module]  # By id, as are the tensors.
     names: set[str]  # Those that it has given to `getattr`.
+    optional: set[str]  # Those of them that an object has lacked, or has not held itself.
     late: set[str]  # The names in the code that has run in its backward pass.
     questions: set[tuple[Any, Any]]  # What it has asked of the process, as a slot's getter and key.
     read: dict[int, Tensor] | None = None  # None while that is not yet known.
@@ -110,8 +111,8 @@ class Walk:
     ) -> None:
         """The attributes in which a `holder` keeps its live states are passed over."""
         self._holder, self._scope = behind_proxy(holder), scope
-        self.optional = set(scope.names if scope else ())  # These attributes may not exist.
-        self.names = _IMPLICIT | self.optional
+        self.optional = set(scope.optional if scope else ())  # These attributes may not exist.
+        self.names = _IMPLICIT | (scope.names if scope else set())
         self.codes: set[CodeType] = set()  # Of the functions that were reached.
         self._reflecting: set[Any] = set()  # Methods that reflect on `self`. None is on anything.
         self._attribute_tables: set[int] = set()
@@ -334,7 +335,7 @@ class Walk:
         if None in self._reflecting and self.names & {"vars", "__dict__"}:
             names = names | {key for key, each in [*vars(value).items()] if _is_data(key, each)}
         self._attributes(index, sorted((names - {"__dict__"}) & vars(value).keys()))
-        for name in sorted(self._scope.names - vars(value).keys()) if self._scope else ():
+        for name in sorted(self._scope.optional - vars(value).keys()) if self._scope else ():
             self._follow(index, hasattr, name)
 
     def _enter_instance(self, index: int, value: Any) -> None:
@@ -406,7 +407,7 @@ class Walk:
 
 def scope_of(step: Step, ran: set[CodeType]) -> Scope:
     """The scope of a step that has run this code. The attributes with its states are left out."""
-    scope = Scope(ran, {}, set(), set(), set())
+    scope = Scope(ran, {}, set(), set(), set(), set())
     if step.attributes is None:
         return scope
     pairs = zip(step.attributes.holders, step.attributes.places, strict=True)

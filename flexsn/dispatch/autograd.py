@@ -8,7 +8,8 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from flexsn.dispatch.replay import Replay
+from flexsn.capture.unrolled import guard_on
+from flexsn.dispatch.replay import Replay, waiting_for
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import (
     bare_apply,
@@ -21,7 +22,8 @@ from flexsn.host.private_torch import (
 from flexsn.ir.program import Program
 from flexsn.runtime.executable import Passes, distribute
 from flexsn.runtime.schedule import Bound
-from flexsn.trace.assembly import Trace
+from flexsn.specialize.entry import Entry
+from flexsn.stepping.step import Step
 
 
 class Part(NamedTuple):
@@ -49,11 +51,6 @@ def _parts_of(passes: Passes) -> list[Part]:
     ]
 
 
-def _is_foreign(tensor: Tensor) -> bool:
-    """Whether its memory is another library's, which can write to it without telling autograd."""
-    return not tensor.untyped_storage().resizable()
-
-
 def _copy_of(tensor: Tensor) -> Tensor:
     """A step that `expand` has repeated is copied once."""
     is_repeated = tensor.dim() and tensor.stride(0) == 0 and not tensor.requires_grad
@@ -64,50 +61,62 @@ class Training:
     """What the calls of one bound scan have in common when autograd records them."""
 
     def __init__(
-        self, passes: Passes, trace: Trace, operands: Sequence[Tensor], in_parts: bool
+        self,
+        passes: Passes,
+        forward: Bound,
+        entry: Entry,
+        operands: Sequence[Tensor],
+        in_parts: bool,
+        report: Callable[[Unfusable], None],
     ) -> None:
-        self.passes, self._trace = passes, trace
-        self.untracked = passes.plan.untracked[operands[0].shape[0]]
-        self.latest_backward: Bound | None = None
+        """`report` is for a backward kernel that cannot be built."""
+        trace, plan = entry.trace, passes.plan
+        self.passes, self.report, self._forward = passes, report, forward
+        self.num_operands, self.num_results = len(operands), len(plan.differentiable)
+        self.untracked = plan.untracked[operands[0].shape[0]]
+        self._trace, self._guard, self._waiting = trace, entry.guard, waiting_for(entry)
         self._parts = parts if in_parts and len(parts := _parts_of(passes)) > 1 else []
         self._of_inference = [i for i, tensor in enumerate(operands) if tensor.is_inference()]
         # Backward computes from these statics, and `.data` may change them. Only a replay
         # multiplies by a weight again, and the loop's backward reads a weight as it then is.
-        self._exposed = trace.borrowed if passes.plan.replays else trace.borrowed - trace.weights
+        self._exposed = trace.borrowed if plan.replays else trace.borrowed - trace.weights
+        self.latest_backward: _Backward | None = None
 
-    def _saveable(self, operands: Sequence[Tensor]) -> list[Tensor]:
-        """Backward computes from the inputs again, so it gets a copy of one in foreign memory.
-
-        It gets an alias of any other leaf, whose `data` may be replaced meanwhile.
-        """
-        saveable = list(operands)
-        for position in self._of_inference:
-            saveable[position] = _copy_of(operands[position])
-        for position, x in enumerate(saveable[: self.passes.program.num_inputs]):
-            if _is_foreign(x):
-                saveable[position] = _copy_of(x)
+    def run(
+        self,
+        step: Step,
+        values: list[Any],
+        captured: list[Tensor],
+        given: list[Tensor],
+        label: str | None,
+    ) -> list[Tensor]:
+        """Backward computes from the inputs again, so it gets a copy of one in foreign memory."""
+        program, copied, leaves = self.passes.program, self._of_inference, {}
+        replay = Replay(step, self._guard, values, self._waiting)
+        for position in range(program.num_inputs):
+            if not (x := given[position]).untyped_storage().resizable():  # NumPy can write to it.
+                copied = [*copied, position]
             elif x.is_leaf:
-                saveable[position] = x[...]
-        return saveable
+                leaves[position] = x
+        operands, forward = given, self._forward
+        if copied:
+            operands = [_copy_of(t) if i in copied else t for i, t in enumerate(given)]
+            forward = self.passes.forward.bind(operands)
+        generator = generator_state(given[0].device) if program.draws else None
+        versions = (
+            [(t, times_written(t)) for t in captured if not t.is_inference()] if captured else []
+        )
+        call = Invocation(self, forward, replay, label, generator, versions, leaves)
+        if self._parts:
+            return self._in_parts(call, operands, captured)
+        return [*_fused_scan(call, *operands, *map(captured.__getitem__, self._trace.learnable))]
 
-    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
-        """What backward should get as the operands. One launch makes all the copies."""
-        saved = list(self.passes.to_save(operands))
-        if shared := [index for index in self._exposed if saved[index] is operands[index]]:
-            for index in shared:
-                saved[index] = torch.empty_like(operands[index])
-            foreach_copy([saved[i] for i in shared], [operands[i] for i in shared])
-        return saved
-
-    def run(self, call: "Invocation", given: list[Tensor], captured: list[Tensor]) -> list[Tensor]:
-        operands = self._saveable(given)
-        if self._of_inference or any(map(_is_foreign, given[: self.passes.program.num_inputs])):
-            call = call._replace(forward=self.passes.forward.bind(operands))  # A copy has no gaps.
-        if not self._parts:
-            return [*_fused_scan(call, *operands, *[captured[i] for i in self._trace.learnable])]
+    def _in_parts(
+        self, call: "Invocation", operands: list[Tensor], captured: list[Tensor]
+    ) -> list[Tensor]:
         with torch.no_grad():
             made = call.forward.run(*operands)
-        results = made[: len(self.passes.plan.differentiable)]
+        results = made[: self.num_results]
         for part in self._parts:
             own = [t if i in part.operands else t.detach() for i, t in enumerate(operands)]
             sources = {source for i in part.operands for source in self._trace.sources.get(i, ())}
@@ -117,39 +126,73 @@ class Training:
                 results[result] = tensor
         return results
 
+    def save(
+        self, ctx: Any, call: "Invocation", tensors: Sequence[Tensor], made: list[Tensor]
+    ) -> None:
+        """The tensors are the operands, and then the learnable ones, for `_through_loop`."""
+        operands = tensors[: self.num_operands]
+        saved = [*self.passes.to_save(operands)]
+        for position in call.leaves:
+            saved[position] = saved[position].detach()
+        if self._exposed and (shared := [i for i in self._exposed if saved[i] is operands[i]]):
+            for index in shared:
+                saved[index] = torch.empty_like(operands[index])
+            foreach_copy([saved[i] for i in shared], [operands[i] for i in shared])  # One launch.
+        ctx.call, ctx.learnable = call, tensors[self.num_operands :]
+        ctx.save_for_backward(*saved, *made[self.num_results :])
+        ctx.set_materialize_grads(False)
+
+
+class _Backward:
+    """A backward pass for saved tensors and gradients that are like those of its first call."""
+
+    def __init__(
+        self, passes: Passes, saved: Sequence[Tensor], grads: Sequence[Tensor | None]
+    ) -> None:
+        arriving = tuple(grad is not None for grad in grads)
+        self._schedule = passes.backward(arriving)
+        self._unreached = passes.plan.unreached(arriving)[saved[0].shape[0]]
+        self._num_operands = len(passes.plan.needs)
+        self.takes = guard_on([*saved, *grads])
+        # A hook may have compressed a tensor, or the model may have been converted since.
+        pairs = enumerate(zip(saved, self._schedule.given, strict=False))
+        self._casts = [(i, buffer.dtype) for i, (t, buffer) in pairs if t.dtype is not buffer.dtype]
+        self._bound: Bound | None = None
+
+    @property
+    def source(self) -> str:
+        return self._bound.source if self._bound else ""
+
+    def run(self, saved: Sequence[Tensor], grads: Sequence[Tensor | None]) -> list[Tensor | None]:
+        given = [*saved, *[grad for grad in grads if grad is not None]]
+        for position, dtype in self._casts:
+            given[position] = given[position].to(dtype)
+        self._bound = self._bound or self._schedule.bind(given)
+        made = self._bound.run(*given)
+        return distribute(self._schedule, made, given[: self._num_operands], self._unreached)
+
 
 class Invocation(NamedTuple):
     """What the backward pass needs to know of one call."""
 
     training: Training
     forward: Bound
-    report: Callable[[Unfusable], None]  # For a backward kernel that cannot be built.
     replay: Replay
     label: str | None  # Its name in a profile, if one is being taken.
     generator: Tensor | None  # Its state before the call, if the core draws from it.
     versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
-
-
-def _save(ctx: Any, call: Invocation, tensors: Sequence[Tensor], made: Sequence[Tensor]) -> None:
-    """The tensors are the operands, and then the learnable captured ones, for `_through_loop`."""
-    plan = call.training.passes.plan
-    count = len(plan.needs)
-    ctx.call, ctx.learnable = call, tensors[count:]
-    ctx.save_for_backward(
-        *call.training.to_save(tensors[:count]), *made[len(plan.differentiable) :]
-    )
-    ctx.set_materialize_grads(False)
+    leaves: dict[int, Tensor]  # The inputs whose `data` may be replaced. Aliases are saved.
 
 
 class FusedScan(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: Invocation, *tensors: Tensor) -> tuple[Tensor, ...]:
-        plan = call.training.passes.plan
-        made = call.forward.run(*tensors[: len(plan.needs)])
-        _save(ctx, call, tensors, made)
-        if untracked := call.training.untracked:
-            ctx.mark_non_differentiable(*(made[result] for result in untracked))
-        return tuple(made[: len(plan.differentiable)])
+        training = call.training
+        made = call.forward.run(*tensors[: training.num_operands])
+        training.save(ctx, call, tensors, made)
+        if training.untracked:
+            ctx.mark_non_differentiable(*(made[result] for result in training.untracked))
+        return tuple(made[: training.num_results])
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -163,8 +206,8 @@ class _PartOfScan(torch.autograd.Function):
     def forward(
         ctx: Any, call: Invocation, part: Part, made: list[Tensor], *tensors: Tensor
     ) -> tuple[Tensor, ...]:
-        _save(ctx, call, tensors, made)
-        ctx.part, ctx.num_results = part, len(call.training.passes.plan.differentiable)
+        call.training.save(ctx, call, tensors, made)
+        ctx.part, ctx.num_results = part, call.training.num_results
         ctx.mark_non_differentiable(
             *(made[i] for i in part.results if i in call.training.untracked)
         )
@@ -228,25 +271,20 @@ def _gradients(
     learnable: Sequence[Tensor],
     grads: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
-    arrived = [grad for grad in grads if grad is not None]
-    is_plain_pass = not torch.is_grad_enabled() and all(map(is_plain, arrived))
-    if not is_plain_pass or call.replay.has_changed_for_backward():
+    training, backward = call.training, call.training.latest_backward
+    if torch.is_grad_enabled() or call.replay.has_changed_for_backward():
         return _through_loop(call, saved, learnable, grads)
-    training, passes = call.training, call.training.passes
-    schedule = passes.backward(arriving := tuple([grad is not None for grad in grads]))
-    # A hook may have compressed a tensor, or the model may have been converted since.
-    pairs = zip(saved, schedule.given, strict=False)
-    given = [t if t.dtype is buffer.dtype else t.to(buffer.dtype) for t, buffer in pairs] + arrived
-    training.latest_backward = bound = schedule.bind(given)
-    made = bound.run(*given)
-    if passes.target.failures:
-        call.report(passes.target.failures[0])
+    if backward is None or not backward.takes(*saved, *grads):
+        if not all(is_plain(grad) for grad in grads if grad is not None):
+            return _through_loop(call, saved, learnable, grads)
+        backward = training.latest_backward = _Backward(training.passes, saved, grads)
+    gradients = backward.run(saved, grads)
+    if failures := training.passes.target.failures:
+        training.report(failures[0])
     # The kernels have multiplied zeros by slopes that the loop leaves alone, and one was infinite.
-    if call.replay.unused and _has_nan(made, passes.program):
+    if call.replay.unused and _has_nan(gradients, training.passes.program):
         return _through_loop(call, saved, learnable, grads)
-    operands, steps = given[: len(passes.plan.needs)], saved[0].shape[0]
-    unreached = passes.plan.unreached(arriving)[steps]
-    return distribute(schedule, made, operands, unreached) + [None] * len(learnable)
+    return gradients + [None] * len(learnable)
 
 
 def generator_state(device: torch.device) -> Tensor | None:
@@ -276,6 +314,15 @@ def _rewound(state: Tensor | None, device: torch.device) -> Iterator[None]:
         yield
 
 
+def _with_graph_of(leaf: Tensor, values: Tensor) -> Tensor:
+    """A tensor with these values, whose gradient goes to the leaf."""
+    if leaf.is_set_to(values):
+        return leaf
+    twin = leaf.clone()
+    twin.detach().copy_(values)
+    return twin
+
+
 def _through_loop(
     call: Invocation,
     saved: Sequence[Tensor],
@@ -296,6 +343,10 @@ def _through_loop(
         )
     split, count = program.num_inputs, program.num_inputs + program.num_states
     with torch.enable_grad(), without_vmap(), _rewound(call.generator, saved[0].device):
+        saved = [*saved]
+        for position, leaf in call.leaves.items():
+            if leaf.requires_grad:
+                saved[position] = _with_graph_of(leaf, saved[position])
         # Aliases, so that what one argument owes to another is not counted twice.
         aliases = [tensor.view_as(tensor) for tensor in (*saved[:count], *learnable)]
         alias_of = dict(zip(map(id, learnable), aliases[count:], strict=True))

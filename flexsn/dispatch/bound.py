@@ -4,27 +4,31 @@ The first call of each kind makes a `BoundScan`, which holds all that it has dec
 only check that it holds for them.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from flexsn.capture.unrolled import alike_in
 from flexsn.dispatch import rewinding
-from flexsn.dispatch.autograd import Invocation, Training, generator_state
-from flexsn.dispatch.call import CompiledStep, Prepared, captured_tensors, checked, operands_of
+from flexsn.dispatch.autograd import Training
+from flexsn.dispatch.call import (
+    CompiledStep,
+    Prepared,
+    captured_tensors,
+    checked,
+    note_form,
+    operands_of,
+)
 from flexsn.dispatch.layouts import check_layout, layout_of
-from flexsn.dispatch.orders import in_order, orders_for
-from flexsn.dispatch.replay import Replay
+from flexsn.dispatch.orders import as_stacked, in_order, orders_for
 from flexsn.errors import Unfusable
 from flexsn.host.generated import Source
 from flexsn.host.private_torch import (
     is_plain,
     is_profiling,
     may_be_in_checkpoint,
-    tensor_guard,
-    times_written,
 )
 from flexsn.ir.program import Program
 from flexsn.runtime import priority
@@ -35,18 +39,11 @@ from flexsn.specialize.cache import SEQUENCES, TraceLimit
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry, variant_of
 from flexsn.stepping.loop import Results
+from flexsn.stepping.step import Step
 from flexsn.stepping.written_states import obstacle_to_writing
-from flexsn.trace.setting import Orders, Setting, setting_of, shapes_of
+from flexsn.trace.setting import Orders, modes_of, setting_of, shapes_of
 
 _MAX_PER_KEY = 32
-
-
-def _guard_on(tensors: Sequence[Tensor]) -> Callable[..., bool]:
-    """Whether some tensors are like these in all but their values and addresses."""
-    source, names = Source("are_alike"), [f"tensor{i}" for i in range(len(tensors))]
-    guards = (source.constant("guard", tensor_guard(tensor)) for tensor in tensors)
-    source.lines.append(f"return {' and '.join(map('{}({})'.format, guards, names)) or True}")
-    return source.function(names)
 
 
 class Kernels(NamedTuple):
@@ -56,16 +53,27 @@ class Kernels(NamedTuple):
     forward: Bound
     training: Training | None
     orders: Orders | None  # Those that the results must be given, to lie as the loop's do.
+    report: Callable[[Unfusable], None]  # For a kernel that has turned out not to build.
 
 
-class Call(NamedTuple):
-    """One call of a bound scan."""
+# From the step, the inputs and the states to the guard's values and the captured tensors, or None.
+Matcher = Callable[..., tuple[list[Any], list[Tensor]] | None]
 
-    compiled: CompiledStep
-    inputs: Sequence[Tensor]
-    states: Sequence[Tensor]
-    values: list[Any]  # What the guard reads now.
-    captured: list[Tensor]
+
+def _matcher(entry: Entry, step: Step, arguments: list[Tensor], captured: list[Tensor]) -> Matcher:
+    """The guard of a bound scan. All tensors must be like these, but for values and addresses."""
+    source, names = Source("match"), [f"tensor{i}" for i in range(len(arguments))]
+    check = source.constant("check", entry.check if step.swaps else entry.check_all_but_tensors)
+    read = f"[{', '.join(f'values[{index}]' for index in entry.guard.tensors)}]"
+    used = [f"captured[{i}]" for i in range(len(captured))]
+    source.lines += [
+        f"if not ({alike_in(source, names, arguments)}): return None",
+        f"if (values := {check}(step.root())) is None: return None",
+        f"captured = step.swapped({read})" if step.swaps else f"captured = {read}",
+        f"if not ({alike_in(source, used, captured)}): return None",
+        "return values, captured",
+    ]
+    return source.function(["step", *names])
 
 
 class BoundScan:
@@ -74,87 +82,108 @@ class BoundScan:
     It has no tensor and none of the user's objects.
     """
 
-    def __init__(self, entry: Entry, setting: Setting, call: Call) -> None:
-        self.entry, self.setting = entry, setting
-        self.shapes, self.still = shapes_of(call.inputs, call.states), still_among(call.inputs)
-        self.steps = call.inputs[0].shape[0]
-        self._kernels: Kernels | None = None
-        self.is_lasting = entry.is_lasting and all(
-            map(is_plain, (*call.inputs, *call.states, *call.captured))
-        )
-        if self.is_lasting:
-            self.takes = _guard_on([*call.inputs, *call.states])
-            self.reads = _guard_on(call.captured)
+    def __init__(self, entry: Entry, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> None:
+        self.entry, self.steps, self.still = entry, inputs[0].shape[0], still_among(inputs)
+        self.setting = setting_of(inputs, states, torch.is_grad_enabled())
+        self.call = shapes_of(inputs, states), self.setting
+        self.match: Matcher = lambda *_: None  # So it stays if it serves only one call.
+        self.kernels: Kernels | None = None
+        trace, self._is_on_cpu = entry.specialization.trace, inputs[0].is_cpu
+        self._linked = trace.program.linked if trace and self.setting.grad else ()
+        self._checks = trace.checks if trace else ()
 
-    def _bind(self, call: Call, operands: list[Tensor]) -> Kernels:
+    def _bind(
+        self, compiled: CompiledStep, arguments: list[Tensor], operands: list[Tensor]
+    ) -> Kernels:
         """Make the decisions, and build the forward kernels. Raises Unfusable."""
-        entry, trace, (compiled, inputs, states, *_) = self.entry, self.entry.trace, call
+        entry, trace, split = self.entry, self.entry.trace, self.setting.num_inputs
+        inputs, states = arguments[:split], arguments[split:]
         if not all(map(is_plain, operands)):
             raise Unfusable("it gets a sparse or lazy tensor, or one of a subclass")
         if trace.follows_layout:
             check_layout(trace, layout_of(inputs, states))
         needs = tuple(self.setting.grad and tensor.requires_grad for tensor in operands)
         passes = entry.executable(needs, self.still).for_call(operands)
-        training = None
+        forward, training = passes.forward.bind(operands), None
         if passes.trains:
-            training = Training(passes, trace, operands, compiled.step.is_a_loop_body)
+            in_parts = compiled.step.is_a_loop_body
+            training = Training(passes, forward, entry, operands, in_parts, compiled.reporter())
         orders = orders_for(compiled, entry, inputs, states, self.setting)
-        return Kernels(passes, passes.forward.bind(operands), training, orders)
+        return Kernels(passes, forward, training, orders, compiled.reporter())
 
-    def launcher(self, call: Call) -> Callable[[], Results]:
-        """A function that runs the call. Raises Unfusable, and has then changed nothing."""
-        entry, step, arguments = self.entry, call.compiled.step, [*call.inputs, *call.states]
-        program, read = entry.trace.program, (call.captured, entry.guard, call.values)
-        if step.attributes and (why := obstacle_to_writing(step, arguments + read[0], call.values)):
-            raise Unfusable(why[0], advice=why[1])
-        operands = operands_of(entry.prelude, program.linked, arguments, *read)
-        if not operands[0].is_cpu:
-            operands = on_device(operands, self.setting.device)
-        if self.setting.grad and (passing := _only_passed_on(program, operands, self.steps)):
-            launch = functools.partial(
-                self._launch, self._bind(call, operands), call, operands, passing
-            )
-        else:
-            self._kernels = self._kernels or self._bind(call, operands)
-            launch = functools.partial(self._launch, self._kernels, call, operands, {})
-        if is_profiling():
-            return torch.profiler.record_function(call.compiled.label())(launch)
-        return launch
+    def operands(
+        self, arguments: list[Tensor], values: list[Any], captured: list[Tensor]
+    ) -> list[Tensor]:
+        entry = self.entry
+        operands = operands_of(
+            entry.prelude, self._linked, arguments, captured, entry.guard, values
+        )
+        return operands if self._is_on_cpu else on_device(operands, self.setting.device)
 
-    def _launch(
-        self, kernels: Kernels, call: Call, operands: list[Tensor], passing: dict[int, Tensor]
+    def run(
+        self,
+        kernels: Kernels,
+        step: Step,
+        values: list[Any],
+        captured: list[Tensor],
+        operands: list[Tensor],
+        label: str | None = None,
     ) -> Results:
-        trace = self.entry.trace
-        if kernels.training is None:
-            results = kernels.forward.run(*operands)
+        passes, forward, training, orders, report = kernels
+        if training is None:
+            results = forward.run(*operands)
         else:
-            results = kernels.training.run(self._invocation(kernels, call), operands, call.captured)
-        if kernels.passes.target.failures:
-            call.compiled.report(kernels.passes.target.failures[0])
-        for position, state in passing.items():
-            results[position] = state.clone()
-        if kernels.orders is not None:
-            results = [*map(in_order, results, kernels.orders)]
-        split = trace.program.num_outputs
-        outputs = checked(results[:split], trace.checks) if trace.checks else results[:split]
+            results = training.run(step, values, captured, operands, label)
+        if passes.target.failures:
+            report(passes.target.failures[0])
+        if orders is not None:
+            results = [*map(in_order, results, orders)]
+        split = passes.program.num_outputs
+        outputs = checked(results[:split], self._checks) if self._checks else results[:split]
         return outputs, results[split:]
 
-    def _invocation(self, kernels: Kernels, call: Call) -> Invocation:
-        assert kernels.training is not None
-        compiled, draws = call.compiled, kernels.passes.program.draws
-        return Invocation(
-            kernels.training,
-            kernels.forward,
-            compiled.reporter(),
-            Replay(compiled.step, self.entry, call.values),
-            compiled.label() if is_profiling() else None,
-            generator_state(self.setting.device) if draws else None,
-            [(t, times_written(t)) for t in call.captured if not t.is_inference()],
-        )
+    def launcher(
+        self,
+        compiled: CompiledStep,
+        arguments: list[Tensor],
+        values: list[Any],
+        captured: list[Tensor],
+    ) -> Callable[[], Results]:
+        """A function that runs the call. Raises Unfusable, and has then changed nothing."""
+        step, program = compiled.step, self.entry.trace.program
+        if step.attributes and (why := obstacle_to_writing(step, arguments + captured, values)):
+            raise Unfusable(why[0], advice=why[1])
+        operands = self.operands(arguments, values, captured)
+        # Which states only pass through a short delay line depends on their graphs.
+        may_pass = self.setting.grad and any(self.steps <= len(r) for r in program.waits.values())
+        passing = _only_passed_on(program, operands, self.steps) if may_pass else {}
+        kernels = self.kernels or self._bind(compiled, arguments, operands)
+        self.kernels = None if may_pass else kernels
+        label = compiled.label() if is_profiling() else None
+
+        def launch() -> Results:
+            outputs, finals = self.run(kernels, step, values, captured, operands, label)
+            for position, state in passing.items():
+                finals[position - program.num_outputs] = state.clone()
+            return outputs, finals
+
+        return launch if label is None else torch.profiler.record_function(label)(launch)
+
+    def replay(self, step: Step, arguments: list[Tensor]) -> Results | None:
+        """A warm call of a layer, which is guard and run. It is None if the guard fails."""
+        if self.kernels is None or (found := self.match(step, *arguments)) is None:
+            return None
+        self.entry.tally.reuses += 1
+        values, captured = found
+        operands = self.operands(arguments, values, captured)
+        outputs, finals = self.run(self.kernels, step, values, captured, operands)
+        if not all(map(Tensor.is_contiguous, outputs)):
+            outputs = [as_stacked([y]) for y in outputs]
+        return outputs, finals
 
     def wrappers(self) -> list[str]:
         """The text of the functions that have launched its kernels, forward and then backward."""
-        if (kernels := self._kernels) is None:
+        if (kernels := self.kernels) is None:
             return []
         passes = kernels.forward, kernels.training and kernels.training.latest_backward
         return [each.source for each in passes if each and each.source]
@@ -174,54 +203,78 @@ def _only_passed_on(program: Program, operands: list[Tensor], steps: int) -> dic
     return passing
 
 
+Found = tuple[
+    BoundScan, list[Any], list[Tensor]
+]  # With the guard's values and the captured tensors.
+
+
+def _key_of(compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Any:
+    x, step = inputs[0], compiled.step
+    variant = variant_of(step) if step.swaps or step.attributes else None
+    how = compiled.backend, compiled.strict, priority.current, torch.is_grad_enabled()
+    return x.shape, len(inputs), len(states), modes_of(x), how, variant
+
+
+def _known(
+    compiled: CompiledStep,
+    inputs: Sequence[Tensor],
+    states: Sequence[Tensor],
+    entry: Entry | None = None,
+) -> Found | None:
+    """A scan that has been bound before and holds for the call. It may have to be of one entry."""
+    for scan in compiled.cache.bound.find(_key_of(compiled, inputs, states)) or ():
+        if entry in (None, scan.entry) and (found := scan.match(compiled.step, *inputs, *states)):
+            scan.entry.tally.reuses += 1
+            compiled.cache.note_call(scan, compiled.step.attributes is None)
+            return scan, *found
+    return None
+
+
 def find(
     compiled: CompiledStep,
     inputs: Sequence[Tensor],
     states: Sequence[Tensor],
     limit: TraceLimit = SEQUENCES,
-) -> tuple[BoundScan, Call]:
-    """Raises Unfusable if the core has no entry."""
-    step, cache = compiled.step, compiled.cache
-    setting = setting_of(inputs, states, torch.is_grad_enabled())
-    key = inputs[0].shape, setting, compiled.backend, variant_of(step), priority.current
-    candidates = cache.bound.find(key) or ()
+) -> Found:
+    """The bound scan for a call, which may be new. Raises Unfusable if the core has no entry."""
     # A checkpoint's second run must get the entry that its first run took.
-    hit = None
-    if not candidates or may_be_in_checkpoint():
-        hit = rewinding.find(compiled, shapes_of(inputs, states), setting, limit)
-    root = step.root()
-    for scan in candidates:
-        if scan.takes(*inputs, *states) and (hit is None or hit.entry is scan.entry):
-            values = scan.entry.check(root) if hit is None else hit.values
-            if values is not None:
-                captured = captured_tensors(step, scan.entry.guard, values)
-                if scan.reads(*captured):
-                    scan.entry.tally.reuses += 1
-                    return _noted(scan, compiled), Call(compiled, inputs, states, values, captured)
-    entry, values = hit or rewinding.find(compiled, shapes_of(inputs, states), setting, limit)
-    call = Call(compiled, inputs, states, values, captured_tensors(step, entry.guard, values))
-    if (scan := BoundScan(entry, setting, call)).is_lasting:
-        cache.bound.keep(key, [])[:] = [scan, *candidates[: _MAX_PER_KEY - 1]]
-    return _noted(scan, compiled), call
-
-
-def _noted(scan: BoundScan, compiled: CompiledStep) -> BoundScan:
-    """`explain()` describes the latest call, and starts from the step as it was written."""
-    cache = compiled.cache
-    cache.last_bound, cache.last_steps, cache.last_fallback_reason = scan, scan.steps, None
-    if compiled.step.attributes is None:
-        cache.last_call = scan.shapes, scan.setting
-    return scan
+    if not may_be_in_checkpoint() and (found := _known(compiled, inputs, states)):
+        return found
+    setting = setting_of(inputs, states, torch.is_grad_enabled())
+    entry, values = rewinding.find(compiled, shapes_of(inputs, states), setting, limit)
+    if may_be_in_checkpoint() and (found := _known(compiled, inputs, states, entry)):
+        return found
+    scan, step, arguments = BoundScan(entry, inputs, states), compiled.step, [*inputs, *states]
+    captured = captured_tensors(step, entry.guard, values)
+    if entry.is_lasting and all(map(is_plain, arguments + captured)):
+        scan.match = _matcher(entry, step, arguments, captured)
+        scans = compiled.cache.bound.keep(_key_of(compiled, inputs, states), [])
+        scans[:] = [scan, *scans[: _MAX_PER_KEY - 1]]
+    compiled.cache.note_call(scan, step.attributes is None)
+    return scan, values, captured
 
 
 def prepare(compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Prepared:
     try:
-        scan, call = find(compiled, inputs, states)
+        scan, values, captured = find(compiled, inputs, states)
         specialization = scan.entry.specialization
         if discovery := specialization.discovery:
-            return Prepared(attributes=attributes_of(discovery, call.values))
+            return Prepared(attributes=attributes_of(discovery, values))
         if specialization.peeled:
             return Prepared(reason=specialization.refusal, may_settle=True)
-        return Prepared(scan.launcher(call), None, specialization, call.values, scan.entry)
+        launch = scan.launcher(compiled, [*inputs, *states], values, captured)
+        return Prepared(launch, None, specialization, values, scan.entry)
     except Unfusable as refusal:
         return Prepared(reason=refusal.anew())
+
+
+def replay(
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]
+) -> Results | None:
+    """None if no bound scan has run such a call in one go."""
+    for scan in compiled.cache.bound.find(_key_of(compiled, inputs, states)) or ():
+        if results := scan.replay(compiled.step, [*inputs, *states]):
+            compiled.cache.note_call(scan, is_as_written=True)
+            note_form(compiled.step, scan.entry.specialization)
+            return results
+    return None

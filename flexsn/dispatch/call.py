@@ -118,6 +118,12 @@ class Prepared(NamedTuple):
 Path = Callable[[CompiledStep, Sequence[Tensor], Sequence[Tensor]], Prepared]
 
 
+def note_form(step: Step, specialization: Specialization) -> None:
+    """Kernels do not call the core, which would otherwise do this."""
+    if step.forms is not None and specialization.form is not None:
+        step.forms.append(specialization.form)
+
+
 def captured_tensors(step: Step, guard: Guard, values: Sequence[Any]) -> list[Tensor]:
     read = [values[index] for index in guard.tensors]
     return step.swapped(read) if step.swaps else read
@@ -140,7 +146,8 @@ def operands_of(
     values: Sequence[Any],
 ) -> list[Tensor]:
     """What no gradient reaches is detached, as backward would otherwise run through its graph."""
-    operands = [*arguments, *prelude(captured, [values[i] for i in guard.symbols])]
+    symbols = [values[i] for i in guard.symbols] if guard.symbols else ()
+    operands = [*arguments, *prelude(captured, symbols)]
     if all(linked):
         return operands
     pairs = zip(operands, linked, strict=True)

@@ -44,6 +44,10 @@ def _detects_anomalies() -> bool:
     return torch.is_anomaly_enabled()
 
 
+def is_switched_off() -> bool:
+    return _BY_ENVIRONMENT or _thread.is_disabled
+
+
 def is_disabled() -> bool:
     """Anomaly detection and the user's modes must see each operator that the user wrote."""
     if torch.compiler.is_dynamo_compiling():

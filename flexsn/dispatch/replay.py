@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from flexsn.capture.copying import Copier
-from flexsn.capture.guard import ERRORS
+from flexsn.capture.guard import ERRORS, Guard
 from flexsn.fallback.loop import repeat
 from flexsn.host.private_torch import not_compiled_alone
 from flexsn.specialize.entry import Entry
@@ -28,7 +28,7 @@ from flexsn.stepping.step import Step
 _FULL_COLLECTION = 2  # The oldest generation.
 
 
-class _Waiting:
+class Waiting:
     """The replays of one cache entry that still have the user's own objects, the oldest first."""
 
     def __init__(self) -> None:
@@ -37,26 +37,32 @@ class _Waiting:
 
     def limit_to(self, count: int) -> None:
         while len(self.replays) > count:
-            with contextlib.suppress(IndexError):  # Another thread may have taken the last.
-                if (replay := self.replays.popleft()()) is not None:
-                    replay.take_copies()
+            try:
+                replay = self.replays.popleft()()
+            except IndexError:  # Another thread has taken the last.
+                return
+            if replay is not None:
+                replay.take_copies()
 
 
-_waiting: "weakref.WeakKeyDictionary[Entry, _Waiting]" = weakref.WeakKeyDictionary()
+_waiting: "weakref.WeakKeyDictionary[Entry, Waiting]" = weakref.WeakKeyDictionary()
+
+
+def waiting_for(entry: Entry) -> Waiting:
+    return _waiting.setdefault(entry, Waiting())
 
 
 class Replay:
-    def __init__(self, step: Step, entry: Entry, values: list[Any]) -> None:
+    def __init__(self, step: Step, guard: Guard, values: list[Any], waiting: Waiting) -> None:
         """Make it before the kernels allocate, since an earlier call's memory may become free."""
-        self._guard, self._call = entry.guard, (step, values)
+        self._guard, self._call = guard, (step, values)
         # By position: how to get the user's object that holds a value which backward code reads.
         self._originals: dict[int, Any] = {}
         # By output: the steps whose rows, in a list of the user's, get no gradient in this pass.
         self.unused: dict[int, set[int]] = {}
-        self._waiting = _waiting.get(entry) or _waiting.setdefault(entry, _Waiting())
-        self._has_copies = False
-        self._waiting.limit_to(self._waiting.usual)
-        self._waiting.replays.append(weakref.ref(self))
+        self._waiting, self._has_copies = waiting, False
+        waiting.limit_to(waiting.usual)
+        waiting.replays.append(weakref.ref(self))
 
     def note_backward(self) -> None:
         """If it has taken copies, that was too early."""
@@ -79,7 +85,7 @@ class Replay:
         values, found = self._call[1], []
         for index in self._guard.late:
             slot = self._guard.slots[index - 1]
-            holder = self._originals.get(slot.parent, lambda: None)()
+            holder = self._originals[slot.parent]() if slot.parent in self._originals else None
             try:
                 found.append(slot.get(values[slot.parent] if holder is None else holder, slot.key))
             except ERRORS:
@@ -90,9 +96,10 @@ class Replay:
         """The loop's backward pass would see such a change, and the kernels have the old value."""
         if not self._guard.late:
             return False
-        before = (self._call[1][index] for index in self._guard.late)
-        pairs = zip(self._late_values(), before, strict=True)
-        return any(new is not old and repr(new) != repr(old) for new, old in pairs)
+        for new, index in zip(self._late_values(), self._guard.late, strict=True):
+            if new is not (old := self._call[1][index]) and repr(new) != repr(old):
+                return True
+        return False
 
     def run(
         self, inputs: Sequence[Tensor], states: Sequence[Tensor], stand_ins: dict[int, Tensor]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from flexsn.dispatch import bound, staged
-from flexsn.dispatch.call import CompiledStep, Path, Prepared, Reason
-from flexsn.dispatch.disabling import is_disabled
+from flexsn.dispatch.call import CompiledStep, Path, Prepared, Reason, note_form
+from flexsn.dispatch.disabling import is_disabled, is_switched_off
 from flexsn.dispatch.driver import PATIENCE, Obstacle, drive
 from flexsn.dispatch.orders import as_stacked
 from flexsn.dispatch.pinned import loop
@@ -23,6 +23,7 @@ from flexsn.dispatch.refusal import (
 from flexsn.host.private_torch import (
     MISSING,
     is_exporting,
+    is_under_a_mode,
     may_break_graph,
     num_dispatch_modes,
     under_forward_ad,
@@ -34,11 +35,17 @@ from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.state import State
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import Form
 from flexsn.trace.tracer import is_tracing
 
 _CAN_COMPILE = not MISSING["compiling"]
 _Found = tuple[Attributes, list[Any]]  # With what they held, which a call that fails puts back.
+
+
+def replay(
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]
+) -> Results | None:
+    """What `run` would give, if a bound scan can give that without the driver."""
+    return bound.replay(compiled, inputs, states) if is_plain_call() else None
 
 
 def run(
@@ -118,8 +125,8 @@ class _LayerRun(NamedTuple):
             return Obstacle(prepared.reason, patience_for(prepared, state))
         outputs, carry = prepared.run()
         moves = () if prepared.specialization is None else prepared.specialization.moves
-        if self.compiled.step.forms is not None:
-            _note_form(self.compiled.step.forms, prepared)
+        if prepared.specialization is not None:
+            note_form(self.compiled.step, prepared.specialization)
         return self._after(outputs, state.take_back(carry, moves, self.inputs[0].shape[0]))
 
     def peel(self) -> "_LayerRun":
@@ -197,12 +204,6 @@ def _peels_noise(compiled: CompiledStep, inputs: Sequence[Tensor], states: list[
     return _leaves_the_graph()
 
 
-def _note_form(forms: list[Form], prepared: Prepared) -> None:
-    """Kernels do not call the core, which would otherwise do this."""
-    if prepared.specialization is not None and prepared.specialization.form is not None:
-        forms.append(prepared.specialization.form)
-
-
 def _warn_of_noise(compiled: CompiledStep) -> None:
     """It is no error even for a strict layer, since the other steps are fused."""
     if not is_exporting():
@@ -274,6 +275,13 @@ def obstacle_among(inputs: Sequence[Tensor], states: Sequence[Tensor]) -> tuple[
         if tensor.device != device:
             return MIXED_DEVICES
     return None
+
+
+def is_plain_call() -> bool:
+    """Whether nothing records, transforms or watches the call, so that a bound scan can run it."""
+    return not (
+        torch.compiler.is_compiling() or is_under_a_mode() or is_tracing() or is_switched_off()
+    )
 
 
 def is_eager(backend: str, x: Tensor) -> bool:

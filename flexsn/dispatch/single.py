@@ -60,8 +60,8 @@ def _attempt(
         return _TRAINED
     inputs, states = [x[None] for x in inputs], [widened(s) for s in states]
     try:
-        scan, call = bound.find(compiled, inputs, states, SINGLE_STEPS)
-        program, captured = scan.entry.trace.program, call.captured
+        scan, values, captured = bound.find(compiled, inputs, states, SINGLE_STEPS)
+        program = scan.entry.trace.program
         if _is_tracked(captured):
             return _TRAINED
         if program.shaped:
@@ -70,7 +70,7 @@ def _attempt(
             return "it returns one of its arguments, or one tensor twice"
         if layout_of(inputs, [*states, *captured]) == PERMUTED:
             return "a tensor is permuted, as with channels last, and a kernel would keep that order"
-        launch = scan.launcher(call)
+        launch = scan.launcher(compiled, [*inputs, *states], values, captured)
     except Unfusable as refusal:
         return str(refusal)
     outputs, states = launch()

@@ -1,23 +1,24 @@
 """`Source`: a Python function that is written line by line, since straight-line code is fastest."""
 
+import builtins
 import functools
 import re
 from collections.abc import Callable, Iterable
-from types import CodeType
+from types import CodeType, FunctionType
 from typing import Any
 
 
 @functools.lru_cache(maxsize=1024)
 def _compiled(text: str) -> CodeType:
     """Sizes are constants, and so lie outside the text. One compilation serves every length."""
-    return compile(text, "<flexsn>", "exec")
+    return compile(text, "<flexsn>", "exec").co_consts[0]
 
 
 class Source:
     def __init__(self, name: str) -> None:
         self._name, self.lines = name, list[str]()
         # With a module's `__name__` among them, Dynamo would look for the others in that module.
-        self._constants: dict[str, Any] = {}
+        self._constants: dict[str, Any] = {"__builtins__": vars(builtins)}
         self._counts: dict[str, int] = {}
 
     def fresh(self, wish: str) -> str:
@@ -35,5 +36,5 @@ class Source:
         return "\n    ".join([f"def {self._name}({', '.join(parameters)}):", *self.lines])
 
     def function(self, parameters: Iterable[str]) -> Callable[..., Any]:
-        exec(_compiled(self.text(parameters)), self._constants)
-        return self._constants.pop(self._name)
+        """It gets a copy of the code, which Python specialises for the globals that it meets."""
+        return FunctionType(_compiled(self.text(parameters)).replace(), self._constants)

@@ -148,7 +148,7 @@ def is_plain(tensor: Tensor) -> bool:
 _TensorGuards = _find("_C:_dynamo.guards.TensorGuards")
 
 
-def tensor_guard(tensor: Tensor) -> Callable[[Tensor], bool]:
+def tensor_guard(tensor: Tensor) -> Callable[[Any], bool]:
     """For a plain tensor: whether another is like it in all but its values and its address."""
     if _TensorGuards is not None:  # Several tensors in one of these would have to be distinct.
         return _TensorGuards(tensor, dynamic_dims_sizes=None, dynamic_dims_strides=None).check
@@ -157,7 +157,9 @@ def tensor_guard(tensor: Tensor) -> Callable[[Tensor], bool]:
         return type(t), t.shape, t.stride(), t.dtype, t.device, t.requires_grad, t.is_inference()
 
     expected = facts(tensor)
-    return lambda other: is_plain(other) and facts(other) == expected
+    return lambda other: (
+        type(other) in _PLAIN_TYPES and is_plain(other) and facts(other) == expected
+    )
 
 
 # torch.utils.checkpoint, whose two runs of a function share an object that only its frames have.
@@ -169,6 +171,21 @@ _CheckpointFrame = _find("utils.checkpoint:_CheckpointFrame", ())
 
 def may_be_in_checkpoint() -> bool:
     return bool(_saving_hooks(True)) or not _outside_function() or backward_pass() >= 0
+
+
+def is_under_a_mode() -> bool:
+    """Whether one of torch's tools may record, transform or repeat what this thread computes."""
+    return bool(
+        num_dispatch_modes()
+        or under_functorch()
+        or under_jit_trace()
+        or torch.is_anomaly_enabled()
+        or _frame_callback() is not None
+        or (num_function_modes() and has_users_modes())
+        or under_forward_ad()
+        or may_be_in_checkpoint()
+        or is_profiling()
+    )
 
 
 def is_reentrant(checkpoint: Any) -> bool:

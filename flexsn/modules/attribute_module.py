@@ -11,12 +11,10 @@ from flexsn.errors import ArgumentError
 from flexsn.fallback.loop import rehearse
 from flexsn.host.private_torch import size_hint
 from flexsn.modules import report, subclassing
-from flexsn.modules.checkpointing import replayable
-from flexsn.modules.live_state import LiveState
+from flexsn.modules.base import StepShapes
 from flexsn.modules.memory_holder import MemoryHolder
 from flexsn.modules.pure_step import Method, as_core
-from flexsn.modules.starting_values import starting_values
-from flexsn.modules.states import STEP_MODE, advance
+from flexsn.modules.states import rewindable
 from flexsn.stepping.signature import Signature, signature_of
 from flexsn.stepping.step import Step, check_inputs, state_type
 from flexsn.trace.tracer import is_tracing
@@ -31,13 +29,19 @@ def _appended(sequence: Any, step: Tensor) -> Tensor:
     return torch.cat([sequence, step[None]]) if continues else step[None].clone()
 
 
+def _signature(name: str, arguments: tuple[str, ...]) -> Signature:
+    return Signature(name, arguments, len(arguments), len(arguments))
+
+
+_known_signature = functools.lru_cache(maxsize=256)(_signature)
+
+
 class AttributeModule(MemoryHolder):
     """A subclass writes `single_step_forward`, and this class runs it as a scan.
 
     The first memory is the one that `store_v_seq` records.
     """
 
-    step_mode = STEP_MODE
     _inputs: tuple[str, ...] = ()  # The names of the step's arguments.
     _never_called: tuple[subclassing.Helper, ...] = ()
 
@@ -53,24 +57,20 @@ class AttributeModule(MemoryHolder):
         super().__init_subclass__(**options)
         cls._type_tested = subclassing.type_tested(cls)
         if "forward" in vars(cls):
-            cls.forward = replayable(cls.forward)  # type: ignore[method-assign]
+            cls.forward = rewindable(cls.forward)  # type: ignore[method-assign]
         if cls.forward is not AttributeModule.forward:
             cls.forward = subclassing.refusing_steps(cls.forward)  # type: ignore[method-assign]
 
     # What users call and override.
 
-    @replayable
     def forward(self, *inputs: Tensor, **named: Tensor) -> Any:
-        inputs = self._by_position(inputs, named) if named else inputs
-        timed = self._step_mode == "m"
-        if timed and self._overrides_the_scan():
-            return self._run_override(inputs)
-        return self._run(inputs, timed)
+        outputs = None if named else self._warm_call(inputs)
+        return self._forward(inputs, named) if outputs is None else outputs
 
     def single_step_forward(self, x: Tensor) -> Any:
         raise NotImplementedError
 
-    @replayable
+    @rewindable
     def multi_step_forward(self, *inputs: Tensor) -> Any:
         """All steps of `[T, ...]` sequences, fused. An override runs as it is written."""
         return self._run(inputs, timed=True)
@@ -93,25 +93,27 @@ class AttributeModule(MemoryHolder):
             raise ArgumentError(f"Expected the inputs {names}, but got the keywords {(*named,)}.")
         return (*inputs, *[named[name] for name in expected])
 
+    @rewindable
+    def _forward(self, inputs: tuple[Tensor, ...], named: dict[str, Tensor]) -> Any:
+        inputs = self._by_position(inputs, named) if named else inputs
+        timed = self._step_mode == "m"
+        if timed and self._overrides_the_scan():
+            return self._run_override(inputs)
+        return self._run(inputs, timed)
+
     def _run(self, inputs: Sequence[Tensor], timed: bool) -> Tensor | tuple[Tensor, ...]:
         """Run sequences if `timed`, or else one step."""
-        check_inputs(inputs, timed)
-        live, states, numbers = self._begin(inputs, timed)
-        first = self._step(numbers) if numbers else None
-        outputs, finals = advance(self, inputs, states, timed, first)
-        v_seq = None if timed else self.v_seq  # Single steps add to it, and a sequence replaces it.
-        if self.store_v_seq:
-            v_seq = outputs.pop() if timed else _appended(v_seq, outputs.pop())
-        live.take_back(finals, inputs, timed, v_seq=v_seq)
+        states, numbers = self._begin(inputs, timed)
+        outputs = self._advance(inputs, states, timed, self._step(numbers) if numbers else None)
         if numbers and timed and len(inputs[0]) == 0:  # The first step is still to come.
             self._live = {**self._live, **numbers}
-        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+        return outputs
 
     def _run_override(self, inputs: Sequence[Tensor]) -> Any:
         """Run a subclass's `multi_step_forward` on copies of the states, which it may edit."""
         check_inputs(inputs, timed=False)
         before = self._live
-        _, states, numbers = self._begin(inputs, timed=True)
+        states, numbers = self._carry(inputs, timed=True)
         copies = [state.clone() for state in states]
         self._live = {**dict(zip(self._declared.names, copies, strict=True)), **numbers}
         try:
@@ -122,21 +124,47 @@ class AttributeModule(MemoryHolder):
 
     def _begin(
         self, inputs: Sequence[Tensor], timed: bool
-    ) -> tuple[LiveState, list[Tensor], dict[str, float]]:
-        """The live state, its carry, and the numbers that the first step must see in its place."""
+    ) -> tuple[list[Tensor], dict[str, float]]:
+        check_inputs(inputs, timed)
+        return self._carry(inputs, timed)
+
+    def _carry(
+        self, inputs: Sequence[Tensor], timed: bool
+    ) -> tuple[list[Tensor], dict[str, float]]:
         if self._declared.untried and not is_tracing():
             self._settle_integers(inputs, timed)
-        live = LiveState(self, self._declared.names)
-        starts, numbers = starting_values(self, inputs, timed)
-        return live, live.carry(inputs, timed, starts), numbers
+        (starts, numbers), names = self._starting_values(inputs, timed), self._declared.names
+        self._check_fit([self._live[name] for name in names if name not in starts], inputs, timed)
+        return [starts[name] if name in starts else self._live[name] for name in names], numbers
+
+    def _end(
+        self, outputs: list[Tensor], finals: list[Tensor], timed: bool, fed: StepShapes | None
+    ) -> Any:
+        v_seq = None if timed else self.v_seq  # Single steps add to it, and a sequence replaces it.
+        if self.store_v_seq:
+            v_seq = outputs.pop() if timed else _appended(v_seq, outputs.pop())
+        live = dict(zip(self._declared.names, finals, strict=True))
+        self._set_states(_live=live, _stepped=True, v_seq=v_seq)
+        if fed:
+            self._fed = fed
+        return outputs[0] if len(outputs) == 1 else tuple(outputs)
+
+    def _deciding_attributes(self, is_fresh: bool) -> Sequence[str] | None:
+        if self._step_mode != "m" or self._overrides_the_scan():
+            return None
+        names = ["store_v_seq", "_declared", "__class__", "multi_step_forward.__func__"]
+        if not is_fresh:
+            return names
+        if any(isinstance(self._initial(name), Tensor) for name in self._declared.names):
+            return None
+        return [*names, *map(self._declared.source_of, self._declared.names)]
 
     # The step.
 
     def _step(self, numbers: dict[str, float] | None = None) -> Step:
         core = functools.partial(as_core, self, self.single_step_forward, numbers or {})
-        names = (*self._inputs, *self._declared.names)
-        count = len(names)
-        signature = Signature(type(self).__name__, names, count, count)
+        make = _signature if torch.compiler.is_dynamo_compiling() else _known_signature
+        signature = make(type(self).__name__, (*self._inputs, *self._declared.names))
         return Step(core, signature, emitted=1 if self.store_v_seq else 0, holder=self)
 
     def _step_by(self, function: Callable[..., Any], inputs: tuple[Tensor, ...]) -> Any:

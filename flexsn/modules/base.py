@@ -53,7 +53,7 @@ class ScanModule(StepOwner, nn.Module):
 
     # The attributes with tensors that calls leave behind. A layer with states lists `_live` here.
     _transient: tuple[str, ...] = ()
-    # The states that the next call goes on from. `LiveState` manages these three attributes.
+    # The states that the next call goes on from. `StateHolder` manages these three attributes.
     _live: Any = None
     # The other two cannot share a record with the states. When a core assigns a layer's states,
     # its trace expects every constant in that attribute to stay as it was, and these two change

@@ -110,17 +110,21 @@ class CoreModule(ScanModule):
 
     def _step(self) -> Step:
         binding = self._binding
-        pairs = [(old, getattr(self.captured, name)) for name, old in binding.originals.items()]
-        replicated = replica_swaps(self, self.core) if self._is_replica else []
         return Step(
             self.core,
             binding.signature,
-            self.static_inputs,
+            self.static_inputs if binding.static_names else (),
             binding.counts.outputs,
             binding.flags,
             None if self._emits_states() else 0,
-            tuple([(old, new) for old, new in (*pairs, *replicated) if old is not new]),
+            self._swaps() if binding.originals or self._is_replica else (),
         )
+
+    def _swaps(self) -> tuple[tuple[Tensor, Tensor], ...]:
+        originals = self._binding.originals
+        pairs = [(old, getattr(self.captured, name)) for name, old in originals.items()]
+        replicated = replica_swaps(self, self.core) if self._is_replica else []
+        return tuple([(old, new) for old, new in (*pairs, *replicated) if old is not new])
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle names none of flexsn's own classes but the layer's."""

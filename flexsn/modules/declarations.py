@@ -28,6 +28,9 @@ class Declarations(NamedTuple):
     def all_names(self) -> tuple[str, ...]:
         return (*self.names, *self.resets)
 
+    def source_of(self, name: str) -> str:
+        return self.sources.get(name, f"initial_{name}")
+
     def without(self, name: str) -> Declarations:
         return Declarations(
             _without_name(self.names, name),

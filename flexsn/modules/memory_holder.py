@@ -5,6 +5,7 @@ name at each call, so it follows whatever PyTorch does to the tensor that it sta
 """
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,16 +15,26 @@ from flexsn.capture.stateful import Role, StateAttribute, StatePaths
 from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
 from flexsn.modules import memory_pickles
-from flexsn.modules.base import ScanModule, detached
+from flexsn.modules.base import detached
 from flexsn.modules.declarations import NO_MEMORIES, Declarations
-from flexsn.modules.live_state import LiveState
+from flexsn.modules.states import StateHolder, uniform_state
+from flexsn.stepping.step import state_type
 
 Constant = float | Tensor
 _IMMUTABLE = (type(None), bool, int, float, str)
 _READERS_OF_RESETS = {"_memories_rv", "get_reset_value"}
 
 
-class MemoryHolder(ScanModule):
+def _spread(value: Tensor, shape: Sequence[int]) -> Tensor:
+    """Broadcast a value against one step. A state of another width stays as it is."""
+    sizes = [*zip(value.shape[::-1], shape[::-1], strict=False)]
+    if value.dim() >= len(shape) and all(a == b for a, b in sizes):
+        return value  # Even an idle `expand` would tie a trace to these sizes.
+    fits = all(a == b or a == 1 or b == 1 for a, b in sizes)
+    return value.expand(torch.broadcast_shapes(value.shape, shape)) if fits else value
+
+
+class MemoryHolder(StateHolder):
     _transient = ("_live", "_lent", "v_seq")
     _declared: Declarations = NO_MEMORIES
     _type_tested: frozenset[str] = frozenset()  # The attributes whose type the step asks for.
@@ -71,7 +82,7 @@ class MemoryHolder(ScanModule):
 
     def _initial(self, name: str) -> Constant:
         """What a state is before the first call and after `reset()`."""
-        value = getattr(self, self._declared.sources.get(name, f"initial_{name}"))
+        value = getattr(self, self._declared.source_of(name))
         return 0.0 if value is None else value
 
     def _tests_type(self, name: str) -> bool:
@@ -96,7 +107,8 @@ class MemoryHolder(ScanModule):
     def reset(self) -> None:
         """Put the memories back to their initial values."""
         declared = self._declared
-        LiveState(self, declared.names).clear(_lent={}, v_seq=None)
+        rewinding.before_change(self)
+        self._set_states(_live={}, _stepped=False, _fed=None, _lent={}, v_seq=None)
         for name in declared.resets:
             value = declared.resets[name]
             setattr(self, name, value if type(value) in _IMMUTABLE else copy.deepcopy(value))
@@ -104,6 +116,41 @@ class MemoryHolder(ScanModule):
     def detach(self) -> None:
         """Keep the values of the memories, and cut the graph behind them."""
         self._map_states(detached)
+
+    # Starting a call.
+
+    def _looks_initial(self, name: str, value: Tensor) -> bool:
+        """Whether a live value may have been read before the first call, and assigned later."""
+        initial = self._initial(name)
+        return isinstance(initial, Tensor) and initial.shape == value.shape
+
+    def _starting_values(
+        self, inputs: Sequence[Tensor], timed: bool
+    ) -> tuple[dict[str, Tensor], dict[str, float]]:
+        """The tensors that memories start from, and the numbers that stand in for some of them.
+
+        Only the first step sees those numbers, and only if its code asks for a memory's type. A
+        memory that goes on from an earlier call is in neither dictionary.
+        """
+        x, dtype = inputs[0], state_type(inputs)
+        shape = x.shape[timed:]
+        tensors, numbers = {}, {}
+        for name in self._declared.names:
+            is_live = name in self._live
+            value = self._live[name] if is_live else self._edited(name)
+            if value is None:
+                value = self._initial(name)
+            if not isinstance(value, Tensor):
+                if self._tests_type(name):
+                    numbers[name] = value
+                kind = torch.bool if type(value) is bool else dtype
+                tensors[name] = uniform_state(value, shape, kind, x)
+            elif not is_live or (value.dim() < len(shape) and self._looks_initial(name, value)):
+                moved = value.to(x.device, dtype if value.is_floating_point() else None)
+                tensors[name] = _spread(moved, shape)
+            elif not self._stepped:  # The user has assigned it.
+                tensors[name] = _spread(value, shape)
+        return tensors, numbers
 
     # Declaring.
 

@@ -99,7 +99,7 @@ def run_network(stages: tuple[Stage, ...], x_seq: Tensor, strict: bool) -> Any:
     if is_fused_by_dynamo and not all([isinstance(stage, nn.Module) for stage in stages]):  # noqa: C419
         outputs = fall_back(compiled, [x_seq], [], _FUNCTION_STAGE)[0]
     else:
-        outputs = route.run(compiled, [x_seq], [])[0]
+        outputs = (route.replay(compiled, [x_seq], []) or route.run(compiled, [x_seq], []))[0]
     if compiled.step.forms:
         return tree_of(one_form(compiled.step.forms), outputs)
     return outputs[0] if len(outputs) == 1 else tuple(outputs)

@@ -92,6 +92,12 @@ class Cache:
         hit = self._borrowed(root, key, shared)
         return hit or self._trace(step, key, shared, self._streak(key, limit))
 
+    def note_call(self, bound: Any, is_as_written: bool) -> None:
+        """`explain()` describes the latest call, and starts from the step as it was written."""
+        self.last_bound, self.last_steps, self.last_fallback_reason = bound, bound.steps, None
+        if is_as_written:
+            self.last_call = bound.call
+
     def _own(self) -> list[tuple[Entry, Key]]:
         return [(entry, key) for key, entries in self._entries.latest_first() for entry in entries]
 

@@ -70,6 +70,10 @@ class Entry:
         return unrolled(self.guard)
 
     @functools.cached_property
+    def check_all_but_tensors(self) -> Check:
+        return unrolled(self.guard, without_tensors=True)
+
+    @functools.cached_property
     def prelude(self) -> PreludeFunction:
         return self.trace.prelude.function()
 

@@ -1,7 +1,7 @@
 """What a trace depends on, besides the core."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,24 +24,26 @@ class Setting(NamedTuple):
     any_batch: bool = False  # The program should serve other batch sizes, where it can.
 
 
-def setting_of(
-    inputs: Sequence[Tensor], states: Sequence[Tensor], grad: bool, any_batch: bool = False
-) -> Setting:
-    device, autocast = inputs[0].device, None
-    if under_any_autocast() and device.type != "meta" and torch.is_autocast_enabled(device.type):
-        autocast = torch.get_autocast_dtype(device.type)
-    dtypes = tuple([tensor.dtype for tensor in (*inputs, *states)])
-    default = gpu = None
+def modes_of(x: Tensor) -> tuple[Any, ...]:
+    """The fields of a setting from `autocast` to `gpu`, for a call whose first input this is."""
+    autocast = default = gpu = None
+    if under_any_autocast() and not x.is_meta and torch.is_autocast_enabled(x.device.type):
+        autocast = torch.get_autocast_dtype(x.device.type)
     if torch.compiler.is_dynamo_compiling() or num_function_modes():
         default = torch.empty(0).device
         default = None if default.type == "cpu" else default
-    if (
-        not inputs[0].is_cpu
-        and device.type in ("cuda", "xpu")
-        and getattr(torch, device.type).is_available()
-    ):
-        gpu = getattr(torch, device.type).current_device()
-    dtype = torch.get_default_dtype()
+    if not x.is_cpu and (kind := x.device.type) in ("cuda", "xpu"):
+        module = getattr(torch, kind)
+        gpu = module.current_device() if module.is_available() else None
+    return autocast, torch.get_default_dtype(), default, gpu
+
+
+def setting_of(
+    inputs: Sequence[Tensor], states: Sequence[Tensor], grad: bool, any_batch: bool = False
+) -> Setting:
+    dtypes = tuple([tensor.dtype for tensor in (*inputs, *states)])
+    autocast, dtype, default, gpu = modes_of(inputs[0])
+    device = inputs[0].device
     return Setting(len(inputs), dtypes, device, grad, autocast, dtype, default, gpu, any_batch)
 
 

@@ -52,7 +52,7 @@ PATIENCE = 60  # Seconds. Only a hang should reach this.
 
 
 def journal_of(core, stops=True):
-    return Journal((core,), None, Scope(set(), {}, set(), set(), set()), stops)
+    return Journal((core,), None, Scope(set(), {}, set(), set(), set(), set()), stops)
 
 
 def in_a_new_thread(function):

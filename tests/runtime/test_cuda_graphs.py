@@ -10,7 +10,7 @@ from cores import Recurrent, assert_trains_alike, currents, gradients, lif, plai
 from torch import nn
 
 from flexsn import FlexSN, functional
-from flexsn.dispatch import autograd, bound
+from flexsn.dispatch import autograd
 from flexsn.runtime import constants, ops
 
 
@@ -65,7 +65,7 @@ def capturing():
     with (
         mock.patch.object(torch.cuda, "is_current_stream_capturing", return_value=True) as asked,
         mock.patch.object(torch.cuda, "get_rng_state", side_effect=AssertionError),
-        mock.patch.object(bound, "generator_state", lambda device: state_of(cuda)),
+        mock.patch.object(autograd, "generator_state", lambda device: state_of(cuda)),
     ):
         yield
     assert asked.called

@@ -16,7 +16,7 @@ from flexsn.errors import ShapeError
 from flexsn.interop.nir.operators import NirWriter, Signal
 from flexsn.interop.nir.recorder import Recorder, blaming
 from flexsn.modules.base import ScanModule
-from flexsn.modules.live_state import live_values
+from flexsn.modules.states import live_values
 
 
 class _Library(NamedTuple):

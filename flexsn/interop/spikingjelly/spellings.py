@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -89,6 +89,12 @@ class Spelt(AttributeModule):
     def _tests_type(self, name: str) -> bool:
         converts = self._converts_v() if name == "v" else name == "w" and self._converts_w()
         return converts or super()._tests_type(name)
+
+    def _deciding_attributes(self, is_fresh: bool) -> Sequence[str] | None:
+        names = super()._deciding_attributes(is_fresh)
+        if names is None or self._converts_v() or self._converts_w():
+            return None
+        return [*names, "v_float_to_tensor.__func__", "w_float_to_tensor.__func__"]
 
     def supported_step_mode(self) -> tuple[str, ...]:
         return ("s", "m")
