@@ -4,6 +4,7 @@ import contextlib
 import functools
 import gc
 import logging
+import os
 from collections import Counter
 from unittest import mock
 
@@ -48,6 +49,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# Most tests have tiny tensors that stand for large ones, and must be split as those are.
+SMALL_JOB = registry.BACKENDS["cpu"].small_job
+if "SMALL_JOBS" not in os.environ:
+    registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(small_job=None)
 
 GPU_HEIGHT = row_cost._height
 ONLY_IN_THE_OTHER_RUN = {"cpu", "triton"} if STANDIN else {"compiled_triton", "cuda"}
@@ -149,6 +155,13 @@ def _isolated(request):
     patches = "monkeypatch" in request.fixturenames and "traces" not in request.fixturenames
     with mock.patch.object(shared, "MAX_KEPT", 0 if patches else shared.MAX_KEPT):
         yield
+
+
+@pytest.fixture
+def small_jobs(monkeypatch):
+    """Small jobs run as they do for users, with a whole step in one kernel."""
+    cpu = registry.BACKENDS["cpu"]._replace(small_job=SMALL_JOB)
+    monkeypatch.setitem(registry.BACKENDS, "cpu", cpu)
 
 
 @contextlib.contextmanager

@@ -44,8 +44,14 @@ class Launcher(Protocol):
 
 
 class RowLauncher(Protocol):
+    # Otherwise it finds each state's first value in the memory where it leaves the last.
+    takes_first_states: bool
+
     def bind(self, steps: int, tensors: Sequence[Tensor], weights: Sequence[Tensor], /) -> Launch:
-        """There is a `[T, rows, width]` tensor for each slot but scratch. Weights have blocks."""
+        """Each slot but scratch has a tensor, and any first values of the states follow those.
+
+        All of them are `[T, rows, width]`. Each weight is a stack of matrices.
+        """
 
 
 class Rows(NamedTuple):
@@ -54,6 +60,13 @@ class Rows(NamedTuple):
     takes: Callable[[RowPlan, torch.device], bool]
     emit: Callable[[RowPlan, torch.device], str]
     build: Callable[[RowPlan, torch.device], RowLauncher]  # Raises Unfusable.
+
+
+class SmallJob(NamedTuple):
+    """Up to these sizes, a whole step runs as one kernel over rows."""
+
+    rows: int  # The steps times the batch size.
+    weights: int  # The elements of all weights, which that kernel packs at each call.
 
 
 class Backend(NamedTuple):
@@ -72,6 +85,7 @@ class Backend(NamedTuple):
     block_bytes: int = 48 << 20
     # In training, it may ask for blocks of more steps.
     preferred_steps: Callable[[Job, StepBytes], int] | None = block_size.preferred_steps
+    small_job: SmallJob | None = None
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
@@ -93,6 +107,7 @@ BACKENDS = {
         has_fast_channels_last=True,
         builds_side_by_side=True,
         preferred_steps=None,
+        small_job=SmallJob(rows=256, weights=1 << 16),
         unchanging=c_panels.unchanging,
     ),
     "triton": Backend(

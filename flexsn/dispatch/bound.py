@@ -33,6 +33,7 @@ from flexsn.host.private_torch import (
 from flexsn.ir.program import Program
 from flexsn.runtime import priority
 from flexsn.runtime.constants import on_device
+from flexsn.runtime.description import Description
 from flexsn.runtime.executable import Passes, still_among
 from flexsn.runtime.schedule import Bound
 from flexsn.specialize.cache import SEQUENCES, TraceLimit
@@ -181,6 +182,12 @@ class BoundScan:
             outputs = [as_stacked([y]) for y in outputs]
         return outputs, finals
 
+    def describe(self) -> Description:
+        """Raises Unfusable."""
+        return self.entry.description(
+            self.steps, self.still, self.call[0], self.setting.device, True
+        )
+
     def wrappers(self) -> list[str]:
         """The text of the functions that have launched its kernels, forward and then backward."""
         if (kernels := self.kernels) is None:
@@ -263,7 +270,7 @@ def prepare(compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[T
         if specialization.peeled:
             return Prepared(reason=specialization.refusal, may_settle=True)
         launch = scan.launcher(compiled, [*inputs, *states], values, captured)
-        return Prepared(launch, None, specialization, values, scan.entry)
+        return Prepared(launch, None, specialization, values, scan)
     except Unfusable as refusal:
         return Prepared(reason=refusal.anew())
 

@@ -16,7 +16,7 @@ from flexsn.capture.stateful import Stateful
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import assert_on_device
 from flexsn.specialize.cache import SEQUENCES, Cache, TraceLimit, report_fallback
-from flexsn.specialize.entry import Entry, Hit
+from flexsn.specialize.entry import Hit
 from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Attributes
@@ -108,7 +108,7 @@ class Prepared(NamedTuple):
     attributes: Attributes | None = None  # The core also has states here, which the call lacked.
     specialization: Specialization | None = None  # `run` uses this, and does not call the core.
     values: Sequence[Any] = ()  # What the guard of that specialization reads now.
-    entry: Entry | None = None  # Only the eager path has one.
+    bound: Any = None  # The `BoundScan`, which only the eager path has.
     reason: Reason | None = None  # Why there are no kernels.
     may_settle: bool = False  # That reason may pass once a step has been peeled off.
     draws: bool = False  # The step draws random numbers. Only the staged path tells.

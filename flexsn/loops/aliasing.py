@@ -4,7 +4,6 @@ A scan takes values and gives values. Python's names, lists and attributes hold 
 through one of them shows in all that share its memory.
 """
 
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ from flexsn.dispatch.driver import Aliased
 from flexsn.errors import Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.loops.references import Names, Reference
-from flexsn.scanning.kernels import BORROWED, Position, ReadyScan
+from flexsn.scanning.kernels import BORROWED, Position, ReadyScan, Shape
 
 
 def positions_in(tree: Any) -> list[int]:
@@ -26,23 +25,22 @@ def positions_in(tree: Any) -> list[int]:
     return [position for part in parts for position in positions_in(part)]
 
 
-def _identity(value: Any) -> tuple[bool, int]:
-    return (True, memory_of(value)) if isinstance(value, Tensor) else (False, id(value))
-
-
 def check_reached_once(written: Iterable[Any], others: Iterable[Any], ready: ReadyScan) -> None:
     """What the scan writes afterwards, the step must not see in any other way meanwhile."""
     if not (written := list(written)):
         return
     in_attributes = ready.attributes.values() if ready.attributes else ()
-    kinds = tuple({Tensor if isinstance(each, Tensor) else type(each) for each in written})
     everything = (*written, *others, *ready.reached, *in_attributes)
-    seen = Counter([_identity(each) for each in everything if isinstance(each, kinds)])
+    objects = [*map(id, everything)]
     for each in written:
-        overlaps = isinstance(each, Tensor) and any(
-            stride == 0 and size > 1 for size, stride in zip(each.shape, each.stride(), strict=True)
-        )
-        if overlaps or seen[_identity(each)] > 1:
+        if isinstance(each, Tensor):
+            memories = [memory_of(value) for value in everything if isinstance(value, Tensor)]
+            sizes = zip(each.shape, each.stride(), strict=True)
+            overlaps = any(stride == 0 and size > 1 for size, stride in sizes)
+            is_seen = overlaps or memories.count(memory_of(each)) > 1
+        else:
+            is_seen = objects.count(id(each)) > 1
+        if is_seen:
             raise Aliased(
                 f"it writes to a {type(each).__name__} that it also reaches in another way",
                 advice="Read it back only by its own name and a subscript, or use a copy.",
@@ -74,30 +72,30 @@ def _tables_of(holder: Any) -> Iterator[Any]:
 
 
 def check_rows_stay_inside(
-    ready: ReadyScan, rows: Iterable[int], escaping: Iterable[int], reads_ahead: bool
+    shape: Shape, rows: Iterable[int], escaping: Iterable[int], reads_ahead: bool
 ) -> None:
     """A view of a tensor that the loop writes to would show later writes.
 
     `reads_ahead` says whether some inputs are rows of such a tensor.
     """
-    memories = ready.sharing.memories
+    memories = shape.sharing.memories
     inside = {memories[position] for position in rows} | ({BORROWED} if reads_ahead else set())
     if any(memories[position] in inside for position in escaping):
         cause = "it keeps a view of a tensor that it writes to"
         raise Unfusable(cause, advice="Keep a clone() of that view.")
 
 
-def check_listed(ready: ReadyScan, listed: list[int], has_peeled: bool) -> None:
+def check_listed(shape: Shape, listed: list[int], has_peeled: bool) -> None:
     """The tensors that go into a list will each have memory of their own."""
-    objects, memories = ready.sharing.objects, ready.sharing.memories
+    objects, memories = shape.sharing.objects, shape.sharing.memories
     for position in listed:
         memory = memories[position]
         others = {memories[each] for each in listed if objects[each] != objects[position]}
         is_shared = memory == BORROWED or memory in others
-        if 0 <= memory < len(ready.states) and not is_shared:  # It is what the last step left.
-            source = memories[ready.first_next + memory]
-            is_constant = ready.stays(memory) and objects[position] == memory
-            is_shared = not is_constant and (source < len(ready.states) or source in others)
+        if 0 <= memory < shape.num_states and not is_shared:  # It is what the last step left.
+            source = memories[shape.first_next + memory]
+            is_constant = shape.stays(memory) and objects[position] == memory
+            is_shared = not is_constant and (source < shape.num_states or source in others)
             if objects[position] != memory and not has_peeled:
                 raise Aliased("it collects a view of a state")
         if is_shared:
@@ -107,28 +105,28 @@ def check_listed(ready: ReadyScan, listed: list[int], has_peeled: bool) -> None:
             )
 
 
-def _origin(ready: ReadyScan, position: int) -> tuple[int, int]:
+def _origin(shape: Shape, position: int) -> tuple[int, int]:
     """Where the memory of a result comes from, and how many steps ago that was."""
-    memories = ready.sharing.memories
-    for age in range(len(ready.states) + 1):
+    memories = shape.sharing.memories
+    for age in range(shape.num_states + 1):
         memory = memories[position]
-        if not 0 <= memory < len(ready.states) or memories[ready.first_next + memory] == memory:
+        if not 0 <= memory < shape.num_states or memories[shape.first_next + memory] == memory:
             return memory, age
-        position = ready.first_next + memory
+        position = shape.first_next + memory
     cause = "it only passes some tensors round from name to name"
     raise Unfusable(cause, advice="Keep them in one tensor, and index that by the step.")
 
 
-def last_steps_in_python(ready: ReadyScan, kept: list[int], listed: list[int]) -> int:
+def last_steps_in_python(shape: Shape, kept: list[int], listed: list[int]) -> int:
     """So many are needed to leave memory shared as the loop does, which kernels cannot do.
 
     `kept` has the positions of the next states that can be seen afterwards.
     """
-    objects, needed = ready.sharing.objects, 0
+    objects, needed = shape.sharing.objects, 0
     first: dict[tuple[int, int], int] = {}
-    in_lists = {_origin(ready, position)[0] for position in listed}
+    in_lists = {_origin(shape, position)[0] for position in listed}
     for position in (*listed, *kept):
-        memory, age = _origin(ready, position)
+        memory, age = _origin(shape, position)
         is_a_view = first.setdefault((memory, age), objects[position]) != objects[position]
         is_old = age > 0 and memory in in_lists and position in kept
         if memory == BORROWED or is_a_view or is_old:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
-from flexsn.loops.references import MISSING, Names
+from flexsn.loops.references import MISSING, Names, Reference
 from flexsn.loops.split import Emit
 from flexsn.loops.stacking import Rows
 from flexsn.loops.step import Emitted
@@ -17,28 +17,32 @@ from flexsn.scanning.kernels import Position, ReadyScan
 class Append(NamedTuple):
     """One call of `append` that each step makes."""
 
-    target: list[Any]
+    target: Reference
     value: Any  # A tree, with a `Position` for each tensor.
     is_stacked: bool  # The values of all steps can stay one tensor.
 
+    def list_in(self, names: Names) -> list[Any]:
+        """Raises Unfusable."""
+        if type(found := names.look_up(self.target)) is not list:
+            # A `defaultdict` makes the list at the first step.
+            kind = Unsettled if found is MISSING else Unfusable
+            raise kind("it appends to something that is not a list", advice="Append to a list.")
+        return found
+
 
 def appends_of(
-    emitted: list[Emitted], emits: list[Emit], names: Names, stacked: frozenset[str]
+    emitted: list[Emitted], emits: list[Emit], stacked: frozenset[str]
 ) -> Iterator[Append]:
-    """`stacked` names the lists that the function only joins afterwards. Raises Unfusable."""
+    """`stacked` names the lists that the function only joins afterwards."""
     references = [emits[each.emit].root for each in emitted]
     for position, each in enumerate(emitted):
         for key in each.keys:
             references[position] = references[position].then("item", key)
     for each, reference in zip(emitted, references, strict=True):
-        if type(target := names.look_up(reference)) is not list:
-            # A `defaultdict` makes the list at the first step.
-            kind = Unsettled if target is MISSING else Unfusable
-            raise kind("it appends to something that is not a list", advice="Append to a list.")
         is_alone = (
             reference.root in stacked and not reference.path and references.count(reference) == 1
         )
-        yield Append(target, each.value, is_alone and isinstance(each.value, Position))
+        yield Append(reference, each.value, is_alone and isinstance(each.value, Position))
 
 
 def _replaced(tree: Any, value_of: Callable[[int], Tensor]) -> Any:
@@ -64,28 +68,31 @@ class Results:
         return _replaced(tree, lambda position: self._rows_of(position)[step])
 
     def _rows_of(self, position: int) -> list[Tensor]:
-        ready, objects = self._ready, self._ready.sharing.objects
+        ready, shape = self._ready, self._ready.shape
+        objects = shape.sharing.objects
         if (first := objects[position]) in self._rows:
             return self._rows[first]
         is_state = first < len(ready.states)
-        if is_state and ready.stays(first):
+        if is_state and shape.stays(first):
             rows = [ready.states[first]] * self._length
         else:
             rows = [row.clone() for row in ready.rows_of(self._made[position])]
-            if first in ready.sharing.interior or is_state or first in objects[ready.first_next :]:
+            if first in shape.sharing.interior or is_state or first in objects[shape.first_next :]:
                 ready.forbid_watching(self._made[position], rows)
             if is_state:
                 rows[0] = ready.states[first]
-            elif first in objects[ready.first_next :]:
-                rows[-1] = self._made[objects.index(first, ready.first_next)]
+            elif first in objects[shape.first_next :]:
+                rows[-1] = self._made[objects.index(first, shape.first_next)]
         self._rows[first] = rows
         return rows
 
-    def append(self, appends: list[Append]) -> None:
-        for each in appends:
+    def append(self, appends: list[Append], lists: list[list[Any]]) -> None:
+        listed = []
+        for each, target in zip(appends, lists, strict=True):
             if each.is_stacked:
-                each.target.append(Rows(self._made[each.value.index]))
-        listed = [each for each in appends if not each.is_stacked]
+                target.append(Rows(self._made[each.value.index]))
+            else:
+                listed.append((target, each.value))
         for step in range(self._length) if listed else ():
-            for each in listed:
-                each.target.append(self.at(each.value, step))
+            for target, value in listed:
+                target.append(self.at(value, step))

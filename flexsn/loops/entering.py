@@ -23,7 +23,7 @@ from flexsn.host.private_torch import (
     not_compiled_alone,
     unseen_by_dynamo,
 )
-from flexsn.loops.calls import MARK, Call, Model, inside, thread
+from flexsn.loops.calls import MARK, Call, Model, inside, switch_to, thread
 from flexsn.loops.finding import ENTRIES, Search, Watch, can_watch, functions_in, report_script
 from flexsn.loops.loop import Loop, is_tracing_a_loop
 from flexsn.loops.rewriting import by_key, rewrite
@@ -99,7 +99,16 @@ def run(entrance: Entrance, function: Callable[..., Any], args: Any, kwargs: Any
     """Call a function inside a compiled call. Dynamo compiles that function, but not this one."""
     if torch.compiler.is_dynamo_compiling():
         return _run_between_graphs(entrance, function, args, kwargs)
-    end = _begin(entrance, function, args, kwargs, is_dynamo_active())
+    under_dynamo = is_dynamo_active()
+    if not (under_dynamo or entrance.model.runs_scripts):
+        module = _module_in(args)
+        if _kind_of(function, module, under_dynamo) in entrance.watched:
+            before = switch_to(Call(entrance.model, module, thread.call))
+            try:
+                return function(*args, **kwargs)
+            finally:
+                switch_to(before)
+    end = _begin(entrance, function, args, kwargs, under_dynamo)
     try:
         result = function(*args, **kwargs)
     except BaseException:
@@ -114,15 +123,24 @@ def _run_between_graphs(*args: Any) -> Any:
     return run(*args)
 
 
+def _module_in(args: Any) -> nn.Module | None:
+    return args[0] if args and isinstance(args[0], nn.Module) else None
+
+
+def _kind_of(function: Any, module: nn.Module | None, under_dynamo: bool) -> Any:
+    """The first call of each kind is watched."""
+    training = module is not None and module.training
+    return function.__code__, training, torch.is_grad_enabled(), under_dynamo
+
+
 @unseen_by_dynamo
 def _begin(
     entrance: Entrance, function: Any, args: Any, kwargs: Any, under_dynamo: bool
 ) -> Callable[[bool], None]:
     """It gives the function that ends the call, which is told whether the call has returned."""
-    module = args[0] if args and isinstance(args[0], nn.Module) else None
+    module = _module_in(args)
     call, watch = Call(entrance.model, module, thread.call), None
-    training = module is not None and module.training
-    kind = function.__code__, training, torch.is_grad_enabled(), under_dynamo
+    kind = _kind_of(function, module, under_dynamo)
     stack, is_new = contextlib.ExitStack(), kind not in entrance.watched
     if is_new:
         search = Search()

@@ -68,6 +68,13 @@ def _has_a_tensor(value: Any) -> bool:
     return isinstance(value, Tensor)
 
 
+def evidence(outline: Outline, sources: tuple[Any, ...], names: Names) -> tuple[Any, ...]:
+    """The lengths of a loop's columns, and the types of all that it takes or indexes."""
+    lengths = map(_length_of, outline.header.columns if outline.header else (), sources)
+    indexed = [names.look_up(each.reference) for each in outline.indexed]
+    return *lengths, *map(type, (*sources, *names.local.values(), *indexed))
+
+
 def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
     columns = outline.header.columns if outline.header else []
     lengths, local = [], dict(names.local)
@@ -104,8 +111,9 @@ def judge(outline: Outline, sources: tuple[Any, ...], names: Names) -> Verdict:
     if outline.trains and not reads_tensor:
         return Verdict(length, "it is a training loop")
     has_tensors = any([_has_a_tensor(value) for value in names.local.values()])  # noqa: C419
-    has_tensors = has_tensors or _calls_into_a_module(outline, names)  # That may hold them all.
-    steps_something = _steps_something(outline, names)
+    callees = [names.look_up(each) for each in outline.callees]
+    has_tensors = has_tensors or _calls_into_a_module(callees)  # That may hold them all.
+    steps_something = _steps_something(outline, callees)
     may_step = (
         (len(columns) > 0 or has_tensors)
         and not (has_modules or reads_local_tensor)
@@ -157,14 +165,12 @@ def _has_rows(sources: tuple[Any, ...]) -> bool:
     return any([_has_a_tensor(source) for source in sources])  # noqa: C419
 
 
-def _calls_into_a_module(outline: Outline, names: Names) -> bool:
-    callees = [names.look_up(each) for each in outline.callees]
+def _calls_into_a_module(callees: list[Any]) -> bool:
     owners = [each.__self__ if isinstance(each, MethodType) else each for each in callees]
     return any([isinstance(each, nn.Module) for each in owners])  # noqa: C419
 
 
-def _steps_something(outline: Outline, names: Names) -> bool:
+def _steps_something(outline: Outline, callees: list[Any]) -> bool:
     """Whether it carries a value, or calls a module or a function of the user's."""
-    callees = [names.look_up(each) for each in outline.callees]
     calls = any([isinstance(f, (nn.Module, FunctionType, MethodType)) for f in callees])  # noqa: C419
     return calls or (len(outline.carried) > 0 and not outline.is_a_sum)

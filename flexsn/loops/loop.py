@@ -7,31 +7,38 @@ statement the rest. So between any two steps, all names and objects are as Pytho
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
 import torch
-from torch import nn
 from torch.utils.data import DataLoader
 
 from flexsn.capture.origin import is_installed
 from flexsn.capture.pausing import unwatched
 from flexsn.dispatch.driver import drive, reporting
 from flexsn.errors import CoreFailure, Unfusable
-from flexsn.host.devices import default_device
+from flexsn.host.lru import LRU
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
-from flexsn.host.private_torch import entered_in_graph
+from flexsn.host.private_torch import entered_in_graph, unseen_by_dynamo
 from flexsn.loops.calls import Call, inside, thread
-from flexsn.loops.judging import FEWEST_STEPS, MOST_LAYERS, is_a_number, judge, shapes_in
+from flexsn.loops.judging import (
+    FEWEST_STEPS,
+    MOST_LAYERS,
+    Verdict,
+    evidence,
+    is_a_number,
+    judge,
+    shapes_in,
+)
 from flexsn.loops.log import Listed, Outcome
 from flexsn.loops.outline import Outline
 from flexsn.loops.progress import Progress
 from flexsn.loops.references import Names
 from flexsn.loops.split import Splits
 from flexsn.loops.step import LONGEST_INNER, HoldsTheTimeLoop
-from flexsn.scanning.kernels import Options, Scanner
-from flexsn.scanning.surroundings import is_tracing, must_unroll, wants_python
+from flexsn.scanning.kernels import Scanner
+from flexsn.scanning.surroundings import is_recorded, is_tracing, must_unroll, wants_python
 
 _TRANSFORMED = "it is under torch.func, forward-mode gradients or torch.jit.trace"
 _UNKNOWN_ITEMS = (
@@ -39,18 +46,9 @@ _UNKNOWN_ITEMS = (
     "Stack them in one tensor, and iterate over that.",
 )
 _NOT_STEPS = (DataLoader, Mapping, MappingView)
+# The loops that a step runs are not the ones over time.
 # The thread that traces a step gets the context of the one that runs the loop.
 _is_inside = ContextVar("is_inside", default=False)
-
-
-@contextmanager
-def _inside_a_time_loop() -> Iterator[None]:
-    """The loops that a step runs are not the ones over time."""
-    token = _is_inside.set(True)
-    try:
-        yield
-    finally:
-        _is_inside.reset(token)
 
 
 def is_tracing_a_loop() -> bool:
@@ -65,6 +63,7 @@ class Loop(Listed):
         self._outline, self.scanner = outline, Scanner(self.name)
         self.function, self._namespace = source.function, source.function.__globals__
         self._splits, self.is_spelt_as_time = Splits(outline), outline.is_spelt_as_time
+        self._time_loops = LRU[Any, Verdict]()
 
     def is_offered(self, owner: Any, sources: tuple[Any, ...], values: dict[str, Any]) -> bool:
         """Whether `run` should get the loop. Dynamo traces this, and breaks its graph for `run`."""
@@ -80,7 +79,7 @@ class Loop(Listed):
         items = self._outline.iterable(sources)
         return itertools.islice(items, done, None) if done else items
 
-    @torch.compiler.disable
+    @unseen_by_dynamo
     def run(
         self, owner: Any, sources: tuple[Any, ...], values: dict[str, Any]
     ) -> tuple[Iterable[Any] | None, dict[str, Any]]:
@@ -96,7 +95,7 @@ class Loop(Listed):
             return None, values
         if (call := thread.call) is None or _is_inside.get() or not is_repeated(self):
             return None, values
-        verdict = judge(outline, sources, names)
+        verdict = self._verdict(sources, names)
         if verdict.may_be_longer and not self.is_installed:  # A library may loop over one step.
             call.note_time()
         if verdict.why_not or wants_python():
@@ -117,6 +116,15 @@ class Loop(Listed):
             return None, values
         with unwatched():
             return self._scan(call, owner, sources, names, int(verdict.length), report), values
+
+    def _verdict(self, sources: tuple[Any, ...], names: Names) -> Verdict:
+        """A plain time loop stays one while its length and the types of its values stay."""
+        if is_recorded():  # Its length may be a symbol.
+            return judge(self._outline, sources, names)
+        key = evidence(self._outline, sources, names)
+        verdict = self._time_loops.find(key) or judge(self._outline, sources, names)
+        is_plain = not (verdict.why_not or verdict.obstacle or verdict.is_doubtful)
+        return self._time_loops.keep(key, verdict) if is_plain else verdict
 
     def _report(
         self, call: Call, owner: Any, is_doubtful: bool, refusal: Unfusable, outcome: Outcome
@@ -160,12 +168,12 @@ class Loop(Listed):
         assert self._outline.header is not None
         columns = zip(self._outline.columns, self._outline.header.columns, sources, strict=True)
         names.local.update({name: column.values(source) for name, column, source in columns})
-        parameters = owner.parameters() if isinstance(owner, nn.Module) else ()
-        device = next((each.device for each in parameters), None) or default_device()
-        options = Options("auto", call.model.strict, device, owner=owner)
-        progress = Progress(self._splits, self.scanner, names, length, options)
-        with _inside_a_time_loop():
+        progress = Progress(self._splits, self.scanner, names, length, call.model.strict, owner)
+        token = _is_inside.set(True)
+        try:
             refusal = drive(progress).refusal
+        finally:
+            _is_inside.reset(token)
         if refusal is None:
             call.record(self, owner, progress.outcome())
             return ()

@@ -9,7 +9,7 @@ import builtins
 import math
 from collections.abc import Container
 from enum import Enum, auto
-from types import BuiltinFunctionType
+from types import BuiltinFunctionType, FunctionType, MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,7 +128,11 @@ class Names(NamedTuple):
         return values
 
     def look_up(self, reference: Reference) -> Any:
-        return self.trail(reference)[-1]
+        root, path = reference
+        value = self.local[root] if root in self.local else self._root(root)
+        for step, argument in path:
+            value = MISSING if value is MISSING else _STEPS[step](value, argument)
+        return value
 
 
 def _is_plain(value: Any) -> bool:
@@ -136,10 +140,12 @@ def _is_plain(value: Any) -> bool:
 
 
 def kind_of(value: Any) -> Kind:
-    if _is_plain(value):
-        return Kind.PLAIN
     if isinstance(value, Tensor):
         return Kind.TENSOR if value.layout is torch.strided else Kind.OTHER
+    if isinstance(value, (torch.nn.Module, FunctionType, MethodType)):
+        return Kind.OTHER
+    if _is_plain(value):
+        return Kind.PLAIN
     if type(value) is range or (type(value) is np.ndarray and value.ndim == 1):
         return Kind.TABLE
     if type(value) in (list, tuple, set, frozenset) and value and all(map(_is_plain, value)):

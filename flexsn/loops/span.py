@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Iterable, Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from flexsn.dispatch.driver import Aliased
 from flexsn.errors import Unfusable
-from flexsn.host.devices import device_of
+from flexsn.host.devices import default_device, device_of
 from flexsn.host.private_torch import has_a_free_size
 from flexsn.loops import aliasing, stores
 from flexsn.loops.aliasing import positions_in
@@ -28,7 +29,8 @@ from flexsn.loops.step import (
 )
 from flexsn.loops.timetable import Cell, Timetable
 from flexsn.scanning.core import sealed
-from flexsn.scanning.kernels import Options, ReadyScan, Scanner
+from flexsn.scanning.kernels import Options, ReadyScan, Scanner, Shape
+from flexsn.scanning.surroundings import is_recorded
 
 
 def _tensors_in(trees: Iterable[Any]) -> Iterator[Tensor]:
@@ -39,87 +41,110 @@ def _tensors_in(trees: Iterable[Any]) -> Iterator[Tensor]:
             yield tree
 
 
+def _default_device(owner: Any) -> torch.device:
+    """For a loop that names no tensor."""
+    parameters = owner.parameters() if isinstance(owner, nn.Module) else ()
+    return next((each.device for each in parameters), None) or default_device()
+
+
+class WriteBack:
+    """Where the results of a span go: to names, lists and rows. It follows from the trace.
+
+    Making it raises Unfusable if a scan could not leave there what the loop would.
+    """
+
+    def __init__(self, span: "Span", ready: ReadyScan) -> None:
+        shape = ready.shape
+        self.outputs: Outputs = shape.outputs
+        self._next: Carry = shape.next_carry
+        split = span.split
+        self.appends = [*appends_of(self.outputs.emitted, split.emits, split.outline.stacked)]
+        self._listed = self._positions_in_lists(span)
+        self._check_written_rows(span, shape)
+        aliasing.check_listed(shape, self._listed, span.has_peeled)
+        self.last_steps_in_python = self._last_steps_in_python(span, ready)
+
+    def _positions_in_lists(self, span: "Span") -> list[int]:
+        """Those of the outputs that become items of lists."""
+        items = [each.value for each in self.appends if not each.is_stacked]
+        for number, written in self.outputs.written.items():
+            if span.cells[number].store not in span.written_tensors:
+                items.append(written)
+        return positions_in(items)
+
+    def _check_written_rows(self, span: "Span", shape: Shape) -> None:
+        lines, cells = self._next.lines, span.cells
+        if any(shape.sharing.written[each - shape.first_next] for each in positions_in(lines)):
+            cause = "it reads back what it wrote, and changes that in place"
+            raise Unfusable(cause, advice="Change a clone() of it.")
+        numbers = [i for i, cell in enumerate(cells) if cell.store in span.written_tensors]
+        if not numbers:
+            return
+        in_lines = positions_in([lines.get(number) for number in numbers])
+        rows = positions_in([self.outputs.written.get(number) for number in numbers])
+        rows += [position - shape.first_next for position in in_lines]
+        escaping = positions_in([self._next.names, self.outputs.emitted])
+        escaping += [*shape.attribute_positions, *self._listed]
+        reads_ahead = any(not (cells[i].is_written or cells[i].tap) for i in numbers)
+        aliasing.check_rows_stay_inside(shape, rows, escaping, reads_ahead)
+
+    def _last_steps_in_python(self, span: "Span", ready: ReadyScan) -> int:
+        seen = {name: tree for name, tree in self._next.names.items() if name in span.needed}
+        places = ready.attributes.place_of_each() if ready.attributes else []
+        pairs = zip(ready.shape.attribute_positions, places, strict=True)
+        kept = [*positions_in(seen), *(position for position, place in pairs if not place.in_place)]
+        # The scan builds a new list or dictionary, and another name may stand for the old one.
+        rebuilt = [seen[name] for name in seen if name not in self.outputs.same_containers]
+        least = 1 if list(containers_in(tuple(rebuilt))) else 0
+        return max(least, aliasing.last_steps_in_python(ready.shape, kept, self._listed))
+
+
 class Span:
-    """Making one changes nothing, and may raise Unfusable. `run` does what its steps would do."""
+    """What has been decided for a timetable's steps. It has none of the user's objects."""
 
     def __init__(
-        self,
-        split: Split,
-        table: Timetable,
-        names: Names,
-        needed: frozenset[str],
-        scanner: Scanner,
-        options: Options,
+        self, split: Split, table: Timetable, names: Names, needed: frozenset[str], has_peeled: bool
     ) -> None:
         """`needed` has the names that are read after these steps."""
-        self._split, self._table, self._names, self.steps = split, table, names, table.steps
-        self._stores = {each: names.look_up(each) for each in split.stores}
-        self._written_tensors = {s for s in split.written if isinstance(self._stores[s], Tensor)}
+        self.split, self.cells, self.needed, self.has_peeled = (
+            split,
+            table.cells,
+            needed,
+            has_peeled,
+        )
+        found = {each: names.look_up(each) for each in split.written}
+        self.written_tensors = {each for each in split.written if isinstance(found[each], Tensor)}
+        if any(isinstance(store, (tuple, range)) for store in found.values()):
+            raise Unfusable("it assigns to an item of a tuple")
         # A name that is unbound now cannot be read before the step assigns it.
         carried = tuple(name for name in split.carried if name in names.local or name in needed)
         # A captured tensor has fixed sizes. One whose size export leaves free is passed as a state.
-        self._free = tuple(n for n in split.captured if has_a_free_size(names.local.get(n)))
-        carried += self._free
-        self._carry = Carry(self._bound(carried), self._lines())
-        self._copied: list[Tensor] = []
-        options = options._replace(device=self._device(options.device))
-        options.check_device()
-        self.ready = self._prepared(carried, scanner, options)
+        free = tuple(name for name in split.captured if has_a_free_size(names.local.get(name)))
+        self.carried = [name for name in carried + free if name in names.local]
+        self.captured = [
+            name for name in split.captured if name in names.local and name not in free
+        ]
+        cells = tuple(self._cell_layout(cell, found.get(cell.store)) for cell in table.cells)
+        self.layout = sealed(Layout(cells, (*split.accesses,), (*split.emits,), carried + free))
+        self.body = split.outline.function(split.body, (VIEW, *self.captured, *self.carried))
+        self.inputs = [(i, c) for i, c in enumerate(table.cells) if c.needs_value and not c.tap]
+        self.lines = [(number, cell) for number, cell in enumerate(table.cells) if cell.line]
+        # The backward pass keeps what a scan reads, which must stay as it is until then. So a copy
+        # stands for a tensor that is edited later, unless the step itself may edit that.
+        later = {Reference(name) for name in split.outline.edited_later}
+        self.edited_later = later.intersection(split.stores)
+        self.copied = [
+            n for n in self.captured if Reference(n) in later and n not in split.passed_on
+        ]
+        lengths = {each.then("length") for each in split.stores if each not in split.clock.growing}
+        self.operands = [each for each in split.clock.operands if each not in lengths]
+        self.roots = [*split.stores, *(each.root for each in split.emits)]
+        self._write_backs: WeakKeyDictionary[Shape, WriteBack] = WeakKeyDictionary()
 
-        self._outputs: Outputs = self.ready.outputs()
-        self._next: Carry = self.ready.next_carry()
-        emitted, stacked = self._outputs.emitted, split.outline.stacked
-        self._appends = list(appends_of(emitted, split.emits, names, stacked))
-        self._listed = self._positions_in_lists()
-        self._check_stores(options.has_peeled)
-        self._check_dropped_containers(options.has_peeled)
-        self._check_written_rows()
-        aliasing.check_listed(self.ready, self._listed, options.has_peeled)
-        self.last_steps_in_python = self._last_steps_in_python(needed)
-
-    # What the scan is given.
-
-    def _bound(self, names: Iterable[str]) -> dict[str, Any]:
-        return {name: self._names.local[name] for name in names if name in self._names.local}
-
-    def _device(self, default: torch.device) -> torch.device:
-        read = [self._stores[cell.store] for cell in self._table.cells if cell.needs_value]
-        tensors = _tensors_in((read, self._carry, self._bound(self._split.captured)))
-        return device_of(tensors) or default
-
-    def _lines(self) -> dict[int, tuple[Any, ...]]:
-        cells = enumerate(self._table.cells)
-        return {i: stores.line_of(self._stores[cell.store], cell) for i, cell in cells if cell.line}
-
-    def _rows(self) -> dict[int, Any]:
-        rows = {}
-        for number, cell in enumerate(self._table.cells):
-            if cell.needs_value and not cell.tap:
-                rows[number] = stores.sequence_of(self._stores[cell.store], cell)
-                # The backward pass keeps its inputs, which must stay as they are until then.
-                if cell.store in self._written_tensors or self._is_edited_later(cell.store):
-                    rows[number] = rows[number].clone()
-        return rows
-
-    def _is_edited_later(self, reference: Reference) -> bool:
-        is_named = reference.root in self._split.outline.edited_later and not reference.path
-        is_tensor = is_named and isinstance(self._names.look_up(reference), Tensor)
-        return is_tensor and torch.is_grad_enabled()
-
-    def _captured(self) -> dict[str, Any]:
-        """A copy stands for a tensor that is edited later, unless the step itself may edit that."""
-        captured = self._bound(name for name in self._split.captured if name not in self._free)
-        for name in captured:
-            if self._is_edited_later(Reference(name)) and name not in self._split.passed_on:
-                self._copied.append(captured[name])
-                captured[name] = captured[name].clone()
-        return captured
-
-    def _cell_layout(self, cell: Cell) -> CellLayout:
+    def _cell_layout(self, cell: Cell, store: Any) -> CellLayout:
         layout = CellLayout(cell.accesses, cell.dim, cell.is_written, cell.needs_value, cell.tap)
-        if cell.store not in self._written_tensors:
+        if cell.store not in self.written_tensors:
             return layout
-        store = self._stores[cell.store]
         if cell.needs_value or cell.line or len(cell.accesses) > 1:
             shape = (*store.shape[: cell.dim], *store.shape[cell.dim + 1 :])
             layout = layout._replace(shape=tuple(n if type(n) is int else None for n in shape))
@@ -127,106 +152,115 @@ class Span:
             layout = layout._replace(dtype=store.dtype, device=store.device)
         return layout
 
-    def _prepared(self, carried: tuple[str, ...], scanner: Scanner, options: Options) -> ReadyScan:
-        split, table, rows = self._split, self._table, self._rows()
-        captured = self._captured()
-        numbers = {term: values.on(options.device) for term, values in table.numbers.items()}
-        cells = tuple(map(self._cell_layout, table.cells))
-        layout = Layout(cells, tuple(split.accesses), tuple(split.emits), carried)
-        body = split.outline.function(split.body, (VIEW, *captured, *self._carry.names))
-        bound = functools.partial(step, body, sealed(layout), captured, table.constants)
-        return scanner.prepare(bound, self._carry, Inputs(rows, numbers), len(self.steps), options)
+    def write_back(self, ready: ReadyScan) -> WriteBack:
+        """Raises Unfusable."""
+        if (found := self._write_backs.get(ready.shape)) is None:
+            found = self._write_backs[ready.shape] = WriteBack(self, ready)
+        return found
 
-    # Whether it leaves what the loop would.
 
-    def _positions_in_lists(self) -> list[int]:
-        """Those of the outputs that become items of lists."""
-        items = [each.value for each in self._appends if not each.is_stacked]
-        for number, written in self._outputs.written.items():
-            if self._table.cells[number].store not in self._written_tensors:
-                items.append(written)
-        return positions_in(items)
+def span_of(
+    split: Split, table: Timetable, names: Names, needed: frozenset[str], has_peeled: bool
+) -> Span:
+    """A timetable keeps its spans, by all else that they depend on."""
+    if is_recorded():  # Sizes may be symbols.
+        return Span(split, table, names, needed, has_peeled)
+    written = map(names.look_up, split.written)
+    facts = [(s.shape, s.dtype, s.device) if isinstance(s, Tensor) else type(s) for s in written]
+    key = needed, has_peeled, *names.local, *facts
+    found = table.spans.find(key)
+    return found or table.spans.keep(key, Span(split, table, names, needed, has_peeled))
 
-    def _written_afterwards(self) -> list[Any]:
-        """The tensors, lists and dictionaries that `run` changes once the kernels have ended."""
-        written = [self._stores[each] for each in self._split.written]
-        if any(isinstance(store, (tuple, range)) for store in written):
-            raise Unfusable("it assigns to an item of a tuple")
-        lists = {id(each.target): each.target for each in self._appends}
-        same = [self._carry.names[name] for name in self._outputs.same_containers]
-        return [*written, *lists.values(), *same]
 
-    def _containers_on_the_way(self) -> Iterator[Any]:
+class SpanCall:
+    """Making one changes nothing, and may raise Unfusable. `run` does what its steps would do."""
+
+    def __init__(
+        self, span: Span, table: Timetable, names: Names, scanner: Scanner, strict: bool, owner: Any
+    ) -> None:
+        self._span, self._table, self._names, self.steps = span, table, names, table.steps
+        self._stores = found = {each: names.look_up(each) for each in span.split.stores}
+        lines = {i: stores.line_of(found[cell.store], cell) for i, cell in span.lines}
+        self._carry = Carry({name: names.local[name] for name in span.carried}, lines)
+        captured = {name: names.local[name] for name in span.captured}
+        read = [found[cell.store] for cell in table.cells if cell.needs_value]
+        device = device_of(_tensors_in((read, self._carry, captured))) or _default_device(owner)
+        options = Options("auto", strict, device, span.has_peeled, owner)
+        options.check_device()
+        self._copied: list[Tensor] = []
+        for name in span.copied if torch.is_grad_enabled() else ():
+            if isinstance(captured[name], Tensor):
+                self._copied.append(captured[name])
+                captured[name] = captured[name].clone()
+        numbers = {term: values.on(device) for term, values in table.numbers.items()}
+        xs = Inputs({number: self._rows(cell) for number, cell in span.inputs}, numbers)
+        bound = functools.partial(step, span.body, span.layout, captured, table.constants)
+        self.ready = scanner.prepare(bound, self._carry, xs, len(self.steps), options)
+        self.write_back = span.write_back(self.ready)
+        self._lists = [each.list_in(names) for each in self.write_back.appends]
+        self._check_stores()
+        if self.write_back.outputs.edits_and_drops:
+            self._check_dropped_containers()
+
+    def _rows(self, cell: Cell) -> Any:
+        span, store = self._span, self._stores[cell.store]
+        rows = stores.sequence_of(store, cell)
+        is_edited = cell.store in span.edited_later and isinstance(store, Tensor)
+        if cell.store in span.written_tensors or (is_edited and torch.is_grad_enabled()):
+            return rows.clone()
+        return rows
+
+    # No guard sees which objects and memories are the same, so each call checks that.
+
+    def _containers_on_the_way(self) -> list[Any]:
         """These were looked into once for all steps, and so must stay as they are."""
-        split = self._split
-        fixed_lengths = {s.then("length") for s in split.stores if s not in split.clock.growing}
-        trails = [self._names.trail(r) for r in split.clock.operands if r not in fixed_lengths]
-        trails += [
-            self._names.trail(r)[:-1] for r in (*split.stores, *(e.root for e in split.emits))
-        ]
-        return (value for trail in trails for value in trail if isinstance(value, (list, dict)))
+        trails = [self._names.trail(each) for each in self._span.operands]
+        trails += [self._names.trail(each)[:-1] for each in self._span.roots if each.path]
+        return [value for trail in trails for value in trail if isinstance(value, (list, dict))]
 
-    def _check_stores(self, has_peeled: bool) -> None:
-        ready, split, carried = self.ready, self._split, self._carry.names
-        roots: list[Reference] = [each.root for each in split.emits]
-        aliasing.check_left_alone(
-            [*split.stores, *split.clock.operands, *roots], self._names, ready
-        )
-
-        read = [store for each, store in self._stores.items() if each not in split.written]
-        items = [*_tensors_in(read), *self._copied]  # The scan may get copies of these.
-        ready.check_writes(has_peeled, items)
-        others = [*read, *items, *self._containers_on_the_way()]
-        for name, tree in carried.items():
-            is_counted = name in self._outputs.same_containers  # It is among the written ones.
-            others += [*_tensors_in([tree]), *list(containers_in(tree))[is_counted:]]
-        others += [ready.states[each - ready.first_next] for each in ready.attribute_positions()]
-        aliasing.check_reached_once(self._written_afterwards(), others, ready)
-
-    def _check_dropped_containers(self, has_peeled: bool) -> None:
-        """A scan changes none of them. That goes unseen if a step in Python has just made them."""
-        if not self._outputs.edits_and_drops:
+    def _check_stores(self) -> None:
+        ready, split, carried = self.ready, self._span.split, self._carry.names
+        same = self.write_back.outputs.same_containers
+        if ready.attributes is not None:
+            references = [*self._span.roots, *split.clock.operands]
+            aliasing.check_left_alone(references, self._names, ready)
+        # `run` changes these tensors, lists and dictionaries once the kernels have ended.
+        written = [self._stores[each] for each in split.written]
+        written += [*{id(each): each for each in self._lists}.values(), *map(carried.get, same)]
+        if not (written or ready.shape.written):
             return
+        read = [store for each, store in self._stores.items() if each not in split.written]
+        others = [*read, *self._containers_on_the_way()]
+        if ready.shape.written or self._span.written_tensors:
+            items = [*_tensors_in(read), *self._copied]  # The scan may get copies of these.
+            ready.check_writes(self._span.has_peeled, items)
+            others += [*items, *_tensors_in([carried]), *ready.states[ready.shape.num_own :]]
+        for name, tree in carried.items():
+            if not isinstance(tree, Tensor):  # One that stays the same is among the written ones.
+                others += [*containers_in(tree)][name in same :]
+        aliasing.check_reached_once(written, others, ready)
+
+    def _check_dropped_containers(self) -> None:
+        """A scan changes none of them. That goes unseen if a step in Python has just made them."""
         attributes = self.ready.attributes.values() if self.ready.attributes else ()
         others = {*map(id, self.ready.reached), *map(id, containers_in(tuple(attributes)))}
         own = map(id, containers_in(tuple(self._carry.names.values())))
-        if not has_peeled or not others.isdisjoint(own):
+        if not self._span.has_peeled or not others.isdisjoint(own):
             raise Aliased(*EDITS_AND_ASSIGNS)
 
-    def _check_written_rows(self) -> None:
-        ready, lines, cells = self.ready, self._next.lines, self._table.cells
-        if any(ready.sharing.written[each - ready.first_next] for each in positions_in(lines)):
-            cause = "it reads back what it wrote, and changes that in place"
-            raise Unfusable(cause, advice="Change a clone() of it.")
-        numbers = [i for i, cell in enumerate(cells) if cell.store in self._written_tensors]
-        if not numbers:
-            return
-        in_lines = positions_in([lines.get(number) for number in numbers])
-        rows = positions_in([self._outputs.written.get(number) for number in numbers])
-        rows += [position - ready.first_next for position in in_lines]
-        escaping = positions_in([self._next.names, self._outputs.emitted])
-        escaping += [*ready.attribute_positions(), *self._listed]
-        reads_ahead = any(not (cells[i].is_written or cells[i].tap) for i in numbers)
-        aliasing.check_rows_stay_inside(ready, rows, escaping, reads_ahead)
-
-    def _last_steps_in_python(self, needed: frozenset[str]) -> int:
-        seen = {name: tree for name, tree in self._next.names.items() if name in needed}
-        attributes = self.ready.attributes
-        places = attributes.place_of_each() if attributes else []
-        pairs = zip(self.ready.attribute_positions(), places, strict=True)
-        kept = [*positions_in(seen), *(position for position, place in pairs if not place.in_place)]
-        # The scan builds a new list or dictionary, and another name may stand for the old one.
-        rebuilt = [seen[name] for name in seen if name not in self._outputs.same_containers]
-        least = 1 if list(containers_in(tuple(rebuilt))) else 0
-        return max(least, aliasing.last_steps_in_python(self.ready, kept, self._listed))
-
-    # Running it.
-
     def run(self) -> None:
-        carry, made = self.ready.run()
-        self._assign(carry.names)
+        (carry, made), outputs = self.ready.run(), self.write_back.outputs
+        values = self._names.local
+        for name, value in carry.names.items():
+            if name not in outputs.same_containers:
+                values[name] = value
+            elif isinstance(value, dict):
+                values[name].update(value)
+            else:
+                values[name][:] = value
+        values.update(self._table.clock_values)
         results = Results(self.ready, made, len(self.steps))
-        for number, written in self._outputs.written.items():
+        for number, written in outputs.written.items():
             cell = self._table.cells[number]
             store = self._stores[cell.store]
             if not isinstance(store, Tensor):
@@ -234,15 +268,4 @@ class Span:
                     stores.write_item(store, cell.slots[index], results.at(written, index))
             elif cell.lasting:
                 stores.write_rows(store, cell, made[written.index])
-        results.append(self._appends)
-
-    def _assign(self, carried: dict[str, Any]) -> None:
-        values = self._names.local
-        for name, value in carried.items():
-            if name not in self._outputs.same_containers:
-                values[name] = value
-            elif isinstance(value, dict):
-                values[name].update(value)
-            else:
-                values[name][:] = value
-        values.update(self._table.clock_values)
+        results.append(self.write_back.appends, self._lists)

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from flexsn.host.lru import LRU
 from flexsn.loops import syntax
 from flexsn.loops.clock import ClockMaker, Role
 from flexsn.loops.outline import Outline
@@ -348,12 +349,12 @@ class Split:
         self.passed_on = {node.id for node in others if isinstance(node, ast.Name)}
         # Only a last step in Python gives these names their values.
         self.left = outline.wanted - outline.carried - self.clock.names
-        self.timetables: dict[str, Any] = {}
+        self.timetables = LRU[str, Any]()
 
     def holds_for(self, names: Names) -> bool:
-        if any(names.look_up(each) != length for each, length in self._lengths.items()):
+        if [*map(names.look_up, self._lengths)] != [*self._lengths.values()]:
             return False
-        return all(kind_of(names.look_up(each)) is kind for each, kind in self._kinds.items())
+        return [*map(kind_of, map(names.look_up, self._kinds))] == [*self._kinds.values()]
 
 
 class Splits:

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from flexsn.errors import CoreFailure, Unfusable
+from flexsn.host.lru import LRU
 from flexsn.loops.clock import SKIPPED, Role
 from flexsn.loops.numbers import Numbers
 from flexsn.loops.references import Names, Reference
@@ -21,7 +22,6 @@ from flexsn.loops.split import Access, Split
 # A loop may have a few runs of any kind. It may have more if they are long, and repeat.
 _FEW_RUNS, _MAX_RUNS, _SHORT_RUN = 12, 100, 8
 _MAX_DELAY = 64  # Each step of a delay line is a carry.
-_MAX_KEPT = 256  # Timetables for each split.
 
 
 class Slot(NamedTuple):
@@ -55,6 +55,7 @@ class Timetable(NamedTuple):
     numbers: dict[int, Numbers]  # The terms that vary, with their value at each step.
     cells: tuple[Cell, ...]
     clock_values: dict[str, Any]  # What the clock's names hold after these steps.
+    spans: LRU[Any, Any]  # `span.span_of` keeps them here.
 
 
 def _frozen(value: Any) -> Any:
@@ -69,11 +70,9 @@ def timetable(split: Split, names: Names, steps: range, spared: int = 0) -> Time
     stores = {each: names.look_up(each) for each in split.stores}
     sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
     key = repr((steps, spared, operands, state, list(sizes.values())))
-    if (found := split.timetables.get(key)) is None:
-        if len(split.timetables) >= _MAX_KEPT:
-            split.timetables.clear()
+    if (found := split.timetables.find(key)) is None:
         ticks = list(_ticks(split, steps, operands, state, sizes))
-        found = split.timetables[key] = _timetable(split, steps.start, ticks, spared)
+        found = split.timetables.keep(key, _timetable(split, steps.start, ticks, spared))
     return found
 
 
@@ -177,7 +176,9 @@ def _timetable(split: Split, start: int, ticks: list[_Tick], spared: int) -> Tim
                 numbers[term] = Numbers(values)
     cells = _cells(split, ticks) if len(ticks) > 1 else ()
     clock_values = dict(zip(split.clock.kept, ticks[-1].kept, strict=True))
-    return Timetable(range(start, start + len(ticks)), constants, numbers, cells, clock_values)
+    return Timetable(
+        range(start, start + len(ticks)), constants, numbers, cells, clock_values, LRU(16)
+    )
 
 
 def _compact(numbers: Sequence[int]) -> range | Numbers:

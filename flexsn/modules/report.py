@@ -79,7 +79,7 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     try:
         entry, shapes = steady_entry(compiled, shapes, setting)
         steps, still = compiled.cache.last_steps, bound.still if bound else ()
-        description = entry.description(steps, still, shapes, setting.device)
+        description = entry.description(steps, still, shapes, setting.device, bound is not None)
     except Unfusable as refusal:
         return _fallen_back(name, str(refusal))
     finally:

@@ -186,7 +186,7 @@ class StateHolder(ScanModule):
                 return None
             if results := warm.scan.replay(step, [*inputs, *states]):
                 cache.note_call(warm.scan, is_as_written=True)
-                return self._end(*results, True, warm.fed)
+                return self._end(results[0], results[1], True, warm.fed)
         return None
 
 

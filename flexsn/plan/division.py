@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from flexsn.ir.batch import sized
-from flexsn.ir.ops import Cat, View, is_elementwise
+from flexsn.ir.ops import PRODUCT, Cat, View, is_elementwise
 from flexsn.ir.program import Node
 from flexsn.plan.chunks import ChunkPlan, Keeping, Kept
 from flexsn.plan.scan import CHUNK, End, Kind, Scan
@@ -83,6 +83,14 @@ def working_nodes(forward: Scan) -> set[int]:
     found = by_torch.union(*(nodes[index].args for index in by_torch))
     found |= {carry.node for carry in forward.carries}
     return (found & varying) - views
+
+
+def weights_in(forward: Scan) -> int:
+    """The elements of the constant factors of a step's products."""
+    nodes, varying = forward.nodes, forward.varying()
+    products = (nodes[index] for index in forward.live() & varying if nodes[index].op == PRODUCT)
+    factors = (nodes[arg] for product in products for arg in product.args if arg not in varying)
+    return sum(abs(math.prod(factor.shape)) for factor in factors)
 
 
 def kept_bytes(plan: ChunkPlan, sizes: Sizes, steps: int, division: Division) -> float:

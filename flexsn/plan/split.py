@@ -10,6 +10,7 @@ import networkx as nx
 from flexsn.ir.ops import (
     CAST,
     FINAL,
+    PRODUCT,
     Item,
     Slice,
     SumOverSteps,
@@ -194,13 +195,21 @@ def cycles_of(scan: Scan) -> list[Unit]:
     return [unit for unit in _units(scan, scan.varying()) if len(unit) > 1]
 
 
-def split(scan: Scan) -> list[Piece]:
-    """The pieces in the order in which they run."""
+def _merged(scan: Scan, timed: list[Unit]) -> list[Unit]:
+    """All steps' work as one unit, and then the sums over the steps."""
+    sums = [unit for unit in timed if isinstance(scan.nodes[unit[0]].op, SumOverSteps)]
+    merged = sorted(index for unit in timed if unit not in sums for index in unit)
+    return [merged, *sums] if any(scan.nodes[i].op == PRODUCT for i in merged) else timed
+
+
+def split(scan: Scan, merges: bool = False) -> list[Piece]:
+    """The pieces in the order in which they run. `merges` treats a whole step as one cycle."""
     nodes, varying, wanted = scan.nodes, scan.varying(), {end.node for end in scan.made}
     units = _units(scan, varying)
     timed = [u for u in units if u[0] in varying or isinstance(nodes[u[0]].op, SumOverSteps)]
     computed = {index for unit in units for index in unit}
     once = sorted(computed.difference(*timed))
+    timed = _merged(scan, timed) if merges else timed
     late = descendants(nodes, [index for index in computed if is_after_the_scan(nodes[index].op)])
 
     during = _Gathering(

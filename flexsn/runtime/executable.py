@@ -64,8 +64,9 @@ class Executable:
         needs: Sequence[bool],
         keep: Keep | None = None,
         still: Sequence[int] = (),
+        merges: bool = False,
     ) -> None:
-        self.program, self.backend, self.target = program, backend, Target(backend, [])
+        self.program, self.backend, self.target = program, backend, Target(backend, [], merges)
         self.plan = Plan(program, needs, keep or BACKENDS[backend].keep, still)
         self.forward = Schedule(self.plan.forward(), program, self.target)
         self.trains = any(self.plan.differentiable)
@@ -94,6 +95,21 @@ class Executable:
             return self
         short, most = self._short
         return short if steps <= most else self
+
+    @functools.cached_property
+    def _merged(self) -> "Executable":
+        """It replays nothing, since a replay might be split otherwise and then round otherwise."""
+        return Executable(
+            self.program, self.backend, self.plan.needs, Keep.STEPS, self.plan.still, True
+        )
+
+    def for_job(self, job: Job) -> "Executable":
+        """In a small job, launches take the time. So each direction becomes a single kernel."""
+        limits, program = BACKENDS[self.backend].small_job, self.program
+        if limits is None or not program.shaped or job.steps * job.size > limits.rows:
+            return self
+        weights = dividing.weights_in(self.forward.direction.scans[0])
+        return self._merged if 0 < weights <= limits.weights else self
 
     @functools.cached_property
     def chunked(self) -> "_Chunked":
@@ -141,7 +157,9 @@ class Executable:
         count, steps = self.program.num_inputs, len(operands[0])
         shapes = [t.shape[i < count :] for i, t in enumerate(operands[: self._num_arguments])]
         job = Job(steps, size_of(self.program.shaped, shapes), operands[0].device)
-        return self.divided(self.division(job, priority.current), steps)
+        if (division := self.division(job, priority.current)) is None:
+            return self.for_job(job).for_steps(steps)
+        return self.divided(division, steps)
 
     def build(self, passes: Passes, batch: int, device: torch.device) -> None:
         """Build the forward kernels. Raises Unfusable, and then does not try again."""

@@ -73,9 +73,7 @@ class RowWriter(NamedTuple):
     def _state(self, slot: Slot, size: Size) -> tuple[Variable, Variable]:
         """For the kernel, and as the carry's last value."""
         wrapper, name, strides = self.wrapper, slot.buffer.name, (0, slot.width, 1)
-        first = next(carry.first for carry in self.piece.carries if carry.node == slot.node)
         last = wrapper.empty(name, Allocation.dense(slot.shape, slot.buffer.dtype), self.device)
-        wrapper.effect("copy", Tensor.copy_, last, self._read(first))
         return wrapper.view(name, lambda state: state.as_strided(size, strides), last), last
 
     def write(
@@ -83,6 +81,7 @@ class RowWriter(NamedTuple):
     ) -> dict[int, Variable]:
         """What the kernel makes, by node. A carry's last value is at the complement of its node."""
         wrapper, args, made = self.wrapper, list[Variable](), dict[int, Variable]()
+        firsts, first_of = list[Variable](), {each.node: each.first for each in self.piece.carries}
         for slot in (slot for slot in self.plan.slots if slot.role is not Role.SCRATCH):
             size = (steps, self.plan.rows, slot.width)
             if slot.role is Role.READ:
@@ -92,7 +91,14 @@ class RowWriter(NamedTuple):
                 arg, made[slot.node] = self._output(slot, size, places.get(slot.node))
             else:
                 arg, made[~slot.node] = self._state(slot, size)
+                first = self._read(first_of[slot.node])
+                if launcher.takes_first_states:
+                    as_rows = functools.partial(_as_rows, slot, size, False)
+                    firsts.append(wrapper.view("first", as_rows, first))
+                else:
+                    wrapper.effect("copy", Tensor.copy_, made[~slot.node], first)
             args.append(arg)
+        args += firsts
         weights = [
             wrapper.view("weight", functools.partial(_as_stack, each.left), self._read(each.node))
             for each in self.plan.weights

@@ -25,6 +25,7 @@ class Target(NamedTuple):
     backend: str
     # A kernel that cannot be built is replaced by torch's operators, and its refusal is put here.
     failures: list[Unfusable]
+    merges: bool = False  # A whole step is one kernel over rows, where it can be.
 
 
 class Runner:

@@ -94,7 +94,9 @@ class SplitScan:
         self._varying, self._device = scan.varying(), device
         self._backend, self._has_built = target.backend, False
         context = Context(scan, self._varying, target, device, rows, channels_last)
-        self.pieces = [runnable(context, piece) for piece in split(scan)]
+        self.pieces = [runnable(context, piece) for piece in split(scan, target.merges)]
+        if target.merges and any(piece.kind == "stepped" for piece in self.pieces):
+            self.pieces = [runnable(context, piece) for piece in split(scan)]
 
     def build_ahead(self) -> None:
         """Build the distinct kernels side by side. A failure shows when its piece runs."""

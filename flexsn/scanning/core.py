@@ -1,6 +1,7 @@
 """Makes a core, which takes and gives flat lists of tensors, of a step that works on trees."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
+from flexsn.host.generated import Source
 from flexsn.stepping.signature import Signature
 from flexsn.stepping.step import Formed, Step
 from flexsn.stepping.trees import Form, count, form_of, gather, tensors_of, tree_of
@@ -67,15 +69,77 @@ def _names(form: Form, name: str) -> Iterator[str]:
             yield from _names(part, key.strip("_") or name if is_name else name)
 
 
-@functools.lru_cache(maxsize=1024)
 def _signature(name: str, forms: Sealed) -> Signature:
     carry_form, x_form = forms.open()
     names = (*([*_names(x_form, "x")] or ["x"]), *_names(carry_form, "carry"))
     return Signature(name, names, len(names), len(names))
 
 
-def as_step(name: str, step: TreeStep, carry_form: Form, x_form: Form) -> Step:
-    """If `x` holds no tensor, the core still takes one input, which it ignores."""
-    forms = sealed((carry_form, x_form))
-    core = functools.partial(_core, step, forms)
-    return Step(core, _signature(name, forms), widens=False, is_a_loop_body=True)
+def _spelt(form: Form, source: Source, leaves: Iterator[str]) -> str:
+    """An expression that makes a tree of this form."""
+    if len(form) < 3:
+        return next(leaves) if len(form) == 1 else source.constant("value", form[1])
+    kind, keys, forms = form
+    make, parts = source.constant("kind", kind), [_spelt(part, source, leaves) for part in forms]
+    if issubclass(kind, dict):
+        pairs = (
+            f"{source.constant('key', k)}: {part}" for k, part in zip(keys, parts, strict=True)
+        )
+        return f"{make}({{{', '.join(pairs)}}})"
+    return (
+        f"{make}({', '.join(parts)})"
+        if hasattr(kind, "_fields")
+        else f"{make}([{', '.join(parts)}])"
+    )
+
+
+def _taken_apart(form: Form, source: Source, name: str) -> Iterator[str]:
+    """Add lines that return None unless a variable has this form, and give its tensors' names."""
+    if len(form) == 1:
+        source.lines.append(
+            f"if not isinstance({name}, {source.constant('kind', Tensor)}): return None"
+        )
+        yield name
+    elif len(form) == 2:
+        kind, value = (
+            source.constant("kind", type(form[1])),
+            source.constant("value", repr(form[1])),
+        )
+        source.lines.append(
+            f"if type({name}) is not {kind} or repr({name}) != {value}: return None"
+        )
+    else:
+        kind, keys = source.constant("kind", form[0]), source.constant("keys", form[1])
+        differs = (
+            f"tuple({name}) != {keys}"
+            if issubclass(form[0], dict)
+            else f"len({name}) != {len(form[1])}"
+        )
+        source.lines.append(f"if type({name}) is not {kind} or {differs}: return None")
+        for position, part in enumerate(form[2]):
+            source.lines.append(f"{(item := source.fresh('item'))} = {name}[{keys}[{position}]]")
+            yield from _taken_apart(part, source, item)
+
+
+class Forms:
+    """Those of a scan's carry and inputs, with straight-line code that flattens and builds them."""
+
+    def __init__(self, name: str, carry_form: Form, x_form: Form) -> None:
+        self.carry_form, self._sealed = carry_form, sealed((carry_form, x_form))
+        self._signature = _signature(name, self._sealed)
+        source = Source("flatten")
+        carry, x = (
+            ", ".join(_taken_apart(*each))
+            for each in ((carry_form, source, "carry"), (x_form, source, "x"))
+        )
+        source.lines.append(f"return [{carry}], [{x}]")
+        # From the two trees to their tensors, or to None if they have other forms.
+        self.flatten = source.function(["carry", "x"])
+        source, leaves = Source("build"), (f"tensors[{i}]" for i in itertools.count())
+        source.lines.append(f"return {_spelt(carry_form, source, leaves)}")
+        self.build_carry = source.function(["tensors"])
+
+    def as_step(self, step: TreeStep) -> Step:
+        """If `x` holds no tensor, the core still takes one input, which it ignores."""
+        core = functools.partial(_core, step, self._sealed)
+        return Step(core, self._signature, widens=False, is_a_loop_body=True)

@@ -101,7 +101,7 @@ class _ScanRun:
             self.carry, made = ready.run()
         except Unfusable as error:
             return obstacle_of(error, left)
-        form, outputs = flat_outputs(ready.output_tree(list(made.values())))
+        form, outputs = flat_outputs(tree_of(ready.shape.output_form, list(made.values())))
         self.forms.append(form)
         self.parts.append(outputs)
         self.done = self.length

@@ -9,6 +9,7 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -21,19 +22,19 @@ from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_memory import memory_of
 from flexsn.host.private_torch import has_a_free_size, tree_leaves
 from flexsn.runtime.description import Description, PieceReport
-from flexsn.runtime.executable import still_among
-from flexsn.scanning.core import TreeStep, as_step
+from flexsn.scanning.core import Forms, TreeStep
 from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
+from flexsn.specialize.entry import Entry
+from flexsn.specialize.specialization import Specialization
 from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Attributes
 from flexsn.stepping.state import State
-from flexsn.stepping.trees import Form, form_of, tensors_of, tree_of
-from flexsn.trace.setting import shapes_of
+from flexsn.stepping.trees import form_of, tree_of
 from flexsn.trace.sharing import BORROWED
 from flexsn.trace.tracer import summary
 
-__all__ = ["BORROWED", "Options", "PieceReport", "Position", "ReadyScan", "Scanner"]
+__all__ = ["BORROWED", "Options", "PieceReport", "Position", "ReadyScan", "Scanner", "Shape"]
 
 _TRACES_PER_SHAPE = 16  # One piece of code may serve many layers, and many ranges of steps.
 
@@ -56,68 +57,86 @@ class Position(NamedTuple):
     index: int  # type: ignore[assignment]
 
 
-class ReadyScan:
-    """A scan whose kernels are built. The attributes say what it will do when it is run."""
+class Shape:
+    """What the results of a scan are, as far as that follows from its trace."""
 
     def __init__(
-        self, prepared: Prepared, state: State, form: Form, inputs: list[Tensor], own: list[Tensor]
+        self, specialization: Specialization, forms: Forms, num_own: int, num_states: int
     ) -> None:
-        """`own` has the tensors of the caller's carry, of which the kernels get copies."""
-        specialization = prepared.specialization
-        assert specialization is not None and specialization.sharing is not None
-        assert specialization.form is not None
-        self._prepared, self._state, self._inputs = prepared, state, inputs
-        self._form, self._output_form, self._num_own = form, specialization.form, len(own)
-        self.sharing, self._moves = specialization.sharing, specialization.moves
-        self.attributes: Attributes | None = state.attributes  # The step keeps states in these.
-        self.reached = prepared.values  # The tensors that it reads, and all that it names.
-        self.states = [*own, *((self.attributes and self.attributes.tensors()) or ())]
-        self.first_next = len(self.sharing.objects) - len(self.states)  # As a position.
-
-    def _positions(self, form: Form, start: int) -> Any:
-        return tree_of(form, [Position(i) for i in range(start, len(self.sharing.objects))])
-
-    def outputs(self) -> Any:
-        """One step's `y`, with a `Position` for each tensor."""
-        return self._positions(self._output_form, len(self.states))
-
-    def next_carry(self) -> Any:
-        """The carry that a step returns, with a `Position` for each tensor."""
-        return self._positions(self._form, self.first_next)
-
-    def attribute_positions(self) -> range:
-        """Those of the next states that go to attributes."""
-        return range(self.first_next + self._num_own, len(self.sharing.objects))
+        """The first `num_own` states are the caller's carry. Raises Unfusable."""
+        assert specialization.sharing is not None and specialization.form is not None
+        self.sharing = sharing = specialization.sharing
+        self.output_form, self.num_own, self.num_states = specialization.form, num_own, num_states
+        self.first_next = len(sharing.objects) - num_states  # As a position.
+        # One step's `y` and the carry that it returns, with a `Position` for each tensor.
+        positions = [*map(Position, range(len(sharing.objects)))]
+        self.outputs = tree_of(self.output_form, positions[num_states:])
+        self.next_carry = tree_of(forms.carry_form, positions[self.first_next :])
+        # Those of the next states that go to attributes.
+        self.attribute_positions = range(self.first_next + num_own, len(sharing.objects))
+        self.written = [state for state, flag in enumerate(sharing.written) if flag]
+        self.staying = [state for state in range(num_own) if self.stays(state)]
+        nexts = sharing.objects[self.first_next :]
+        # For each next state that is one object with an earlier one: the two.
+        self.twins = [
+            (i, nexts.index(each)) for i, each in enumerate(nexts) if nexts.index(each) < i
+        ]
+        inner = (position - self.first_next for position in sorted(sharing.interior))
+        self.interior = [state for state in inner if state >= 0 and not self.stays(state)]
+        self._check()
 
     def stays(self, state: int) -> bool:
         """Whether the step returns this state as the very object that it got."""
         return self.sharing.objects[self.first_next + state] == state
 
-    def check_views(self) -> None:
-        """The loop's last state would lie in the memory of its first, and a kernel's does not."""
-        for state in range(self._num_own):
+    def _check(self) -> None:
+        if edit := self.sharing.graph_edit:
+            cause = f"it calls {edit[0]}() on a tensor that the step has not made"
+            raise Unfusable(cause, edit[1], "Call that outside the loop, or on a new tensor.")
+        # The loop's last state would lie in the memory of its first, and a kernel's does not.
+        for state in range(self.num_own):
             if self.sharing.memories[self.first_next + state] == state and not self.stays(state):
                 cause = (
                     "it hands on a view of a state, or the state detached, in place of that state"
                 )
                 raise Unfusable(cause, advice="Hand on a clone() of it.")
 
+
+class ReadyScan:
+    """A call of a scan whose kernels are built."""
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        state: State,
+        shape: Shape,
+        forms: Forms,
+        inputs: list[Tensor],
+        states: list[Tensor],
+    ) -> None:
+        """The kernels get copies of the `states` that are the caller's own."""
+        self._prepared, self._state, self._forms, self._inputs = prepared, state, forms, inputs
+        self.shape, self.states = shape, states
+        self.attributes: Attributes | None = state.attributes  # The step keeps states in these.
+        self.reached = prepared.values  # The tensors that it reads, and all that it names.
+
     def check_writes(self, has_peeled: bool, others: Sequence[Tensor] = ()) -> None:
         """Raises Aliased if the step would see a write to a state through another tensor.
 
         The inputs are copies of the `others`.
         """
-        written = [state for state, flag in enumerate(self.sharing.written) if flag]
-        if not written:
+        if not (written := self.shape.written):
             return
         read = [value for value in self.reached if isinstance(value, Tensor)]
-        own = Counter(map(memory_of, (*self.states[: self._num_own], *others)))
-        users = own + Counter(map(memory_of, (*self.states[self._num_own :], *self._inputs, *read)))
+        own = Counter(map(memory_of, (*self.states[: self.shape.num_own], *others)))
+        users = own + Counter(
+            map(memory_of, (*self.states[self.shape.num_own :], *self._inputs, *read))
+        )
         for state in written:
             memory = memory_of(self.states[state])
-            if state < self._num_own:
+            if state < self.shape.num_own:
                 # Python would write to the caller's tensor at the first step, and to no other.
-                is_seen = users[memory] > 1 or not (has_peeled or self.stays(state))
+                is_seen = users[memory] > 1 or not (has_peeled or self.shape.stays(state))
             else:  # Dispatch has checked an attribute against all but what it got copies of.
                 is_seen = memory in own
             if is_seen:
@@ -127,12 +146,12 @@ class ReadyScan:
     def _launch(self) -> Results:
         """Only the loop can stop at the step that fails, and leave what the earlier ones did."""
         assert self._prepared.run is not None
-        entry, device = self._prepared.entry, self._inputs[0].device
-        generator = generator_state(device) if entry and entry.trace.program.draws else None
+        bound, device = self._prepared.bound, self._inputs[0].device
+        generator = generator_state(device) if bound and bound.entry.specialization.draws else None
         try:
             return self._prepared.run()
         except (RuntimeError, IndexError, ValueError) as error:
-            if entry is None or isinstance(error, FusionError):
+            if bound is None or isinstance(error, FusionError):
                 raise
             failure = CoreFailure(f"its kernels failed: {summary(error)}")
         if generator is not None:
@@ -144,41 +163,33 @@ class ReadyScan:
 
         Raises CoreFailure if a step fails, and has then changed nothing.
         """
-        outputs, finals = self._launch()
-        made = dict(enumerate([*outputs, *finals], len(self.states)))
-        by_object: dict[int, Tensor] = {}
-        for state, original in enumerate(self.states):
-            position = self.first_next + state
-            if state < self._num_own and self.stays(state):
-                written = self.sharing.written[state]
-                made[position] = original.copy_(made[position]) if written else original
-            made[position] = by_object.setdefault(self.sharing.objects[position], made[position])
-        for position in self.sharing.interior:
-            if position >= self.first_next and not self.stays(position - self.first_next):
-                self.forbid_watching(made[position], [made[position]])
-        carry = [made[position] for position in sorted(made) if position >= self.first_next]
-        passed = self._state.take_back(carry, self._moves, self._inputs[0].shape[0])
-        return tree_of(self._form, passed), made
+        shape, (outputs, finals) = self.shape, self._launch()
+        for state in shape.staying:
+            original = self.states[state]
+            finals[state] = original.copy_(finals[state]) if state in shape.written else original
+        for state, earlier in shape.twins:
+            finals[state] = finals[earlier]
+        for state in shape.interior:
+            self.forbid_watching(finals[state], [finals[state]])
+        made = dict(enumerate([*outputs, *finals], shape.num_states))
+        if self.attributes is not None:
+            assert self._prepared.specialization is not None
+            moves = self._prepared.specialization.moves
+            finals = self._state.take_back(finals, moves, self._inputs[0].shape[0])
+        return self._forms.build_carry(finals), made
 
     def forbid_watching(self, source: Tensor, tensors: Sequence[Tensor]) -> None:
         """These come from a result whose gradient stays inside the kernels, in part."""
-        if self._prepared.entry is not None:  # A recorded graph has no hooks.
+        if self._prepared.bound is not None:  # A recorded graph has no hooks.
             forbid_watching(source, tensors)
 
     def rows_of(self, sequence: Tensor) -> tuple[Tensor, ...]:
-        return sequence.unbind() if self._prepared.entry is None else rows_of(sequence)
-
-    def output_tree(self, tensors: Sequence[Tensor]) -> Any:
-        return tree_of(self._output_form, tensors)
+        return sequence.unbind() if self._prepared.bound is None else rows_of(sequence)
 
     def describer(self) -> Callable[[], Description] | None:
         """For `explain()`. It keeps no tensor alive, and a recorded call has none."""
-        entry, x = self._prepared.entry, self._inputs[0]
-        if entry is None:
-            return None
-        shapes = shapes_of(self._inputs, self.states)
-        still = still_among(self._inputs)
-        return functools.partial(entry.description, len(x), still, shapes, x.device)
+        bound = self._prepared.bound
+        return None if bound is None else bound.describe
 
 
 def _without_the_first_input(step: TreeStep, carry: Any, xs: Any) -> tuple[Any, Any]:
@@ -204,14 +215,31 @@ class Scanner:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._cache = Cache(entries_per_key=_TRACES_PER_SHAPE)
+        self.forget()
 
     def forget(self) -> None:
         """After an error in the step, whose cause may lie outside what a guard sees."""
         self._cache = Cache(entries_per_key=_TRACES_PER_SHAPE)
+        self._forms: list[Forms] = []  # The latest comes first.
+        self._shapes: WeakKeyDictionary[Entry, Shape] = WeakKeyDictionary()
 
     def report(self, refusal: Unfusable, strict: bool) -> None:
         report_fallback(self.name, strict, refusal, self._cache.warn)
+
+    def _flattened(self, carry: Any, xs: Any) -> tuple[Forms, list[Tensor], list[Tensor]]:
+        for forms in self._forms:
+            if (tensors := forms.flatten(carry, xs)) is not None:
+                return forms, tensors[0], tensors[1]
+        carry_form, x_form = form_of(carry), form_of(xs)
+        if carry_form is None or x_form is None:
+            raise Unfusable(
+                "it carries something other than tensors and numbers from step to step",
+                advice="Carry tensors, in tuples, lists and dictionaries.",
+            )
+        forms = Forms(self.name, carry_form, x_form)
+        self._forms = [forms, *self._forms[: _TRACES_PER_SHAPE - 1]]
+        own, inputs = forms.flatten(carry, xs)
+        return forms, own, inputs
 
     def prepare(
         self, step: TreeStep, carry: Any, xs: Any, length: int, options: Options
@@ -219,38 +247,35 @@ class Scanner:
         """Raises Unsettled if a step in Python must come first, and otherwise Unfusable."""
         if torch.compiler.is_compiling():
             step, xs = _with_the_batch_first(step, carry, xs, length)
-        carry_form, x_form = form_of(carry), form_of(xs)
-        if carry_form is None or x_form is None:
-            raise Unfusable(
-                "it carries something other than tensors and numbers from step to step",
-                advice="Carry tensors, in tuples, lists and dictionaries.",
-            )
-        own, inputs = tensors_of(carry_form, carry), tensors_of(x_form, xs)
+        forms, own, inputs = self._flattened(carry, xs)
         inputs = inputs or [torch.zeros((), device=options.device).expand(length)]
-        flat = as_step(self.name, step, carry_form, x_form)
+        backend, strict, _, has_peeled, owner = options
         compiled = CompiledStep(
-            flat, options.backend, options.strict, self._cache, options.owner, _never_staged
+            forms.as_step(step), backend, strict, self._cache, owner, _never_staged
         )
         # The backward pass keeps the first states, and the caller may write to its own.
-        copies = [tensor.clone() for tensor in own]
-        prepared, state = route.prepare(compiled, inputs, copies, options.has_peeled)
-        if prepared.run is None:
-            assert prepared.reason is not None
-            if not prepared.may_settle:
-                raise as_refusal(prepared.reason)
-            unsettled = Unsettled(
-                "a state keeps changing its shape, its type or its form",
-                advice="Keep each state alike from step to step, and collect outputs in a list.",
-            )
-            unsettled.patience = route.patience_for(prepared, state)
-            raise unsettled
-        ready = ReadyScan(prepared, state, carry_form, inputs, own)
-        if edit := ready.sharing.graph_edit:
-            cause = f"it calls {edit[0]}() on a tensor that the step has not made"
-            raise Unfusable(cause, edit[1], "Call that outside the loop, or on a new tensor.")
-        assert prepared.specialization is not None
-        if prepared.specialization.tells_parameters and nn.Parameter in map(type, own):
+        copies = [*map(Tensor.clone, own)]
+        prepared, state = route.prepare(compiled, inputs, copies, has_peeled)
+        if (specialization := prepared.specialization) is None:
+            raise _refusal_of(prepared, state)
+        if specialization.tells_parameters and nn.Parameter in map(type, own):
             raise Aliased("it asks for the class of a state, which is a parameter")
-        ready.check_views()
-        ready.check_writes(options.has_peeled)
+        states = own if state.attributes is None else [*own, *(state.attributes.tensors() or ())]
+        if prepared.bound is None or (shape := self._shapes.get(prepared.bound.entry)) is None:
+            shape = Shape(specialization, forms, len(own), len(states))
+            self._shapes.update({prepared.bound.entry: shape} if prepared.bound else {})
+        ready = ReadyScan(prepared, state, shape, forms, inputs, states)
+        ready.check_writes(has_peeled)
         return ready
+
+
+def _refusal_of(prepared: Prepared, state: State) -> Unfusable:
+    assert prepared.reason is not None
+    if not prepared.may_settle:
+        return as_refusal(prepared.reason)
+    unsettled = Unsettled(
+        "a state keeps changing its shape, its type or its form",
+        advice="Keep each state alike from step to step, and collect outputs in a list.",
+    )
+    unsettled.patience = route.patience_for(prepared, state)
+    return unsettled

@@ -97,7 +97,12 @@ class Entry:
         return found
 
     def description(
-        self, steps: int, still: tuple[int, ...], shapes: Shapes, device: torch.device
+        self,
+        steps: int,
+        still: tuple[int, ...],
+        shapes: Shapes,
+        device: torch.device,
+        is_eager: bool,
     ) -> Description:
         """It shows the kernels that train all but the first states. Raises Unfusable."""
         program = self.trace.program
@@ -105,7 +110,9 @@ class Entry:
         needs = tuple(link and i not in states for i, link in enumerate(program.linked))
         executable = self.executable(needs, still)
         job = Job(steps, size_of(program.shaped, shapes), device)
-        passes = executable.divided(executable.division(job, priority.current), steps)
+        if (division := executable.division(job, priority.current)) is None and is_eager:
+            executable = executable.for_job(job)
+        passes = executable.divided(division, steps)
         executable.build(passes, job.size, device)
         return describe(executable, job)
 

@@ -30,13 +30,19 @@ from flexsn.trace.transcript import Exchange
 T = TypeVar("T")
 _lock = threading.Lock()  # make_fx keeps state in globals.
 _LONGEST_WAIT = 60  # Seconds.
-_local, _worker = threading.local(), threads.Worker()
+
+
+class _Thread(threading.local):
+    tracing = False
+
+
+_local, _worker = _Thread(), threads.Worker()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_lock._at_fork_reinit)  # type: ignore[attr-defined]
 
 
 def is_tracing() -> bool:
-    return getattr(_local, "tracing", False)
+    return _local.tracing
 
 
 @contextlib.contextmanager

@@ -28,7 +28,9 @@ def fusion():
         return run(split, *args)
 
     cpu = registry.BACKENDS["cpu"]
-    rows = cpu.rows._replace(build=lambda *_: SimpleNamespace(bind=lambda *_: lambda *_: None))
+    rows = cpu.rows._replace(
+        build=lambda *_: SimpleNamespace(takes_first_states=True, bind=lambda *_: lambda *_: None)
+    )
     with (
         mock.patch.dict(registry.BACKENDS, cpu=cpu._replace(build=interpreter.Launcher, rows=rows)),
         mock.patch.object(Executable, "for_call", on_program),

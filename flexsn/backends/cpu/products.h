@@ -45,7 +45,26 @@ INLINE REAL times_zero(const REAL *values, int64_t count) {
     return sum;
 }
 
-#define STRIP 16  // Rows of a panel, which are filled together if the weight is transposed.
+// Lanes of the first or the second halves of two vectors, in turns.
+INLINE VEC interleaved(VEC a, VEC b, int half) {
+    VEC mixed;
+    UNROLLED(i, LANES) mixed[i] = (i & 1 ? b : a)[half * LANES / 2 + i / 2];
+    return mixed;
+}
+
+// Copies a square of LANES by LANES elements, whose columns lie `stride` apart, to rows of a panel.
+INLINE void transpose(REAL *to, const REAL *from, int64_t stride) {
+    VEC now[LANES], next[LANES];
+    UNROLLED(v, LANES) now[v] = LOAD(from + v * stride);
+    UNROLLED(round, __builtin_ctz(LANES)) {
+        UNROLLED(v, LANES / 2) {
+            next[2 * v] = interleaved(now[v], now[v + LANES / 2], 0);
+            next[2 * v + 1] = interleaved(now[v], now[v + LANES / 2], 1);
+        }
+        UNROLLED(v, LANES) now[v] = next[v];
+    }
+    UNROLLED(v, LANES) STORE(to + v * PANEL, now[v]);
+}
 
 // Fills one panel, and tells whether all of it is finite. Strides count elements.
 static int pack(const Packed *w, int64_t panel, const REAL *weight, int64_t row_stride, int64_t stride) {
@@ -53,11 +72,17 @@ static int pack(const Packed *w, int64_t panel, const REAL *weight, int64_t row_
     REAL *to = w->panels + panel * PANEL * inner;
     const REAL *from = weight + panel * PANEL * stride;
     if (columns < PANEL) memset(to, 0, inner * PANEL * sizeof(REAL));
-    for (; stride != 1 && k + STRIP <= inner; k += STRIP)
-        for (int64_t j = 0; j < columns; j++)
-            UNROLLED(i, STRIP) to[(k + i) * PANEL + j] = from[(k + i) * row_stride + j * stride];
+    if (stride != 1 && row_stride == 1) {
+        int64_t j = 0;
+        k = inner / LANES * LANES;
+        for (; j + LANES <= columns; j += LANES)
+            for (int64_t i = 0; i < k; i += LANES) transpose(to + i * PANEL + j, from + i + j * stride, stride);
+        for (; j < columns; j++)
+            for (int64_t i = 0; i < k; i++) to[i * PANEL + j] = from[i + j * stride];
+    }
     for (; k < inner; k++) {
-        if (stride == 1) memcpy(to + k * PANEL, from + k * row_stride, columns * sizeof(REAL));
+        if (stride == 1 && columns == PANEL) memcpy(to + k * PANEL, from + k * row_stride, PANEL * sizeof(REAL));
+        else if (stride == 1) memcpy(to + k * PANEL, from + k * row_stride, columns * sizeof(REAL));
         else for (int64_t j = 0; j < columns; j++) to[k * PANEL + j] = from[k * row_stride + j * stride];
     }
     return times_zero(to, inner * PANEL) == 0;

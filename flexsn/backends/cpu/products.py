@@ -41,6 +41,8 @@ def driver_of(compiler: Compiler, dtype: torch.dtype) -> Any:
 
 
 class Launcher:
+    takes_first_states = True
+
     def __init__(self, plan: RowPlan) -> None:
         self.plan, compiler = plan, find_compiler()
         driver = functools.partial(driver_of, compiler, plan.real)
@@ -80,17 +82,19 @@ class Launcher:
         threads = available if steps * plan.rows * work > 2 * THREAD_WORK else 1
         block = self._block(weights, threads)
         given = [index for index, slot in enumerate(plan.slots) if slot.role is not Role.SCRATCH]
+        states = [index for index in given if plan.slots[index].role is Role.STATE]
         for index in self._order:
             slot, size = plan.slots[index], plan.slots[index].buffer.dtype.itemsize
-            tensor = given.index(index) if index in given else 0
+            target = given.index(index) if index in given else 0
+            tensor = len(given) + states.index(index) if index in states else target
             own = [each * size for each in strides[tensor]] if index in given else [0] * 3
-            if slot.role in (Role.WRITE, Role.STATE):
+            if slot.role is Role.WRITE:
                 own[1:] = slot.width * size, size
-            described += [slot.role, tensor, size, slot.width, *own, end]
+            described += [slot.role, tensor, target, size, slot.width, *own, end]
             end += ((block * slot.width + 32) * size + 63) // 64 * 64
         job = [steps, plan.reverse, plan.rows, block, end, max(slot.width for slot in plan.slots)]
         job += [len(plan.slots), self._num_phases, len(weights), *described, *self._phases]
-        for tensor, weight in enumerate(weights, len(given)):
+        for tensor, weight in enumerate(weights, len(strides)):
             job += [tensor, *weight.shape, *weight.strides]
         return struct.pack(f"{len(job)}q", *job), threads
 

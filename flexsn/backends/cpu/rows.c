@@ -9,9 +9,9 @@ enum { READ, WRITE, STATE, SCRATCH };
 enum { MAP, COPY, PRODUCT, REDUCE, SWAP, PART, AIM };
 enum { SUM, MAXIMUM, MINIMUM };
 
-// Strides count bytes.
+// It is read from `tensor`, whose strides count bytes, and written to `target`, which is dense.
 typedef struct {
-    int64_t role, tensor, itemsize, width, time_stride, row_stride, stride, scratch;
+    int64_t role, tensor, target, itemsize, width, time_stride, row_stride, stride, scratch;
 } Slot;
 
 typedef struct {
@@ -185,8 +185,9 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
         for (int64_t s = 0; s < job->num_slots; s++) {
             const Slot *slot = job->slots + s;
             int due = slot->role == WRITE || (slot->role == STATE && i == job->steps - 1);
-            char *far = due ? tensors[slot->tensor] + t * slot->time_stride + first * slot->row_stride : at[s].data;
-            if (far != at[s].data) memcpy(far, at[s].data, rows * slot->row_stride);
+            int64_t bytes = slot->width * slot->itemsize;
+            char *far = due ? tensors[slot->target] + t * slot->time_stride + first * bytes : at[s].data;
+            if (far != at[s].data) memcpy(far, at[s].data, rows * bytes);
         }
     }
 }

@@ -102,8 +102,10 @@ class Starter:
 
     def __call__(self, args: Sequence[Any], unaligned: tuple[int, ...] = ()) -> None:
         if (run := self._by_alignment.get(unaligned)) is not None:
-            with _made_current(self._device):
-                run(*args)
+            if self._device.type != "cuda" or torch.cuda.current_device() != self._device.index:
+                with _made_current(self._device):
+                    return run(*args)
+            run(*args)
         elif (binary := self._by_triton(args)) is not None:
             self._by_alignment[unaligned] = binary[self._blocks, 1, 1]
 

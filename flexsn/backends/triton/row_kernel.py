@@ -103,6 +103,8 @@ def emit(plan: RowPlan, device: torch.device) -> str:
 
 
 class Launcher:
+    takes_first_states = False
+
     def __init__(self, plan: RowPlan, device: torch.device) -> None:
         self.plan, self.function = plan, launch.jitted(emit(plan, device), "cycle")
         self._grid = grid_of(plan, device)
