@@ -4,7 +4,6 @@ import contextlib
 import functools
 import gc
 import logging
-import os
 from collections import Counter
 from unittest import mock
 
@@ -52,8 +51,7 @@ settings.load_profile("seeded")
 
 # Most tests have tiny tensors that stand for large ones, and must be split as those are.
 SMALL_JOB = registry.BACKENDS["cpu"].small_job
-if "SMALL_JOBS" not in os.environ:
-    registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(small_job=None)
+registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(small_job=None)
 
 GPU_HEIGHT = row_cost._height
 ONLY_IN_THE_OTHER_RUN = {"cpu", "triton"} if STANDIN else {"compiled_triton", "cuda"}

@@ -65,7 +65,7 @@ class Rows(NamedTuple):
 class SmallJob(NamedTuple):
     """Up to these sizes, a whole step runs as one kernel over rows."""
 
-    rows: int  # The steps times the batch size.
+    multiplications: int  # Those of the products in all steps.
     weights: int  # The elements of all weights, which that kernel packs at each call.
 
 
@@ -107,7 +107,7 @@ BACKENDS = {
         has_fast_channels_last=True,
         builds_side_by_side=True,
         preferred_steps=None,
-        small_job=SmallJob(rows=256, weights=1 << 16),
+        small_job=SmallJob(multiplications=1 << 22, weights=1 << 18),
         unchanging=c_panels.unchanging,
     ),
     "triton": Backend(

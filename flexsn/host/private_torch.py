@@ -229,7 +229,8 @@ def differentiated_tensors() -> list[Any]:
     for frame in sys._current_frames().values():
         while frame is not None and frame.f_code not in starts:
             frame = frame.f_back  # type: ignore[assignment]
-        found += tree_leaves(frame.f_locals["inputs"]) if frame is not None else []
+        inputs = () if frame is None else frame.f_locals["inputs"]
+        found += inputs if type(inputs) in (tuple, list) else tree_leaves(inputs)
     return found
 
 

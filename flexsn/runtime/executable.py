@@ -23,6 +23,8 @@ from flexsn.runtime.runner import Target
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
 
 _MAX_CALLS = 256
+# Training in blocks packs its tapes. For fewer blocks than this, that costs more than it saves.
+_WORTH_DIVIDING = 4 / 3
 
 
 class Passes(Protocol):
@@ -106,10 +108,11 @@ class Executable:
     def for_job(self, job: Job) -> "Executable":
         """In a small job, launches take the time. So each direction becomes a single kernel."""
         limits, program = BACKENDS[self.backend].small_job, self.program
-        if limits is None or not program.shaped or job.steps * job.size > limits.rows:
+        if limits is None or not program.shaped:
             return self
         weights = dividing.weights_in(self.forward.direction.scans[0])
-        return self._merged if 0 < weights <= limits.weights else self
+        is_small = job.steps * job.size * weights <= limits.multiplications
+        return self._merged if is_small and 0 < weights <= limits.weights else self
 
     @functools.cached_property
     def chunked(self) -> "_Chunked":
@@ -130,8 +133,10 @@ class Executable:
         if not (step_bytes := self.for_steps(job.steps).step_bytes(job.size)):
             return job.steps
         steps = max(int(backend.block_bytes // step_bytes), 1)
-        if steps >= job.steps or not self.trains or backend.preferred_steps is None:
+        if steps >= job.steps or not self.trains:
             return steps
+        if backend.preferred_steps is None:
+            return job.steps if job.steps <= steps * _WORTH_DIVIDING else steps
         sizes, tapes = self.chunked.sizes(job.size), self.chunked.plan.scans(Keeping.TAPES)
         by_the_loop = sizes.of_values(self.plan.saved_by_the_loop)
         step = StepBytes(step_bytes, sizes.of_kept(tapes.sequences), by_the_loop)

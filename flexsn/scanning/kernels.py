@@ -254,7 +254,9 @@ class Scanner:
             forms.as_step(step), backend, strict, self._cache, owner, _never_staged
         )
         # The backward pass keeps the first states, and the caller may write to its own.
-        copies = [*map(Tensor.clone, own)]
+        distinct = {id(tensor): tensor for tensor in own}
+        clones = dict(zip(distinct, map(Tensor.clone, distinct.values()), strict=True))
+        copies = [clones[id(tensor)] for tensor in own]
         prepared, state = route.prepare(compiled, inputs, copies, has_peeled)
         if (specialization := prepared.specialization) is None:
             raise _refusal_of(prepared, state)
