@@ -36,7 +36,7 @@ class FlexSN(StateHolder, CoreModule):
         requires_grad: One flag per input and state. False detaches that argument at every step.
         step_mode: "m" takes `[T, ...]` sequences, and "s" one step a call. It can be assigned.
         backend: One of `supported_backends`. It can be assigned.
-        store_state_seqs: Keep the states of every step of the latest call in `state_seqs`.
+        store_state_seqs: Policy the states of every step of the latest call in `state_seqs`.
             Gradients flow through them.
         example_outputs: Templates of one step's outputs, for a call with T = 0. One of shape `()`
             or `(1,)` stands for the step's shape.

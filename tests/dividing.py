@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from flexsn import set_priority
 from flexsn.backends import registry
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
+from flexsn.plan.residuals import Policy
 from flexsn.runtime.executable import Executable
 
 
@@ -42,6 +42,9 @@ def set_block_bytes(monkeypatch, size):
 
 @st.composite
 def divisions(draw):
-    keeping, block = draw(st.sampled_from([None, *Keeping])), draw(st.integers(1, 3))
-    chunk = 0 if keeping is Keeping.TAPES else block * draw(st.integers(1, 2))
-    return None if keeping is None else Division(block, chunk, keeping)
+    policy, block = (
+        draw(st.sampled_from([None, Policy.EVERYTHING, Policy.EXPENSIVE, Policy.NOISE])),
+        draw(st.integers(1, 3)),
+    )
+    chunk = 0 if policy is Policy.EVERYTHING else block * draw(st.integers(1, 2))
+    return None if policy is None else Division(block, chunk, policy)

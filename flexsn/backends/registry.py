@@ -30,7 +30,7 @@ from flexsn.backends.triton.table import FX_TO_TRITON
 from flexsn.errors import DeviceError, Unfusable
 from flexsn.plan.division import Job, StepBytes
 from flexsn.plan.kernel import Kernel
-from flexsn.plan.planner import Keep
+from flexsn.plan.residuals import Policy
 from flexsn.plan.row_plan import RowPlan
 
 logger = logging.getLogger("flexsn")
@@ -74,7 +74,7 @@ class Backend(NamedTuple):
     emit: Callable[[Kernel], str]
     build: Callable[[Kernel], Launcher]  # Raises Unfusable.
     check: Callable[[torch.device], object]  # Raises Unfusable if no kernel can run there.
-    keep: Keep = Keep.STEPS
+    policy: Policy = Policy.EVERYTHING
     rows: Rows | None = None
     multiply: Callable[[Tensor, Tensor, Tensor], None] = dense_products.multiply
     sum_products: Callable[[Tensor, Tensor], Tensor] = dense_products.sum_products
@@ -96,7 +96,7 @@ BACKENDS = {
         c_emit.emit,
         c_launch.Launcher,
         lambda device: find_compiler(),
-        keep=Keep.CHECKPOINTS,
+        policy=Policy.CHECKPOINTS,
         rows=Rows(
             takes=lambda plan, device: True,
             emit=lambda plan, device: c_emit.emit(plan.kernel),

@@ -18,12 +18,12 @@ from torch import Tensor, nn
 from flexsn.capture.bytecode import facts_of
 from flexsn.capture.origin import is_library
 from flexsn.capture.refusals import FAMILIAR_TYPES, RANDOM_STATE, reaches_numpys_generator
-from flexsn.capture.snapshot import CACHE, GENERATORS, Baseline, Contents, entries, put
+from flexsn.capture.snapshot import CACHE, GENERATORS, Baseline, Contents, entries
 from flexsn.capture.stand_ins import is_a_stand_in
 from flexsn.capture.walk import ATOMS, Scope, Walk
 from flexsn.host import threads
 from flexsn.host.private_torch import MODULE_TABLES, FakeTensor, tree_leaves
-from flexsn.stepping.places import ABSENT, ITEMS, LISTS
+from flexsn.stepping.places import ABSENT, ITEMS, LISTS, Change, Place, UndoLog
 from flexsn.stepping.substitution import interceptable
 
 # The journal neither follows the code of these packages nor saves the parts of their objects.
@@ -45,15 +45,6 @@ class SavedObject(NamedTuple):
     name: str  # Messages call the object by this name.
     entries: dict[Any, Any]  # These are the values that it held by name or by key.
     contents: Contents | None  # This is None if the object has no contents to mutate.
-
-
-class Assigned(NamedTuple):
-    """One attribute, key, global or closure cell that has been given another value."""
-
-    holder: Any
-    key: Any
-    old: Any  # Either value is ABSENT if the key did not exist at that time.
-    new: Any
 
 
 class ChangeLog:
@@ -161,13 +152,13 @@ class ChangeLog:
 
     # Assignments.
 
-    def own_assignments(self) -> list[Assigned]:
+    def own_assignments(self) -> list[Change]:
         """What this thread has assigned so far."""
         is_only_thread = self._is_only_thread()
         found = (each for saved in self._saved.values() for each in _assignments_to(saved))
         return [each for each in found if self._is_own(each, is_only_thread)]
 
-    def own_list_changes(self) -> list[Assigned]:
+    def own_list_changes(self) -> list[Change]:
         """The items that this thread has replaced, or all of a list's together if they move.
 
         A list that the core has made is left out, as it is a part of the place that holds it.
@@ -178,37 +169,36 @@ class ChangeLog:
             if not (isinstance(holder, LISTS) and self._baseline.has(holder)):
                 continue
             if id(holder) in self._shifted:
-                found.append(Assigned(holder, ITEMS, contents.items, tuple(holder)))
+                found.append(Change(Place(holder, ITEMS), contents.items, tuple(holder)))
             else:
                 pairs = enumerate(zip(contents.items, holder, strict=False))
                 found += [
-                    Assigned(holder, i, old, new) for i, (old, new) in pairs if old is not new
+                    Change(Place(holder, i), old, new) for i, (old, new) in pairs if old is not new
                 ]
         return found
 
-    def _is_own(self, assigned: Assigned, is_only_thread: bool) -> bool:
+    def _is_own(self, assigned: Change, is_only_thread: bool) -> bool:
         name = self._variable_name(assigned)
         if is_traced(assigned.new) or name in self._names_assigned_by_code:
             return True
         if not (is_only_thread or self._may_assign_any_name):
             return False
         # Globals also change for reasons that have nothing to do with the core.
-        return name in self._walk.names or not self.is_namespace(assigned.holder)
+        return name in self._walk.names or not self.is_namespace(assigned.place.holder)
 
-    def _variable_name(self, assigned: Assigned) -> Any:
+    def _variable_name(self, assigned: Change) -> Any:
         """The name that the code uses. A closure cell's one key is not its variable's name."""
-        is_cell = type(assigned.holder) is CellType
-        return self.name_of(assigned.holder) if is_cell else assigned.key
+        is_cell = type(assigned.place.holder) is CellType
+        return self.name_of(assigned.place.holder) if is_cell else assigned.place.key
 
     # Taking back.
 
-    def undo_assignments(self, assignments: Iterable[Assigned]) -> list[str]:
+    def undo_assignments(self, assignments: list[Change]) -> list[str]:
         """Put back the old values, and return a description of each for a message."""
-        undone = []
-        for assigned in assignments:
-            put(assigned.holder, assigned.key, assigned.old)
-            undone.append(self.describe_name(self._variable_name(assigned)))
-        return undone
+        log = UndoLog()
+        log.add(assignments)
+        log.undo()
+        return [self.describe_name(self._variable_name(assigned)) for assigned in assignments]
 
     def undo_mutations(self) -> list[Any]:
         """Restore what this thread has mutated, and return those objects."""
@@ -255,14 +245,14 @@ def _hides_its_contents(value: Any) -> bool:
     return is_library(module) and not is_trusted and not isinstance(value, FAMILIAR_TYPES)
 
 
-def _assignments_to(saved: SavedObject) -> list[Assigned]:
+def _assignments_to(saved: SavedObject) -> list[Change]:
     """What any thread has assigned in this object since it was saved."""
     before, after = saved.entries, entries(saved.holder)
     found = []
     for key in {**before, **after}:
         old, new = before.get(key, ABSENT), after.get(key, ABSENT)
         if new is not old and not _is_interception(old, new):
-            found.append(Assigned(saved.holder, key, old, new))
+            found.append(Change(Place(saved.holder, key), old, new))
     return found
 
 

@@ -6,10 +6,10 @@ It follows only the names in code that has run, so code that never runs plays no
 import contextlib
 from typing import Any
 
-from flexsn.capture.guard import assigned
 from flexsn.capture.walk import Scope, Walk
 from flexsn.host import threads
 from flexsn.host.private_torch import without_function_modes
+from flexsn.stepping.places import UndoLog
 from flexsn.stepping.substitution import interceptable
 
 
@@ -38,7 +38,9 @@ class GrowingWalk:
         """An alias such as `spike = Spike.apply` would bypass the `apply` that tracing installs."""
         for slot, value in zip(walk.slots, walk.values[1:], strict=True):
             if (replacement := interceptable(value)) is not value:
-                self._cleanup.enter_context(assigned(slot, walk.values[slot.parent], replacement))
+                slot.replace(
+                    walk.values[slot.parent], replacement, self._cleanup.enter_context(UndoLog())
+                )
 
     def has_same_atoms(self, other: Walk) -> bool:
         """Whether each number and text in another walk is what it was when first reached here."""

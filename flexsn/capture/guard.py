@@ -9,7 +9,7 @@ import operator
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from types import MethodType
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from flexsn.host.private_torch import FakeTensor, has_a_free_size
+from flexsn.stepping.places import Place, UndoLog
 from flexsn.stepping.substitution import interceptable
 
 ERRORS = (AttributeError, LookupError, TypeError, ValueError)  # A path that now leads nowhere.
@@ -132,15 +133,7 @@ def get_free(function: Any, position: int) -> Any:
     return function.__closure__[position].cell_contents
 
 
-def _set_free(function: Any, position: int, value: Any) -> None:
-    function.__closure__[position].cell_contents = value
-
-
-_SETTERS: dict[Any, Any] = {
-    getattr: setattr,
-    operator.getitem: operator.setitem,
-    get_free: _set_free,
-}
+_ASSIGNABLE = (getattr, operator.getitem, get_free)
 
 
 class Slot(NamedTuple):
@@ -152,23 +145,11 @@ class Slot(NamedTuple):
     same: Callable[[Any, Any], bool] | None  # None: it is the very object `values[expected]`.
     expected: Any
 
-
-@contextmanager
-def assigned(slot: Slot, holder: Any, value: Any) -> Iterator[None]:
-    """Put a value in a slot for a while. If another thread then assigns it, that stands."""
-    fixed = slot.get not in _SETTERS or isinstance(holder, tuple)
-    if fixed or (present := slot.get(holder, slot.key)) is value:
-        yield
-        return
-    assign, own = _SETTERS[slot.get], getattr(holder, "__dict__", ())
-    size = len(own)
-    assign(holder, slot.key, value)
-    shadows = slot.get is getattr and len(own) > size  # What was there belongs to the class.
-    try:
-        yield
-    finally:
-        if slot.get(holder, slot.key) is value:
-            delattr(holder, slot.key) if shadows else assign(holder, slot.key, present)
+    def replace(self, holder: Any, value: Any, log: UndoLog) -> None:
+        """Put a value where this finds one, if that can be done, until the log is undone."""
+        is_fixed = isinstance(holder, (tuple, dict) if self.get is getattr else tuple)
+        if self.get in _ASSIGNABLE and not is_fixed and self.get(holder, self.key) is not value:
+            log.assign(Place(holder, self.key), value)
 
 
 class Guard(NamedTuple):
@@ -207,8 +188,8 @@ class Guard(NamedTuple):
     @contextmanager
     def reinstated(self, values: Sequence[Any]) -> Iterator[None]:
         """Put back, for a while, what an earlier `check` found, ready for a `Substitution`."""
-        with ExitStack() as undo:
+        with UndoLog() as log:
             for index, (slot, value) in enumerate(zip(self.slots, values[1:], strict=True), 1):
                 if not isinstance(value, MethodType) and not {index, slot.parent} & {*self.unread}:
-                    undo.enter_context(assigned(slot, values[slot.parent], interceptable(value)))
+                    slot.replace(values[slot.parent], interceptable(value), log)
             yield

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from types import CellType
 from typing import Any
 
-from flexsn.capture.change_log import Assigned, ChangeLog, is_traced
+from flexsn.capture.change_log import ChangeLog, is_traced
 from flexsn.capture.frame_watcher import FrameWatcher
 from flexsn.capture.growing_walk import GrowingWalk
 from flexsn.capture.pausing import profiled_by
@@ -25,7 +25,7 @@ from flexsn.capture.stand_ins import noting_names
 from flexsn.capture.walk import Scope, Walk, within_reach
 from flexsn.errors import Assignment, SideEffect
 from flexsn.host.private_torch import without_function_modes
-from flexsn.stepping import places
+from flexsn.stepping.places import LISTS, Change
 
 
 class Journal:
@@ -72,7 +72,7 @@ class Journal:
     def assignments(self) -> Iterator[tuple[Any, Any, Any]]:
         """The holder, the key and the old value of what this thread has assigned so far."""
         for assigned in (*self._changes.own_assignments(), *self._changes.own_list_changes()):
-            yield assigned.holder, assigned.key, assigned.old
+            yield assigned.place.holder, assigned.place.key, assigned.old
 
     def __enter__(self) -> Journal:
         with without_function_modes():
@@ -97,20 +97,22 @@ class Journal:
             mutated = self._changes.undo_mutations()
         changes = [*reassigned, *map(self.describe, mutated)]
         self.saw_changes = bool(changes)
-        self.assigned_names = frozenset(assigned.key for assigned in assignments)
+        self.assigned_names = frozenset(assigned.place.key for assigned in assignments)
         if self._watcher.refusal:
             raise self._watcher.refusal from None
         # What stopped the core is the obstacle, and the changes before it may well be states.
         if changes and self._stops and error is None:
-            only_lists = all(isinstance(holder, places.LISTS) for holder in mutated)
+            only_lists = all(isinstance(holder, LISTS) for holder in mutated)
             kind = Assignment if may_be_states and only_lists else SideEffect
             raise kind(changes[0])
 
-    def _may_be_states(self, assignments: list[Assigned]) -> bool:
+    def _may_be_states(self, assignments: list[Change]) -> bool:
         """A state is a traced tensor in an object or a container, not in a global or a closure."""
         for assigned in assignments:
-            if type(assigned.holder) is CellType or self._changes.is_namespace(assigned.holder):
+            if type(assigned.place.holder) is CellType or self._changes.is_namespace(
+                assigned.place.holder
+            ):
                 return False
         if self._watcher.seeks_states:  # The states may all be tensors that it writes to.
             return True
-        return any(is_traced(places.get(assigned.holder, assigned.key)) for assigned in assignments)
+        return any(is_traced(assigned.place.get()) for assigned in assignments)

@@ -8,21 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flexsn.capture.snapshot import put
-from flexsn.capture.stateful import Role, StateAttribute
+from flexsn.capture.stateful import Role
 from flexsn.capture.walk import ATOMS
 from flexsn.host.private_torch import tree_leaves, tree_map_only, without_modes
-from flexsn.stepping import places
-from flexsn.stepping.places import ABSENT
-
-
-def value_of(attribute: StateAttribute) -> Any:
-    return places.get(attribute.holder, attribute.key)
-
-
-def assign(attribute: StateAttribute, value: Any) -> None:
-    if value is not value_of(attribute):
-        put(attribute.holder, attribute.key, value)
+from flexsn.stepping.places import ABSENT, Place
 
 
 @dataclass
@@ -73,21 +62,21 @@ def _is_alike(saved: Any, present: Any) -> bool:
 class SavedState:
     """The caller's dispatch modes see none of this, as a selective checkpoint counts operators."""
 
-    def __init__(self, attribute: StateAttribute) -> None:
-        self.attribute, self._value = attribute, value_of(attribute)
-        if attribute.role is not Role.KEPT:
+    def __init__(self, place: Place, role: Role) -> None:
+        self._place, self._role, self._value = place, role, place.get()
+        if role is not Role.KEPT:
             with without_modes():
                 self._value = tree_map_only(object, _saved, self._value)
 
     def is_present(self) -> bool:
         """Whether the attribute holds these tensors and numbers now."""
-        saved, present = tree_leaves(self._value), tree_leaves(value_of(self.attribute))
+        saved, present = tree_leaves(self._value), tree_leaves(self._place.get())
         with without_modes():
             return len(saved) == len(present) and all(map(_is_alike, saved, present))
 
     def load(self, on_gradient: Callable[[Tensor | None], None] | None = None) -> None:
         """Give the attribute a copy. `on_gradient` is a hook for the tensors that are carried."""
-        hook = on_gradient if self.attribute.role is Role.CARRIED else None
+        hook = on_gradient if self._role is Role.CARRIED else None
 
         def loaded(leaf: Any) -> Any:
             if not isinstance(leaf, _Copy):
@@ -99,8 +88,8 @@ class SavedState:
                 tensor.requires_grad_(leaf.requires_grad)
             return tensor.clone()
 
-        if self.attribute.role is Role.KEPT:
-            assign(self.attribute, self._value)
+        if self._role is Role.KEPT:
+            self._place.set(self._value)
             return
         with without_modes(), torch.inference_mode(False), torch.enable_grad():
-            assign(self.attribute, tree_map_only(object, loaded, self._value))
+            self._place.set(tree_map_only(object, loaded, self._value))

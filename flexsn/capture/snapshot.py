@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexsn.capture.origin import ancestry, is_library
-from flexsn.stepping import places
-from flexsn.stepping.places import ABSENT, ITEMS
+from flexsn.stepping.places import ABSENT, refill
 
 CACHE = type(functools.cache(len))
 GENERATORS = (np.random.RandomState, np.random.Generator)
@@ -31,14 +30,9 @@ def _ids(values: Any) -> list[int]:
     return [id(value) for value in values]
 
 
-def _refill(holder: Any, saved: Any) -> None:
-    holder.clear()
-    (holder.update if isinstance(holder, (set, dict)) else holder.extend)(saved)
-
-
 _MEMENTOS: dict[Any, _Memento] = {
-    (list, deque, set, bytearray): _Memento(list, _ids, _refill),
-    dict: _Memento(dict, lambda saved: (list(saved), _ids(saved.values())), _refill),
+    (list, deque, set, bytearray): _Memento(list, _ids, refill),
+    dict: _Memento(dict, lambda saved: (list(saved), _ids(saved.values())), refill),
     np.ndarray: _Memento(np.copy, np.ndarray.tobytes, np.copyto),
     random.Random: _Memento(random.Random.getstate, tuple, random.Random.setstate),
     np.random.RandomState: _Memento(
@@ -122,15 +116,3 @@ class Baseline:
 
     def contents(self, holder: Any) -> Contents | None:
         return self._contents.get(id(holder)) or Contents.of(holder)
-
-
-def put(holder: Any, key: Any, value: Any) -> None:
-    table = holder if isinstance(holder, dict) else getattr(holder, "__dict__", None)
-    if table is not holder and (type(key) is int or key == ITEMS):
-        places.put(holder, key, value)
-    elif not isinstance(table, dict):
-        delattr(holder, key) if value is ABSENT else setattr(holder, key, value)
-    elif value is ABSENT:
-        del table[key]
-    else:
-        table[key] = value

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from flexsn.stepping.places import Place
 
 
 class Role(Enum):
@@ -11,14 +13,7 @@ class Role(Enum):
     KEPT = auto()  # It is only ever replaced, and so needs no copy.
 
 
-class StateAttribute(NamedTuple):
-    holder: Any  # An object or a dictionary.
-    key: Any
-    role: Role
-
-    @property
-    def address(self) -> tuple[int, Any]:
-        return id(self.holder), self.key
+Roles = dict[Place, Role]
 
 
 class StatePaths(NamedTuple):
@@ -31,7 +26,7 @@ class StatePaths(NamedTuple):
 class Stateful:
     """Every layer derives from this."""
 
-    def _state_attributes(self) -> list[StateAttribute]:
+    def _state_attributes(self) -> Roles:
         """All that a call changes, which a checkpoint must rewind."""
         raise NotImplementedError
 

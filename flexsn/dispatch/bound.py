@@ -39,9 +39,9 @@ from flexsn.runtime.schedule import Bound
 from flexsn.specialize.cache import SEQUENCES, TraceLimit
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry, variant_of
+from flexsn.stepping.effects import obstacle_to_writing
 from flexsn.stepping.loop import Results
 from flexsn.stepping.step import Step
-from flexsn.stepping.written_states import obstacle_to_writing
 from flexsn.trace.setting import Orders, modes_of, setting_of, shapes_of
 
 _MAX_PER_KEY = 32

@@ -18,8 +18,8 @@ from flexsn.host.private_torch import assert_on_device
 from flexsn.specialize.cache import SEQUENCES, Cache, TraceLimit, report_fallback
 from flexsn.specialize.entry import Hit
 from flexsn.specialize.specialization import Specialization
+from flexsn.stepping.attributes import Attributes
 from flexsn.stepping.loop import Results
-from flexsn.stepping.places import Attributes
 from flexsn.stepping.step import Step
 from flexsn.trace.prelude import PreludeFunction
 from flexsn.trace.setting import Setting, Shapes

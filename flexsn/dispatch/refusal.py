@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from flexsn.capture.snapshot import entries, put
+from flexsn.capture.snapshot import entries
 from flexsn.capture.walk import scope_of, within_reach
 from flexsn.dispatch.call import CompiledStep, Reason, as_refusal
 from flexsn.dispatch.driver import reporting
@@ -16,7 +16,7 @@ from flexsn.errors import CoreFailure, FusionError, Unfusable
 from flexsn.host.private_torch import times_written
 from flexsn.specialize.cache import report_fallback
 from flexsn.stepping.loop import Results
-from flexsn.stepping.places import ABSENT
+from flexsn.stepping.places import Place, UndoLog
 from flexsn.stepping.step import Step
 
 # These reasons are found outside a trace. They are plain text, so that Dynamo can pass them on.
@@ -60,20 +60,24 @@ def fall_back(
         return loop(step, inputs, states)
 
 
+def _may_hold(holder: object, name: object) -> bool:
+    return isinstance(holder, dict) or (type(name) is str and bool(entries(holder)))
+
+
 @contextlib.contextmanager
 def _undone_on_error(step: Step, names: Collection[object]) -> Iterator[None]:
     """A call that fails leaves the attributes of these names, which hold states, as they were."""
     holders = within_reach(step.root(), step.holder, scope_of(step, set())) if names else []
-    tables = [(holder, entries(holder)) for holder in holders]
-    before = [(holder, name, table.get(name, ABSENT)) for holder, table in tables for name in names]
-    tensors = [old for _, _, old in before if isinstance(old, Tensor) and not old.is_inference()]
+    places = [
+        Place(holder, name) for holder in holders for name in names if _may_hold(holder, name)
+    ]
+    log, held = UndoLog(places), [place.get() for place in places]
+    tensors = [value for value in held if isinstance(value, Tensor) and not value.is_inference()]
     copies = [(tensor, times_written(tensor), tensor.detach().clone()) for tensor in tensors]
     try:
         yield
     except Exception:
-        for holder, name, old in before:
-            if entries(holder).get(name, ABSENT) is not old:
-                put(holder, name, old)
+        log.undo()
         for tensor, version, values in copies:
             if times_written(tensor) != version:
                 tensor.data.copy_(values)

@@ -8,14 +8,14 @@ later ones are put back.
 import contextlib
 import threading
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from flexsn.capture.saved_state import SavedState, assign, value_of
-from flexsn.capture.stateful import Role, StateAttribute, Stateful
+from flexsn.capture.saved_state import SavedState
+from flexsn.capture.stateful import Role, Roles, Stateful
 from flexsn.dispatch.call import CompiledStep
 from flexsn.host.private_checkpoint import around_second_runs, before_compiled_runs
 from flexsn.host.private_torch import (
@@ -26,11 +26,10 @@ from flexsn.host.private_torch import (
 )
 from flexsn.specialize.cache import SEQUENCES, TraceLimit
 from flexsn.specialize.entry import Hit, variant_of
-from flexsn.stepping.places import Attributes
+from flexsn.stepping.attributes import Attributes
+from flexsn.stepping.places import Place, UndoLog
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import is_tracing
-
-Address = tuple[int, Any]
 
 _REENTRANT = (
     "A layer carried states into a checkpoint with use_reentrant=True, which passes no gradient "
@@ -52,7 +51,7 @@ class Found(NamedTuple):
     """A cache entry that a first run took, and the attributes in which its core keeps states."""
 
     hit: Hit
-    attributes: list[StateAttribute]
+    attributes: Roles
 
 
 class Tape:
@@ -62,16 +61,16 @@ class Tape:
         self.reentrant = reentrant
         # The states from before the function touched them. Only flexsn's layers tell of that, and
         # compiled code, whose guards must see them.
-        self.at_start: dict[Address, SavedState] = {}
+        self.at_start: dict[Place, SavedState] = {}
         # The states that the first step started from, after whatever the function did to them.
-        self.at_step: dict[Address, SavedState] = {}
-        self.compiled: set[Address] = set()  # Those that compiled code was the first to touch.
+        self.at_step: dict[Place, SavedState] = {}
+        self.compiled: set[Place] = set()  # Those that compiled code was the first to touch.
         self.found: dict[Any, list[Found]] = defaultdict(list)  # By what was asked of which cache.
         self._start_over()
 
     def _start_over(self) -> None:
-        self._stepped: set[Address] = set()
-        self._checked: set[Address] = set()
+        self._stepped: set[Place] = set()
+        self._checked: set[Place] = set()
         self._asked: Counter[Any] = Counter()
         self._error: str | None = None
 
@@ -81,34 +80,32 @@ class Tape:
 
     @contextlib.contextmanager
     def second_run(self) -> Iterator[None]:
-        attributes = [state.attribute for state in (self.at_start | self.at_step).values()]
-        later = [value_of(attribute) for attribute in attributes]
+        later = UndoLog(self.at_start | self.at_step)
         self._start_over()
         try:
             for state in self.at_start.values():
                 self._load(state)
             yield
         finally:  # Checkpoint ends a second run by an exception, once it has what it needs.
-            for attribute, value in zip(attributes, later, strict=True):
-                assign(attribute, value)
+            later.undo()
             if self._error is not None:
                 raise RuntimeError(self._error)
 
-    def rewind(self, attributes: Sequence[StateAttribute]) -> None:
+    def rewind(self, attributes: Roles) -> None:
         """Before the first step of a second run."""
-        for address in (attribute.address for attribute in attributes):
-            if address in self.at_step and address not in self._stepped:
-                self._stepped.add(address)
+        for place in attributes:
+            if place in self.at_step and place not in self._stepped:
+                self._stepped.add(place)
                 # What the function has assigned keeps its graph, if that is differentiated.
-                if not (self.reentrant and self.at_step[address].is_present()):
-                    self._load(self.at_step[address])
+                if not (self.reentrant and self.at_step[place].is_present()):
+                    self._load(self.at_step[place])
 
-    def check(self, attributes: Sequence[StateAttribute]) -> None:
+    def check(self, attributes: Roles) -> None:
         """Before compiled code in a second run. A guard can neither rewind nor raise."""
-        for attribute in attributes:
-            if attribute.address in self.compiled and attribute.address not in self._checked:
-                self._checked.add(attribute.address)
-                if not self.at_start[attribute.address].is_present():
+        for place in attributes:
+            if place in self.compiled and place not in self._checked:
+                self._checked.add(place)
+                if not self.at_start[place].is_present():
                     self._error = _EDITED
 
     def next_found(self, question: Any) -> Found | None:
@@ -130,24 +127,25 @@ class Runs(NamedTuple):
                 around_second_runs(checkpoint, checkpoint.flexsn_tape.second_run)
             yield checkpoint.flexsn_tape
 
-    def before_step(self, attributes: Sequence[StateAttribute]) -> None:
+    def before_step(self, attributes: Roles) -> None:
         if self.second is not None:
             self.second.rewind(attributes)
         for tape in self.tapes():
-            for attribute in (each for each in attributes if each.address not in tape.at_step):
-                tape.at_step[attribute.address] = state = SavedState(attribute)
-                if isinstance(attribute.holder, Stateful):
-                    tape.at_start.setdefault(attribute.address, state)
+            for place, role in attributes.items():
+                if place not in tape.at_step:
+                    tape.at_step[place] = state = SavedState(place, role)
+                    if isinstance(place.holder, Stateful):
+                        tape.at_start.setdefault(place, state)
 
-    def before_change(self, attributes: Sequence[StateAttribute], compiled: bool = False) -> None:
+    def before_change(self, attributes: Roles, compiled: bool = False) -> None:
         if compiled and self.second is not None:
             self.second.check(attributes)
         for tape in self.tapes():
-            for attribute in attributes:
-                if attribute.address not in tape.at_start and attribute.address not in tape.at_step:
-                    tape.at_start[attribute.address] = SavedState(attribute)
-                    if compiled and attribute.role is not Role.KEPT:
-                        tape.compiled.add(attribute.address)
+            for place, role in attributes.items():
+                if place not in tape.at_start and place not in tape.at_step:
+                    tape.at_start[place] = SavedState(place, role)
+                    if compiled and role is not Role.KEPT:
+                        tape.compiled.add(place)
 
 
 def _runs() -> Runs | None:
@@ -158,11 +156,10 @@ def _runs() -> Runs | None:
     return Runs(firsts, tape) if firsts or tape else None
 
 
-def _attributes_at(holder: Any, key: Any, role: Role) -> list[StateAttribute]:
+def _attributes_at(holder: Any, key: Any, role: Role) -> Roles:
     """The states of one of flexsn's layers belong together, so one stands for all."""
-    own = holder._state_attributes() if isinstance(holder, Stateful) else []
-    is_own = key is None or any(attribute.key == key for attribute in own)
-    return own if is_own else [StateAttribute(holder, key, role)]
+    own = holder._state_attributes() if isinstance(holder, Stateful) else {}
+    return own if key is None or Place(holder, key) in own else {Place(holder, key): role}
 
 
 # Layers.
@@ -230,13 +227,13 @@ def watch_attributes(attributes: Attributes) -> None:
 # Cores that keep states in attributes.
 
 
-def _discovered(hit: Hit) -> list[StateAttribute]:
+def _discovered(hit: Hit) -> Roles:
     if (discovery := hit.entry.specialization.discovery) is None:
-        return []
-    found = []
+        return {}
+    found: Roles = {}
     for place in (*discovery.places, *discovery.lasting):
         role = Role.CARRIED if place.tracked else Role.EDITED
-        found += _attributes_at(hit.values[place.holder], place.key, role)
+        found |= _attributes_at(hit.values[place.holder], place.key, role)
     return found
 
 

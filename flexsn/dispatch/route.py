@@ -31,14 +31,13 @@ from flexsn.host.private_torch import (
     under_jit_trace,
     unseen_by_dynamo,
 )
+from flexsn.stepping.attributes import State
 from flexsn.stepping.loop import Results
-from flexsn.stepping.places import Attributes
-from flexsn.stepping.state import State
+from flexsn.stepping.places import UndoLog
 from flexsn.stepping.step import Step
 from flexsn.trace.tracer import is_tracing
 
 _CAN_COMPILE = not MISSING["compiling"]
-_Found = tuple[Attributes, list[Any]]  # With what they held, which a call that fails puts back.
 
 
 def replay(
@@ -65,27 +64,28 @@ def run(
         return loop(step, inputs, passed)
     if (obstacle := obstacle_among(inputs, passed)) is not None:
         return fall_back(compiled, inputs, passed, obstacle)
-    found: list[_Found] = []
+    undo_logs: list[UndoLog] = []
     try:
         if _is_observed(inputs[0]):
-            results = drive(_LayerRun(staged.prepare, compiled, inputs, passed, found)).results()
+            results = drive(
+                _LayerRun(staged.prepare, compiled, inputs, passed, undo_logs)
+            ).results()
             if results is not None:
                 return results
-        return _run_eagerly(compiled, inputs, passed, found)
+        return _run_eagerly(compiled, inputs, passed, undo_logs)
     except Exception:
-        if found and not torch.compiler.is_dynamo_compiling():
-            attributes, values = found[0]
-            attributes.assign(values)
+        for log in undo_logs:
+            log.undo()
         raise
 
 
 @unseen_by_dynamo  # After a graph break, it would take the eager path for the user's code.
 def _run_eagerly(
-    compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor], found: list[_Found]
+    compiled: CompiledStep, inputs: Sequence[Tensor], states: list[Tensor], undo_logs: list[UndoLog]
 ) -> Results | None:
     if compiled.cache is None:
         compiled = compiled._replace(cache=compiled.find_cache())
-    return drive(_LayerRun(bound.prepare, compiled, inputs, states, found)).results()
+    return drive(_LayerRun(bound.prepare, compiled, inputs, states, undo_logs)).results()
 
 
 class _LayerRun(NamedTuple):
@@ -95,7 +95,7 @@ class _LayerRun(NamedTuple):
     compiled: CompiledStep
     inputs: Sequence[Tensor] | None  # The steps that are left, or None at the end.
     states: list[Tensor]  # Those that the core is passed.
-    found: list[_Found]  # It gets any attributes with states.
+    undo_logs: list[UndoLog]  # For any attributes with states, which a call that fails puts back.
     parts: tuple[list[Tensor], ...] = ()  # Each has the outputs of some steps.
 
     def is_done(self) -> bool:
@@ -108,13 +108,15 @@ class _LayerRun(NamedTuple):
         return [as_stacked(parts) for parts in zip(*self.parts, strict=True)], self.states
 
     def _after(self, outputs: list[Tensor], states: list[Tensor], left: Any = None) -> "_LayerRun":
-        return _LayerRun(self.path, self.compiled, left, states, self.found, (*self.parts, outputs))
+        return _LayerRun(
+            self.path, self.compiled, left, states, self.undo_logs, (*self.parts, outputs)
+        )
 
     def _prepared(self, has_peeled: bool) -> tuple[Prepared, State]:
         assert self.inputs is not None
         prepared, state = _prepare(self.path, self.compiled, self.inputs, self.states, has_peeled)
-        if state.attributes is not None and not self.found:
-            self.found.append((state.attributes, state.attributes.values()))
+        if not (state.attributes is None or self.undo_logs or torch.compiler.is_dynamo_compiling()):
+            self.undo_logs.append(state.attributes.undo_log())
         return prepared, state
 
     def scan(self, has_peeled: bool) -> "_LayerRun | Obstacle":
@@ -136,7 +138,7 @@ class _LayerRun(NamedTuple):
             prepared = self.path(self.compiled, self.inputs, self.states)
             is_noisy = prepared.draws and torch.compiler.is_dynamo_compiling()
             if is_noisy and not self.parts and _leaves_the_graph():
-                return _LayerRun(self.path, self.compiled, None, self.states, self.found)
+                return _LayerRun(self.path, self.compiled, None, self.states, self.undo_logs)
             if is_noisy or is_exporting():
                 state = State(self.states, prepared.attributes)
                 results = _staged_first_step(self.compiled, first, state)

@@ -29,9 +29,9 @@ from flexsn.host.private_torch import (
 )
 from flexsn.runtime import ops
 from flexsn.specialize.discovery import attributes_of
+from flexsn.stepping.effects import obstacle_to_writing
 from flexsn.stepping.loop import Results
 from flexsn.stepping.step import Step
-from flexsn.stepping.written_states import obstacle_to_writing
 from flexsn.trace.setting import setting_of, shapes_of
 
 

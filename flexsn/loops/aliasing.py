@@ -11,40 +11,33 @@ from torch import Tensor
 
 from flexsn.dispatch.driver import Aliased
 from flexsn.errors import Unfusable
-from flexsn.host.private_memory import memory_of
 from flexsn.loops.references import Names, Reference
 from flexsn.scanning.kernels import BORROWED, Position, ReadyScan, Shape
+from flexsn.stepping.effects import Effects
+from flexsn.stepping.trees import leaves_of
 
 
 def positions_in(tree: Any) -> list[int]:
-    if isinstance(tree, Position):
-        return [tree.index]
-    parts = (
-        tree.values() if isinstance(tree, dict) else tree if isinstance(tree, (list, tuple)) else ()
-    )
-    return [position for part in parts for position in positions_in(part)]
+    return [leaf.index for leaf in leaves_of(tree) if isinstance(leaf, Position)]
 
 
-def check_reached_once(written: Iterable[Any], others: Iterable[Any], ready: ReadyScan) -> None:
+def _overlaps_itself(value: Any) -> bool:
+    if not isinstance(value, Tensor):
+        return False
+    return any(n > 1 and not stride for n, stride in zip(value.shape, value.stride(), strict=True))
+
+
+def check_reached_once(written: list[Any], others: Iterable[Any], ready: ReadyScan) -> None:
     """What the scan writes afterwards, the step must not see in any other way meanwhile."""
-    if not (written := list(written)):
-        return
     in_attributes = ready.attributes.values() if ready.attributes else ()
-    everything = (*written, *others, *ready.reached, *in_attributes)
-    objects = [*map(id, everything)]
-    for each in written:
-        if isinstance(each, Tensor):
-            memories = [memory_of(value) for value in everything if isinstance(value, Tensor)]
-            sizes = zip(each.shape, each.stride(), strict=True)
-            overlaps = any(stride == 0 and size > 1 for size, stride in sizes)
-            is_seen = overlaps or memories.count(memory_of(each)) > 1
-        else:
-            is_seen = objects.count(id(each)) > 1
-        if is_seen:
-            raise Aliased(
-                f"it writes to a {type(each).__name__} that it also reaches in another way",
-                advice="Read it back only by its own name and a subscript, or use a copy.",
-            )
+    effects = Effects(written, [*others, *ready.reached, *in_attributes])
+    container = effects.seen_container()
+    if container is not None or effects.has_shared_memory() or any(map(_overlaps_itself, written)):
+        kind = "Tensor" if container is None else type(container).__name__
+        raise Aliased(
+            f"it writes to a {kind} that it also reaches in another way",
+            advice="Read it back only by its own name and a subscript, or use a copy.",
+        )
 
 
 def check_left_alone(references: Iterable[Reference], names: Names, ready: ReadyScan) -> None:

@@ -1,6 +1,6 @@
 """Puts a scan's outputs into the lists that the loop would have filled."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -12,6 +12,7 @@ from flexsn.loops.split import Emit
 from flexsn.loops.stacking import Rows
 from flexsn.loops.step import Emitted
 from flexsn.scanning.kernels import Position, ReadyScan
+from flexsn.stepping.trees import mapped
 
 
 class Append(NamedTuple):
@@ -45,18 +46,6 @@ def appends_of(
         yield Append(reference, each.value, is_alone and isinstance(each.value, Position))
 
 
-def _replaced(tree: Any, value_of: Callable[[int], Tensor]) -> Any:
-    """A new tree, with a tensor for each `Position`."""
-    if isinstance(tree, Position):
-        return value_of(tree.index)
-    if isinstance(tree, dict):
-        return type(tree)((key, _replaced(part, value_of)) for key, part in tree.items())
-    if isinstance(tree, (list, tuple)):
-        parts = [_replaced(part, value_of) for part in tree]
-        return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
-    return tree
-
-
 class Results:
     """Each step's outputs as tensors of their own, which are one object where Python's are."""
 
@@ -65,7 +54,10 @@ class Results:
         self._rows: dict[int, list[Tensor]] = {}  # By the first position that has the object.
 
     def at(self, tree: Any, step: int) -> Any:
-        return _replaced(tree, lambda position: self._rows_of(position)[step])
+        def value_of(leaf: Any) -> Any:
+            return self._rows_of(leaf.index)[step] if isinstance(leaf, Position) else leaf
+
+        return mapped(value_of, tree)
 
     def _rows_of(self, position: int) -> list[Tensor]:
         ready, shape = self._ready, self._ready.shape

@@ -1,7 +1,6 @@
 """`Span`: a run of a loop's steps that are all alike, as one scan."""
 
 import functools
-from collections.abc import Iterable, Iterator
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -24,21 +23,13 @@ from flexsn.loops.step import (
     Inputs,
     Layout,
     Outputs,
-    containers_in,
     step,
 )
 from flexsn.loops.timetable import Cell, Timetable
 from flexsn.scanning.core import sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner, Shape
 from flexsn.scanning.surroundings import is_recorded
-
-
-def _tensors_in(trees: Iterable[Any]) -> Iterator[Tensor]:
-    for tree in trees:
-        if isinstance(tree, (list, tuple, dict)):
-            yield from _tensors_in(tree.values() if isinstance(tree, dict) else tree)
-        elif isinstance(tree, Tensor):
-            yield tree
+from flexsn.stepping.trees import containers_in, tensors_in
 
 
 def _default_device(owner: Any) -> torch.device:
@@ -95,7 +86,7 @@ class WriteBack:
         kept = [*positions_in(seen), *(position for position, place in pairs if not place.in_place)]
         # The scan builds a new list or dictionary, and another name may stand for the old one.
         rebuilt = [seen[name] for name in seen if name not in self.outputs.same_containers]
-        least = 1 if list(containers_in(tuple(rebuilt))) else 0
+        least = 1 if containers_in(tuple(rebuilt)) else 0
         return max(least, aliasing.last_steps_in_python(ready.shape, kept, self._listed))
 
 
@@ -184,7 +175,8 @@ class SpanCall:
         self._carry = Carry({name: names.local[name] for name in span.carried}, lines)
         captured = {name: names.local[name] for name in span.captured}
         read = [found[cell.store] for cell in table.cells if cell.needs_value]
-        device = device_of(_tensors_in((read, self._carry, captured))) or _default_device(owner)
+        trees = (*read, self._carry, captured)
+        device = device_of(t for tree in trees for t in tensors_in(tree)) or _default_device(owner)
         options = Options("auto", strict, device, span.has_peeled, owner)
         options.check_device()
         self._copied: list[Tensor] = []
@@ -232,12 +224,12 @@ class SpanCall:
         read = [store for each, store in self._stores.items() if each not in split.written]
         others = [*read, *self._containers_on_the_way()]
         if ready.shape.written or self._span.written_tensors:
-            items = [*_tensors_in(read), *self._copied]  # The scan may get copies of these.
+            items = [*tensors_in(read), *self._copied]  # The scan may get copies of these.
             ready.check_writes(self._span.has_peeled, items)
-            others += [*items, *_tensors_in([carried]), *ready.states[ready.shape.num_own :]]
+            others += [*items, *tensors_in([carried]), *ready.states[ready.shape.num_own :]]
         for name, tree in carried.items():
             if not isinstance(tree, Tensor):  # One that stays the same is among the written ones.
-                others += [*containers_in(tree)][name in same :]
+                others += containers_in(tree)[name in same :]
         aliasing.check_reached_once(written, others, ready)
 
     def _check_dropped_containers(self) -> None:

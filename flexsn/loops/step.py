@@ -1,6 +1,6 @@
 """The step that a loop is lowered to. It is traced, and so works on one step's tensors."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +11,7 @@ from flexsn.loops.split import VIEW, Access, Emit
 from flexsn.loops.timetable import Tap
 from flexsn.scanning.core import Sealed
 from flexsn.scanning.numbers import StepNumber
+from flexsn.stepping.trees import containers_in
 
 LONGEST_INNER = 32  # Steps. A loop that holds a longer one is not the one over time.
 EDITS_AND_ASSIGNS = (
@@ -67,15 +68,6 @@ class Outputs(NamedTuple):
     emitted: list[Emitted]
     same_containers: tuple[str, ...]  # These names still stand for the list or dict that they did.
     edits_and_drops: bool  # It changes a list or a dictionary that it gets, and hands on a new one.
-
-
-def containers_in(tree: Any) -> Iterator[Any]:
-    """The lists and dictionaries in a tree, the outermost first."""
-    if isinstance(tree, (list, dict)):
-        yield tree
-    if isinstance(tree, (list, tuple, dict)):
-        for part in tree.values() if isinstance(tree, dict) else tree:
-            yield from containers_in(part)
 
 
 def _contents(container: Any) -> list[Any]:

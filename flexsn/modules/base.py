@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.compiler import is_dynamo_compiling, is_exporting
 from torch.nn.utils.parametrize import type_before_parametrizations
 
-from flexsn.capture.stateful import Role, StateAttribute
+from flexsn.capture.stateful import Role, Roles
 from flexsn.dispatch import rewinding
 from flexsn.dispatch.call import ALL_BACKENDS, CompiledStep, StepOwner
 from flexsn.dispatch.staging import stage_for_dynamo
@@ -20,6 +20,7 @@ from flexsn.errors import DeviceError
 from flexsn.host.private_torch import EXPORT_RESTORES, restore_after_export, size_hint
 from flexsn.modules import report
 from flexsn.specialize.cache import Cache
+from flexsn.stepping.places import Place
 from flexsn.stepping.step import HALF_TYPES, Step
 from flexsn.trace.setting import Setting
 from flexsn.trace.tracer import is_tracing
@@ -156,14 +157,14 @@ class ScanModule(StepOwner, nn.Module):
         """The attributes that may hold live tensors."""
         return self._transient
 
-    def _state_attributes(self) -> list[StateAttribute]:
+    def _state_attributes(self) -> Roles:
         if not self._transient:
-            return []
+            return {}
         roles = dict.fromkeys((*self._transient, *_LATEST_CALL), Role.KEPT)
         for name in self._held():
             if name == "_live" or name not in self._transient:
                 roles[name] = Role.CARRIED
-        return [StateAttribute(self, name, role) for name, role in roles.items()]
+        return {Place(self, name): role for name, role in roles.items()}
 
     def _map_states(self, function: Callable[[Tensor], Tensor]) -> None:
         rewinding.before_change(self)

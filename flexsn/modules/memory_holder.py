@@ -11,13 +11,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flexsn.capture.stateful import Role, StateAttribute, StatePaths
+from flexsn.capture.stateful import Role, Roles, StatePaths
 from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
 from flexsn.modules import memory_pickles
 from flexsn.modules.base import detached
 from flexsn.modules.declarations import NO_MEMORIES, Declarations
 from flexsn.modules.states import StateHolder, uniform_state
+from flexsn.stepping.places import Place
 from flexsn.stepping.step import state_type
 
 Constant = float | Tensor
@@ -202,13 +203,12 @@ class MemoryHolder(StateHolder):
         plain = [name for name in self._declared.resets if name in self.__dict__]
         return (*self._transient, *plain)
 
-    def _state_attributes(self) -> list[StateAttribute]:
-        attributes = [each for each in super()._state_attributes() if each.key != "_lent"]
-        attributes.append(StateAttribute(self, "_lent", Role.EDITED))
+    def _state_attributes(self) -> Roles:
+        attributes = super()._state_attributes() | {Place(self, "_lent"): Role.EDITED}
         # The first call may also turn integer states into ordinary attributes.
         if untried := self._declared.untried:
             names = ("_declared", *untried, *[f"initial_{name}" for name in untried])
-            attributes += [StateAttribute(self, name, Role.KEPT) for name in names]
+            attributes |= {Place(self, name): Role.KEPT for name in names}
         return attributes
 
     def _state_paths(self, names: set[str], is_holder: bool) -> StatePaths:

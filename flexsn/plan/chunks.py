@@ -8,22 +8,13 @@ tapes, or keeps the states before each chunk of blocks, from which backward make
 
 import functools
 import operator
-from enum import IntEnum
 from typing import NamedTuple
 
-from flexsn.plan.dear import dear_nodes, drawn_masks, results_of
 from flexsn.plan.encoding import Encoding, encoding_of
 from flexsn.plan.liveness import arriving_after
-from flexsn.plan.planner import Keep, Plan
+from flexsn.plan.planner import Plan
+from flexsn.plan.residuals import Policy, not_recomputed
 from flexsn.plan.scan import Direction, End, Kind
-
-
-class Keeping(IntEnum):
-    """What the forward pass keeps of every step."""
-
-    TAPES = 0  # All that backward reads, so that nothing runs again.
-    DEAR = 1  # The noise, and the results of convolutions and dense products.
-    NOISE = 2  # Only that, since drawing again would give other numbers.
 
 
 class Kept(NamedTuple):
@@ -43,15 +34,15 @@ class Scans(NamedTuple):
 
 
 class ChunkPlan:
-    def __init__(self, whole: Plan, keep: Keep) -> None:
+    def __init__(self, whole: Plan, policy: Policy) -> None:
         """`keep` is how the backend makes the tape of an element-wise program."""
         program, needs, tracked = whole.program, list(whole.needs), whole.differentiable
         results = map(program.next_state_of, range(len(needs)))
         # Each block hands the gradients of its first states to the block before it.
         handed_on = [result is not None and tracked[result] for result in results]
         needs = [own or handed for own, handed in zip(needs, handed_on, strict=True)]
-        keep = Keep.STEPS if program.shaped else keep
-        self.plan = Plan(program, needs, keep, whole.still, packs=True)
+        policy = Policy.EVERYTHING if program.shaped else policy
+        self.plan = Plan(program, needs, policy, whole.still, packs=True)
         self.bare = self.plan.forward(kept=()).scans[0]
         self.scans = functools.cache(self._scans)
         self.handed_on = functools.lru_cache(maxsize=64)(self._handed_on)
@@ -64,15 +55,12 @@ class ChunkPlan:
     def _kept(self, end: End) -> Kept:
         return Kept(end, encoding_of(self.bare, end.node))
 
-    def _scans(self, keeping: Keeping) -> Scans:
+    def _scans(self, policy: Policy) -> Scans:
         plan, bare = self.plan, self.bare
-        if keeping is Keeping.TAPES:
+        if policy is Policy.EVERYTHING:
             return Scans(plan.forward(), tuple(map(self._kept, plan.kept)))
-        spared = {*bare.drawn, *bare.ordered, *drawn_masks(bare)}
-        spared |= dear_nodes(bare) if keeping is Keeping.DEAR else set()
-        offered = [
-            plan.end(node, "given", Kind.SEQUENCE) for node in sorted(results_of(bare, spared))
-        ]
+        saved = sorted(not_recomputed(bare, policy))
+        offered = [plan.end(node, "given", Kind.SEQUENCE) for node in saved]
         read = plan.replay(offered, ()).scans[0].live()
         given = [end for end in offered if end.node in read]
         carries = [carry for carry in bare.carries if carry.node in read]

@@ -9,7 +9,8 @@ import torch
 from flexsn.ir.batch import sized
 from flexsn.ir.ops import PRODUCT, Cat, View, is_elementwise
 from flexsn.ir.program import Node
-from flexsn.plan.chunks import ChunkPlan, Keeping, Kept
+from flexsn.plan.chunks import ChunkPlan, Kept
+from flexsn.plan.residuals import Policy
 from flexsn.plan.scan import CHUNK, End, Kind, Scan
 
 PRIORITIES = ("balanced", "memory", "time")
@@ -39,7 +40,7 @@ class StepBytes(NamedTuple):
 class Division(NamedTuple):
     block: int  # Steps.
     chunk: int = 0  # The steps between checkpoints, in whole blocks, unless all tapes are kept.
-    keeping: Keeping = Keeping.TAPES
+    policy: Policy = Policy.EVERYTHING
 
 
 class Sizes(NamedTuple):
@@ -95,20 +96,18 @@ def weights_in(forward: Scan) -> int:
 
 def kept_bytes(plan: ChunkPlan, sizes: Sizes, steps: int, division: Division) -> float:
     """From the end of the forward pass until the backward pass, beside the operands."""
-    scans = plan.scans(division.keeping)
+    scans = plan.scans(division.policy)
     count = (steps - 1) // division.chunk if division.chunk else 0
     return steps * sizes.of_kept(scans.sequences) + count * sizes.of_kept(scans.checkpoints)
 
 
-def _with_replay(
-    plan: ChunkPlan, sizes: Sizes, steps: int, block: int, keeping: Keeping
-) -> Division:
+def _with_replay(plan: ChunkPlan, sizes: Sizes, steps: int, block: int, policy: Policy) -> Division:
     """The checkpoints and one chunk's tapes take the least memory when they take the same."""
-    tape, states = sizes.of_ends(plan.plan.kept), sizes.of_kept(plan.scans(keeping).checkpoints)
+    tape, states = sizes.of_ends(plan.plan.kept), sizes.of_kept(plan.scans(policy).checkpoints)
     best = math.sqrt(steps * states / tape)
     if not sizes.shaped:  # Its one kernel gives the same bits for any block, and likes long ones.
         block = max(block, round(best))
-    return Division(block, block * max(round(best / block), 1), keeping)
+    return Division(block, block * max(round(best / block), 1), policy)
 
 
 def for_training(
@@ -126,7 +125,7 @@ def for_training(
     def peak(division: Division) -> float:
         return kept_bytes(plan, sizes, steps, division) + min(division.chunk, steps) * tape
 
-    ways = [Keeping.DEAR, Keeping.NOISE] if priority == "memory" else [Keeping.DEAR]
+    ways = [Policy.EXPENSIVE, Policy.NOISE] if priority == "memory" else [Policy.EXPENSIVE]
     best = min((_with_replay(plan, sizes, steps, block, way) for way in ways), key=peak)
     all_tapes = steps * tape if without_replay is None else peak(without_replay)
     share = 1 if priority == "memory" else _WORTH_A_REPLAY

@@ -1,14 +1,18 @@
-"""Finds the values that can be kept in fewer bits than their types have.
+"""Finds the values that are made of spikes, and those that can be saved in a few bits.
 
-These are masks, spikes, and the indices that max pooling gives its backward pass.
+The latter are masks, spikes, and the indices that max pooling gives its backward pass.
 """
 
+import functools
 import math
+import operator
+from collections.abc import Sequence
+from enum import Flag, auto
 from typing import NamedTuple
 
 import torch
 
-from flexsn.ir.ops import CAST, MUL, SUB, WHERE, AtenCall, Constant, Item, Noise, View, calls
+from flexsn.ir.ops import CAST, DIV, MUL, SUB, WHERE, AtenCall, Constant, Item, Noise, View, calls
 from flexsn.plan.scan import Scan
 
 aten = torch.ops.aten
@@ -45,19 +49,56 @@ def _pooling(scan: Scan, index: int, item: Item) -> int | None:
     return node.args[0] if is_pooled else None
 
 
-def _is_binary(scan: Scan, index: int) -> bool:
-    """Whether all its elements are 0 or 1, whatever the operands hold."""
-    op, dtype, args, _ = scan.nodes[index]
-    if (call := _pooling(scan, index, _MAXIMA)) is not None:
-        return _is_binary(scan, scan.nodes[call].args[0])
-    if dtype is torch.bool or op in (*_ZEROS, *_ONES):
-        return True
-    if isinstance(op, Noise):
-        return op.method == "bernoulli_"
-    if op == WHERE or (op == SUB and scan.nodes[args[0]].op in _ONES):
-        return all(_is_binary(scan, arg) for arg in args[1:])
-    keeps_it = op in (CAST, MUL) or isinstance(op, View)
-    return keeps_it and all(_is_binary(scan, arg) for arg in args)
+class Contents(Flag):
+    """What is known of a value's elements, whatever the operands hold."""
+
+    BINARY = auto()  # Each is 0 or 1, at every step.
+    SPIKES = auto()  # It is a mask or integers, after any casts, views and delays.
+    SPARSE = auto()  # It has spikes in it, which may have been scaled, pooled or delayed.
+
+
+_UNKNOWN = Contents(0)
+_POOLINGS = {"avg_pool2d", "avg_pool3d", "_adaptive_avg_pool2d", "_adaptive_avg_pool3d"}
+_POOLINGS |= {"adaptive_max_pool2d", "max_pool2d_with_indices", "max_pool3d_with_indices"}
+
+
+def contents_of(scan: Scan, index: int) -> Contents:
+    following, found = {carry.node: carry.next for carry in scan.carries}, dict[int, Contents]()
+
+    def of(index: int) -> Contents:
+        if index not in found:
+            found[index] = _UNKNOWN  # For a state that leads back to itself.
+            found[index] = of_its_type(index) | of_its_operator(index)
+        return found[index]
+
+    def of_its_type(index: int) -> Contents:
+        _, dtype, _, shape = scan.nodes[index]
+        if dtype.is_floating_point:
+            return _UNKNOWN
+        known = Contents.SPIKES | (Contents.SPARSE if shape else _UNKNOWN)
+        return known | (Contents.BINARY if dtype is torch.bool else _UNKNOWN)
+
+    def in_all(args: Sequence[int]) -> Contents:
+        return functools.reduce(operator.and_, map(of, args))
+
+    def of_its_operator(index: int) -> Contents:
+        op, _, args, _ = scan.nodes[index]
+        if index in following:  # Its first value may be anything.
+            return of(following[index]) & ~Contents.BINARY
+        if op in (*_ZEROS, *_ONES) or (isinstance(op, Noise) and op.method == "bernoulli_"):
+            return Contents.BINARY
+        if op == WHERE or (op == SUB and scan.nodes[args[0]].op in _ONES):
+            return in_all(args[1:]) & Contents.BINARY
+        if (call := _pooling(scan, index, _MAXIMA)) is not None:
+            return of(scan.nodes[call].args[0]) & ~Contents.SPIKES
+        if op in (DIV, _MAXIMA) or (isinstance(op, AtenCall) and op.name in _POOLINGS):
+            return of(args[0]) & Contents.SPARSE
+        if op in (CAST, MUL) or isinstance(op, View):
+            sparse = functools.reduce(operator.or_, map(of, args)) & Contents.SPARSE
+            return sparse | (in_all(args) & Contents.BINARY if op == MUL else in_all(args))
+        return _UNKNOWN
+
+    return of(index)
 
 
 def _window(scan: Scan, call: int) -> Window | None:
@@ -91,12 +132,12 @@ def _of_a_state(scan: Scan, index: int) -> Encoding | None:
     while (carry := carries.pop(index, None)) is not None:
         origins.append(operands.index(carry.first))
         index = carry.next
-    return Encoding(1, tuple(origins)) if _is_binary(scan, index) else None
+    return Encoding(1, tuple(origins)) if Contents.BINARY in contents_of(scan, index) else None
 
 
 def encoding_of(forward: Scan, index: int) -> Encoding | None:
     """None if the node needs all the bits of its type."""
-    if _is_binary(forward, index):
+    if Contents.BINARY in contents_of(forward, index):
         return Encoding(1)
     if (call := _pooling(forward, index, _INDICES)) is None:
         return _of_a_state(forward, index)

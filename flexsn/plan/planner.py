@@ -3,7 +3,6 @@
 import functools
 import re
 from collections.abc import Container, Iterable, Sequence
-from enum import Enum, auto
 
 from flexsn.ir.ops import FINAL, Noise
 from flexsn.ir.program import Node, Program, ancestors
@@ -12,18 +11,10 @@ from flexsn.plan.graph import GraphBuilder
 from flexsn.plan.lengths import ByLength, untracked_results
 from flexsn.plan.liveness import Liveness, unreached_operands
 from flexsn.plan.names import Namer
+from flexsn.plan.residuals import Policy, choose_stored, is_cheap_to_replay, saved_by_the_loop
 from flexsn.plan.scan import Buffer, Carry, Direction, End, Kind, Scan
-from flexsn.plan.storing import choose_stored, is_cheap_to_replay, saved_by_the_loop
 
 _ASSIGNMENT = re.compile(r":\d+ +(?:self\.)?(\w+) = ")
-
-
-class Keep(Enum):
-    """What the forward pass keeps for backward, besides the inputs."""
-
-    STEPS = auto()  # What backward needs of every step.
-    CHECKPOINTS = auto()  # Backward replays a chunk at a time, onto a tape that fits the cache.
-    NOTHING = auto()  # Backward replays all steps. Only noise is kept.
 
 
 class Plan:
@@ -31,7 +22,7 @@ class Plan:
         self,
         program: Program,
         needs: Sequence[bool],
-        keep: Keep,
+        policy: Policy,
         still: Sequence[int] = (),
         packs: bool = False,
     ) -> None:
@@ -56,11 +47,11 @@ class Plan:
         self._declare_results()
 
         plain = self._forward(kept=())
-        if program.shaped and keep is not Keep.STEPS:
-            keep = Keep.NOTHING if is_cheap_to_replay(plain) else Keep.STEPS
-        self.replays = keep is not Keep.STEPS
+        if program.shaped and policy is not Policy.EVERYTHING:
+            policy = Policy.NOISE if is_cheap_to_replay(plain) else Policy.EVERYTHING
+        self.replays = policy is not Policy.EVERYTHING
         self._stored = self._choose_stored(plain) if any(self.differentiable) else ()
-        self.kept = self._choose_kept(keep) if self._stored else ()
+        self.kept = self._choose_kept(policy) if self._stored else ()
 
     @functools.cached_property
     def untracked(self) -> ByLength[tuple[int, ...]]:
@@ -169,11 +160,11 @@ class Plan:
     def _label(self, node: int) -> str:
         return self._names.get(node, f"t{node}")
 
-    def _choose_kept(self, keep: Keep) -> tuple[End, ...]:
-        if keep is Keep.STEPS:
+    def _choose_kept(self, policy: Policy) -> tuple[End, ...]:
+        if policy is Policy.EVERYTHING:
             return self._stored
         kept = [self._end(draw, "noise", Kind.SEQUENCE) for draw in self._draws]
-        if keep is Keep.CHECKPOINTS:
+        if policy is Policy.CHECKPOINTS:
             replayed = self._scan("replay", self.operands, self._carries, self._stored).live()
             carried = (carry.node for carry in self._carries if carry.node in replayed)
             kept += [self.end(node, "checkpoints", Kind.CHECKPOINTS) for node in carried]

@@ -17,6 +17,7 @@ import torch
 from flexsn.ir.evaluate import function_of
 from flexsn.ir.ops import PRODUCT, AtenCall, Cat, View
 from flexsn.plan.addresses import LIMIT, grid, keep_to_their_rows, runs_in, slot_of
+from flexsn.plan.encoding import Contents, contents_of
 from flexsn.plan.fusing import KernelBuilder
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.scan import Buffer, Carry, Kind, Scan
@@ -221,7 +222,7 @@ class _Planner:
             self._addresses[index] = self._addresses[index].reshape(turned).swapaxes(-1, -2)
         outer = self.slots[target].width // blocks
         self.phases.append(Product(target, given, blocks, inner, outer, len(self.weights)))
-        self.weights.append(Weight(weight, left, self.scan.is_spike(source)))
+        self.weights.append(Weight(weight, left, Contents.SPIKES in contents_of(self.scan, source)))
 
     def _reduce(self, index: int, call: AtenCall) -> None:
         node = self.nodes[index]

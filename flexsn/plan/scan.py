@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import torch
 
-from flexsn.ir.ops import CAST, FINAL, View, is_after_the_scan
+from flexsn.ir.ops import FINAL, is_after_the_scan
 from flexsn.ir.program import Node
 
 CHUNK = 32  # Steps between checkpoints.
@@ -91,20 +91,6 @@ class Scan(NamedTuple):
         """The carry whose last value an end holds, if it holds one."""
         node = self.nodes[end.node]
         return node.args[0] if node.op == FINAL else None
-
-    def is_spike(self, index: int) -> bool:
-        """Whether a value is a mask or an integer, after any casts, views and delays."""
-        following = {carry.node: carry.next for carry in self.carries}
-
-        def holds(index: int, passed: frozenset[int]) -> bool:
-            node = self.nodes[index]
-            if index in following and index not in passed:
-                return holds(following[index], passed | {index})
-            if node.op == CAST or isinstance(node.op, View):
-                return all(holds(arg, passed) for arg in node.args)
-            return not node.dtype.is_floating_point
-
-        return holds(index, frozenset())
 
 
 class Direction(NamedTuple):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from flexsn.ir.ops import CAST, Argument, Constant, Final, Item, Op, View
 from flexsn.ir.program import Program, type_name
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division, Job, kept_bytes
 from flexsn.plan.fusing import whole_kernel
 from flexsn.plan.kernel import Kernel
-from flexsn.plan.planner import Keep, Plan
+from flexsn.plan.planner import Plan
+from flexsn.plan.residuals import Policy
 from flexsn.plan.scan import Kind, Scan
 from flexsn.runtime import priority
 from flexsn.runtime.executable import Executable
@@ -18,9 +18,9 @@ from flexsn.runtime.schedule import Schedule
 
 _UNITS = {"GB": 10**9, "MB": 10**6, "kB": 10**3, "bytes": 1}
 _RUN_AGAIN = {
-    Keeping.TAPES: "Nothing runs again for backward.",
-    Keeping.DEAR: "Backward runs the cheap work of each chunk again, from the states before it.",
-    Keeping.NOISE: "Backward runs each chunk again, from the states before it.",
+    Policy.EVERYTHING: "Nothing runs again for backward.",
+    Policy.EXPENSIVE: "Backward runs each chunk's cheap work again, from the states before it.",
+    Policy.NOISE: "Backward runs each chunk again, from the states before it.",
 }
 
 
@@ -69,7 +69,9 @@ class Description(NamedTuple):
 
 
 def _traced_step(program: Program) -> Iterator[str]:
-    kernel = whole_kernel(Plan(program, [False] * len(program.operands), Keep.STEPS).forward())
+    kernel = whole_kernel(
+        Plan(program, [False] * len(program.operands), Policy.EVERYTHING).forward()
+    )
     (loop,), nodes = kernel.loops, kernel.nodes
 
     def spelt(index: int) -> str:
@@ -157,7 +159,7 @@ def _on_memory(
         chunk, block = division.chunk or division.block, division.block
         lines.append(f"Its {job.steps:,} steps run in chunks of {chunk:,}.")
         lines[-1] += f" Each piece above takes {block:,} steps at a time."
-        lines += [_RUN_AGAIN[division.keeping]] * executable.trains
+        lines += [_RUN_AGAIN[division.policy]] * executable.trains
     return "\n".join(lines), per_element, round(per_step * job.steps)
 
 

@@ -13,9 +13,10 @@ from flexsn.backends.registry import BACKENDS
 from flexsn.errors import Unfusable
 from flexsn.ir.program import Program
 from flexsn.plan import division as dividing
-from flexsn.plan.chunks import ChunkPlan, Keeping
+from flexsn.plan.chunks import ChunkPlan
 from flexsn.plan.division import Division, Job, Sizes, StepBytes, size_of
-from flexsn.plan.planner import Keep, Plan
+from flexsn.plan.planner import Plan
+from flexsn.plan.residuals import Policy
 from flexsn.runtime import priority
 from flexsn.runtime.blocks import BackwardInBlocks, Blocks, ForwardInBlocks
 from flexsn.runtime.packing import Packer
@@ -64,12 +65,13 @@ class Executable:
         program: Program,
         backend: str,
         needs: Sequence[bool],
-        keep: Keep | None = None,
+        policy: Policy | None = None,
         still: Sequence[int] = (),
         merges: bool = False,
     ) -> None:
         self.program, self.backend, self.target = program, backend, Target(backend, [], merges)
-        self.plan = Plan(program, needs, keep or BACKENDS[backend].keep, still)
+        policy = BACKENDS[backend].policy if policy is None else policy
+        self.plan = Plan(program, needs, policy, still)
         self.forward = Schedule(self.plan.forward(), program, self.target)
         self.trains = any(self.plan.differentiable)
         self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
@@ -86,7 +88,7 @@ class Executable:
     @functools.cached_property
     def _short(self) -> tuple["Executable", int]:
         """The one that keeps nothing, and the most steps that its registers hold."""
-        short = Executable(self.program, self.backend, self.plan.needs, Keep.NOTHING)
+        short = Executable(self.program, self.backend, self.plan.needs, Policy.NOISE)
         whole = short.backward(tuple(short.plan.differentiable)).whole
         assert whole is not None
         return short, steps_in_registers(whole.kernel)
@@ -102,7 +104,7 @@ class Executable:
     def _merged(self) -> "Executable":
         """It replays nothing, since a replay might be split otherwise and then round otherwise."""
         return Executable(
-            self.program, self.backend, self.plan.needs, Keep.STEPS, self.plan.still, True
+            self.program, self.backend, self.plan.needs, Policy.EVERYTHING, self.plan.still, True
         )
 
     def for_job(self, job: Job) -> "Executable":
@@ -137,7 +139,7 @@ class Executable:
             return steps
         if backend.preferred_steps is None:
             return job.steps if job.steps <= steps * _WORTH_DIVIDING else steps
-        sizes, tapes = self.chunked.sizes(job.size), self.chunked.plan.scans(Keeping.TAPES)
+        sizes, tapes = self.chunked.sizes(job.size), self.chunked.plan.scans(Policy.EVERYTHING)
         by_the_loop = sizes.of_values(self.plan.saved_by_the_loop)
         step = StepBytes(step_bytes, sizes.of_kept(tapes.sequences), by_the_loop)
         return max(steps, backend.preferred_steps(job, step))
@@ -187,7 +189,7 @@ class _Chunked:
 
     def __init__(self, whole: Executable, lock: Any) -> None:
         self._whole, self._lock = whole, lock
-        self.plan = ChunkPlan(whole.plan, BACKENDS[whole.backend].keep)
+        self.plan = ChunkPlan(whole.plan, BACKENDS[whole.backend].policy)
         self._backwards = _Backwards(self.plan.plan, whole.target, lock)
         self._packer = Packer(whole.target)
         self._schedules = functools.cache(self._make_schedules)
@@ -196,14 +198,14 @@ class _Chunked:
     def sizes(self, size: int) -> Sizes:
         return Sizes(self.plan.plan.forward().scans[0], self._whole.program.shaped, size)
 
-    def _make_schedules(self, keeping: Keeping) -> tuple[Schedule, Schedule | None]:
-        program, target, scans = self._whole.program, self._whole.target, self.plan.scans(keeping)
+    def _make_schedules(self, policy: Policy) -> tuple[Schedule, Schedule | None]:
+        program, target, scans = self._whole.program, self._whole.target, self.plan.scans(policy)
         replay = scans.replay and Schedule(scans.replay, program, target)
         return Schedule(scans.forward, program, target), replay
 
     def _divided(self, division: Division) -> "InBlocks":
         with self._lock:
-            scans, schedules = self.plan.scans(division.keeping), self._schedules(division.keeping)
+            scans, schedules = self.plan.scans(division.policy), self._schedules(division.policy)
         whole, backward = self._whole, (self._backwards.__getitem__, self.plan.handed_on)
         blocks = Blocks(
             whole.program, whole.backend, division, scans, *schedules, *backward, self._packer

@@ -20,8 +20,8 @@ from flexsn.backends.registry import BACKENDS, NAMES, resolve
 from flexsn.backends.statements import arities
 from flexsn.errors import Unfusable
 from flexsn.ir import serialize
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
+from flexsn.plan.residuals import Policy
 from flexsn.plan.scan import Buffer, Kind
 from flexsn.runtime.executable import Executable, Passes, distribute
 from flexsn.runtime.schedule import Pass
@@ -54,7 +54,7 @@ def _passes(
     fixed_steps: int = 0,
     division: Sequence[int] | None = None,
 ) -> Passes:
-    chosen = Division(division[0], division[1], Keeping(division[2])) if division else None
+    chosen = Division(division[0], division[1], Policy(division[2])) if division else None
     return executable_of(program, backend, first.device, needs).divided(chosen, fixed_steps)
 
 

@@ -17,10 +17,17 @@ from flexsn.host.private_torch import unseen_by_dynamo
 from flexsn.scanning.core import TreeStep
 from flexsn.scanning.kernels import Options, Scanner
 from flexsn.scanning.surroundings import as_stacked, is_permuted, must_unroll, wants_python
-from flexsn.stepping.outputs import check_tree, flat_outputs, one_form
 from flexsn.stepping.signature import Signature, signature_of
 from flexsn.stepping.step import Formed, Step
-from flexsn.stepping.trees import Form, form_of, tensors_of, tree_of
+from flexsn.stepping.trees import (
+    Form,
+    check_tree,
+    flat_outputs,
+    form_of,
+    one_form,
+    tensors_of,
+    tree_of,
+)
 
 # By the step's code or class: people make a new closure for each call.
 _scanners: "WeakKeyDictionary[Any, Scanner]" = WeakKeyDictionary()

@@ -6,8 +6,8 @@ in place.
 """
 
 import functools
-from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -19,7 +19,6 @@ from flexsn.dispatch.autograd import generator_state, rows_of, set_generator_sta
 from flexsn.dispatch.call import CompiledStep, Prepared, as_refusal, kernel_backend
 from flexsn.dispatch.driver import Aliased, Unsettled
 from flexsn.errors import CoreFailure, FusionError, Unfusable
-from flexsn.host.private_memory import memory_of
 from flexsn.host.private_torch import has_a_free_size, tree_leaves
 from flexsn.runtime.description import Description, PieceReport
 from flexsn.scanning.core import Forms, TreeStep
@@ -27,9 +26,9 @@ from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.specialize.entry import Entry
 from flexsn.specialize.specialization import Specialization
+from flexsn.stepping.attributes import Attributes, State
+from flexsn.stepping.effects import Effects
 from flexsn.stepping.loop import Results
-from flexsn.stepping.places import Attributes
-from flexsn.stepping.state import State
 from flexsn.stepping.trees import form_of, tree_of
 from flexsn.trace.sharing import BORROWED
 from flexsn.trace.tracer import summary
@@ -51,10 +50,11 @@ class Options(NamedTuple):
         kernel_backend(self.backend, self.device)
 
 
-class Position(NamedTuple):
+@dataclass(frozen=True)
+class Position:
     """It stands for a tensor in a tree. See `Sharing` for how positions are counted."""
 
-    index: int  # type: ignore[assignment]
+    index: int
 
 
 class Shape:
@@ -125,21 +125,16 @@ class ReadyScan:
 
         The inputs are copies of the `others`.
         """
-        if not (written := self.shape.written):
-            return
-        read = [value for value in self.reached if isinstance(value, Tensor)]
-        own = Counter(map(memory_of, (*self.states[: self.shape.num_own], *others)))
-        users = own + Counter(
-            map(memory_of, (*self.states[self.shape.num_own :], *self._inputs, *read))
-        )
-        for state in written:
-            memory = memory_of(self.states[state])
-            if state < self.shape.num_own:
-                # Python would write to the caller's tensor at the first step, and to no other.
-                is_seen = users[memory] > 1 or not (has_peeled or self.shape.stays(state))
+        split = self.shape.num_own
+        for state in self.shape.written:
+            rest = [tensor for other, tensor in enumerate(self.states) if other != state]
+            if state < split:
+                read = [*rest, *others, *self._inputs, *self.reached]
             else:  # Dispatch has checked an attribute against all but what it got copies of.
-                is_seen = memory in own
-            if is_seen:
+                read = [*self.states[:split], *others]
+            # Python would write to the caller's tensor at the first step, and to no other.
+            is_first = state < split and not (has_peeled or self.shape.stays(state))
+            if is_first or Effects([self.states[state]], read).has_shared_memory():
                 cause = "it writes in place to a tensor that shares its memory with another"
                 raise Aliased(cause, advice="Give it a clone(), or do not write in place.")
 

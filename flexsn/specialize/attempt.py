@@ -26,7 +26,8 @@ from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Un
 from flexsn.host.private_torch import has_a_free_size
 from flexsn.specialize.discovery import Finder
 from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
-from flexsn.stepping.places import LISTS, Move
+from flexsn.stepping.attributes import Move
+from flexsn.stepping.places import LISTS
 from flexsn.stepping.step import Step
 from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import assemble

@@ -15,7 +15,8 @@ from flexsn.capture.walk import Walk
 from flexsn.errors import Assignment, SideEffect
 from flexsn.host.private_torch import is_alias_of, tree_leaves, without_function_modes
 from flexsn.stepping import places
-from flexsn.stepping.places import ABSENT, ITEMS, LISTS, Place
+from flexsn.stepping.attributes import Attributes, StatePlace
+from flexsn.stepping.places import ABSENT, ITEMS, LISTS
 from flexsn.stepping.rings import RingAttributes
 from flexsn.stepping.step import Step
 from flexsn.stepping.trees import Form, count, form_of
@@ -31,11 +32,11 @@ Key = tuple[int, Any]  # The id of a holder, and the name or key in it.
 
 
 class Discovery(NamedTuple):
-    places: tuple[Place, ...]
+    places: tuple[StatePlace, ...]
     peels: bool
     kinds: tuple[tuple[tuple[int, ...], torch.dtype], ...]  # Of the tensors, after some steps.
     batch: tuple[int, ...] = ()  # The first size of the input that they were found with.
-    lasting: tuple[Place, ...] = ()  # What the first step makes, and later ones leave alone.
+    lasting: tuple[StatePlace, ...] = ()  # What the first step makes, and later ones leave alone.
     has_rings: bool = False
 
 
@@ -43,7 +44,7 @@ class Finder:
     def __init__(self, step: Step, journal: Journal, hoisting: HoistingMode) -> None:
         self._step, self._journal, self._hoisting = step, journal, hoisting
         self.holders: dict[Key, Any] = {}
-        self._found: dict[Key, Place] = {}
+        self._found: dict[Key, StatePlace] = {}
         self._values: dict[Key, Any] = {}  # What the latest step has left in each place.
         self._held: dict[Key, list[Tensor]] = {}  # The tensors in those values.
         self._kinds: dict[Key, Any] = {}  # The shapes and types of those tensors.
@@ -129,7 +130,7 @@ class Finder:
             if not index or not self._add_ring(walk, index, pointers):
                 return False
         for key in pointers:
-            self._found[key], self._pointers[key] = Place(0, key[1], _NO_TENSORS), key
+            self._found[key], self._pointers[key] = StatePlace(0, key[1], _NO_TENSORS), key
             self._kinds[key] = []
         return {self._pointers[key] for key in self._pointers.keys() - pointers} == {*pointers}
 
@@ -146,7 +147,7 @@ class Finder:
         kinds = [(buffer.shape[1:], buffer.dtype)] if is_tensor else self._kinds[items[-1]]
         self._forget(items)
         form = (tuple, tuple(range(len(buffer))), (("tensor",),) * len(buffer))
-        self._found[key] = Place(0, key[1], form, is_tensor, refilled=not is_tensor)
+        self._found[key] = StatePlace(0, key[1], form, is_tensor, refilled=not is_tensor)
         self.holders[key], self._pointers[key] = holder, beside[0]
         self._values[key], self._held[key], self._kinds[key] = None, [], kinds * len(buffer)
         return len(kinds) == 1
@@ -235,7 +236,9 @@ class Finder:
             self._lasting.add(key)
         in_place = key in self._statistics or (same and any(written) and all(written))
         self._peels |= any(written) and not in_place
-        place = Place(0, key[1], form, in_place, key not in self._statistics, refilled=refilled)
+        place = StatePlace(
+            0, key[1], form, in_place, key not in self._statistics, refilled=refilled
+        )
         kinds = [(tensor.shape, tensor.dtype) for tensor in after if count(form)]
         has_changed = (self._found.get(key), self._kinds.get(key)) != (place, kinds)
         self._found[key], self._kinds[key] = place, kinds
@@ -273,9 +276,7 @@ def _is_a_place(holder: Any, key: Any) -> bool:
     return not is_fixed and places.get(holder, key) is not ABSENT
 
 
-def attributes_of(
-    discovery: Discovery, values: Sequence[Any], ticket: str = ""
-) -> places.Attributes:
+def attributes_of(discovery: Discovery, values: Sequence[Any], ticket: str = "") -> Attributes:
     holders = tuple([values[place.holder] for place in discovery.places])
-    kind = RingAttributes if discovery.has_rings else places.Attributes
+    kind = RingAttributes if discovery.has_rings else Attributes
     return kind(discovery.places, holders, discovery.peels, ticket)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from flexsn.capture.guard import Guard
 from flexsn.errors import Unfusable
 from flexsn.specialize.discovery import Discovery
-from flexsn.stepping.places import Move
+from flexsn.stepping.attributes import Move
 from flexsn.stepping.trees import Form
 from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Setting, Shapes

@@ -1,123 +1,31 @@
-"""States that a core keeps in attributes, as most libraries' neurons do.
+"""`Place`: where a Python object holds a value. `UndoLog`: how to put that value back.
 
 A place is a holder and a key in it. That is an object and a name, a dictionary and a key, a list
-and an index, or a function and the position of a variable that it closes over.
+and an index, or a function and the position of a variable that it closes over. Reading or writing
+one runs no `__getattr__` or `__setattr__` of the user's. Dynamo traces `get` and `put`.
 """
 
+import inspect
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-
-from flexsn.stepping.trees import Form, built, count, form_of, gather, tensors_of
 
 ABSENT = object()  # The value of an attribute or a key that does not exist.
 LISTS = (list, deque)
 ITEMS = "[:]"  # This key stands for all items of a list, as a tuple, however many there are.
 
 
-class Place(NamedTuple):
-    holder: int  # Its position among the values of a guard.
-    key: Any
-    form: Form
-    in_place: bool = False  # The step writes to its tensors, which stay the same objects.
-    tracked: bool = True  # Autograd follows it.
-    then: Form | None = None  # For a first step alone: the form that it leaves.
-    refilled: bool = False  # It holds a list or a dictionary, which stays the same object.
-    pointer: int | None = None  # For a ring buffer, and for its pointer: which place that is.
-
-
-class Move(NamedTuple):
-    """What each step does to the pointer of a ring buffer."""
-
-    place: int
-    by: int
-    modulus: int  # It is 0 for a pointer that does not wrap.
-
-    def after(self, steps: int, pointer: int) -> int:
-        moved = pointer + steps * self.by
-        return moved % self.modulus if self.modulus else moved
-
-
-class Attributes(NamedTuple):
-    places: tuple[Place, ...]
-    holders: tuple[Any, ...]  # One for each place.
-    peels: bool = False  # The first step makes a tensor that lasts, or edits one that does not.
-    ticket: str = ""  # Under torch.compile, this names the staging that found them.
-
-    def values(self) -> list[Any]:
-        pairs = zip(self.holders, self.places, strict=True)
-        return [get(holder, place.key) for holder, place in pairs]
-
-    def assign(self, values: Sequence[Any]) -> None:
-        for holder, place, value in zip(self.holders, self.places, values, strict=True):
-            if get(holder, place.key) is not ABSENT or value is not ABSENT:
-                put(holder, place.key, value)
-
-    def tensors(self) -> list[Tensor] | None:
-        """What the attributes hold now, or None if that is not yet what each step leaves there."""
-        found: list[Tensor] = []
-        pairs = zip(self.places, self.values(), strict=True)
-        return found if all([gather(p.form, value, found) for p, value in pairs]) else None  # noqa: C419
-
-    def place_of_each(self) -> list[Place]:
-        """For each of the tensors, the place that holds it."""
-        return [place for place in self.places for _ in range(count(place.form))]
-
-    def moves(self) -> list[Move]:
-        """What the step that has just run on the attributes did to their pointers."""
-        return []
-
-    def fill(self, tensors: Sequence[Tensor], moves: Sequence[Move], steps: int) -> None:
-        """Leave in the attributes what so many steps would, if the last gave these tensors."""
-        self._leave(self.holding(tensors))
-
-    def _leave(self, values: list[Any]) -> None:
-        for index, (place, old) in enumerate(zip(self.places, self.values(), strict=True)):
-            targets: list[Tensor] = []
-            if place.in_place and place.pointer is None and gather(place.form, old, targets):
-                for target, new in zip(targets, tensors_of(place.form, values[index]), strict=True):
-                    # Batch norm updates its statistics without telling autograd.
-                    (target if place.tracked else target.data).copy_(new)
-                values[index] = old
-            elif place.refilled and type(old) is type(values[index]):
-                _refill(old, values[index])
-                values[index] = old
-        self.assign(values)
-
-    def holding(self, tensors: Sequence[Tensor]) -> list[Any]:
-        """The values that hold these tensors."""
-        rest = iter(tensors)
-        return [built(place.form, rest) for place in self.places]
-
-    def at_first(self) -> "Attributes | None":
-        """For one step from what they hold now. It gives what it leaves as further outputs."""
-        forms = [("constant", v) if v is ABSENT else form_of(v) for v in self.values()]
-        if any([form is None for form in forms]):  # noqa: C419
-            return None
-        for place, form in zip(self.places, forms, strict=True):
-            if place.in_place and place.tracked and form is not None and count(form):
-                return None  # The step may write to that tensor, or may make another.
-        return self.starting_from(forms)
-
-    def starting_from(self, forms: Sequence[Any]) -> "Attributes":
-        pairs = zip(self.places, forms, strict=True)
-        places = [Place(p.holder, p.key, form, p.in_place, p.tracked, p.form) for p, form in pairs]
-        return Attributes(tuple(places), self.holders, self.peels, self.ticket)
-
-    def starts(self) -> tuple[Form, ...]:
-        """The forms that a first step starts from, and nothing for any other step."""
-        return tuple([place.form for place in self.places if place.then is not None])
-
-    def afterwards(self) -> "Attributes":
-        places = [place._replace(form=place.then or place.form) for place in self.places]
-        return self._replace(places=tuple(places))
-
-    def count(self) -> int:  # type: ignore[override]
-        return sum([count(place.form) for place in self.places])
+def _table_of(holder: Any, name: str) -> dict[str, Any] | None:
+    """The dictionary in which an object has this attribute, or would have it."""
+    if torch.compiler.is_dynamo_compiling() or not isinstance(
+        table := getattr(holder, "__dict__", None), dict
+    ):
+        return None
+    is_elsewhere = name not in table and inspect.isdatadescriptor(getattr(type(holder), name, None))
+    return None if is_elsewhere else table
 
 
 def get(holder: Any, key: Any) -> Any:
@@ -129,31 +37,95 @@ def get(holder: Any, key: Any) -> Any:
         return holder[key] if key < len(holder) else ABSENT
     if key == ITEMS:
         return tuple(holder)
-    owned = torch.compiler.is_dynamo_compiling() or key in getattr(holder, "__dict__", (key,))
-    return getattr(holder, key, ABSENT) if owned else ABSENT
+    table = vars(holder) if isinstance(holder, type) else _table_of(holder, key)
+    return getattr(holder, key, ABSENT) if table is None else table.get(key, ABSENT)
 
 
-def _refill(container: Any, items: Any) -> None:
+def refill(container: Any, items: Any) -> None:
     container.clear()
-    if isinstance(container, dict):
+    if isinstance(container, (dict, set)):
         container.update(items)
     else:
         container.extend(items)
 
 
 def put(holder: Any, key: Any, value: Any) -> None:
-    if isinstance(holder, dict):
+    if type(key) is int and isinstance(holder, FunctionType):
+        holder.__closure__[key].cell_contents = value  # type: ignore[index]
+    elif isinstance(holder, dict) or type(key) is int:
         if value is ABSENT:
             del holder[key]
         else:
             holder[key] = value
-    elif type(key) is int and isinstance(holder, FunctionType):
-        holder.__closure__[key].cell_contents = value  # type: ignore[index]
-    elif type(key) is int:
-        holder[key] = value
     elif key == ITEMS:
-        _refill(holder, value)
+        refill(holder, value)
+    elif (table := _table_of(holder, key)) is not None:
+        put(table, key, value)
+    elif isinstance(holder, type):
+        delattr(holder, key) if value is ABSENT else setattr(holder, key, value)
     elif value is ABSENT:
         object.__delattr__(holder, key)
     else:
         object.__setattr__(holder, key, value)
+
+
+class Place:
+    """Two are equal if they have the same key in the very same holder."""
+
+    __slots__ = ("holder", "key")
+
+    def __init__(self, holder: Any, key: Any) -> None:
+        self.holder, self.key = holder, key
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Place) and self.holder is other.holder and self.key == other.key
+
+    def __hash__(self) -> int:
+        return hash((id(self.holder), self.key))
+
+    def get(self) -> Any:
+        return get(self.holder, self.key)
+
+    def set(self, value: Any) -> None:
+        if value is not self.get():
+            put(self.holder, self.key, value)
+
+
+class Change(NamedTuple):
+    place: Place
+    old: Any  # Either value is ABSENT if the place had none at that time.
+    new: Any
+
+
+class UndoLog:
+    """It puts old values back, the latest first. As a context, it does so at the end."""
+
+    def __init__(self, places: Iterable[Place] = ()) -> None:
+        """These places get their present values back, whatever they then hold."""
+        self._saved = [(place, place.get()) for place in places]
+        self._changes: list[Change] = []
+
+    def assign(self, place: Place, value: Any) -> None:
+        """Put a value in a place for a while. If someone else then assigns it, that stands."""
+        if (old := place.get()) is not value:
+            place.set(value)
+            self._changes.append(Change(place, old, value))
+
+    def add(self, changes: Iterable[Change]) -> None:
+        """These have been made already."""
+        self._changes += changes
+
+    def undo(self) -> None:
+        while self._changes:
+            place, old, new = self._changes.pop()
+            if place.get() is new:
+                place.set(old)
+        while self._saved:
+            place, old = self._saved.pop()
+            place.set(old)
+
+    def __enter__(self) -> "UndoLog":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.undo()

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import SideEffect
-from flexsn.stepping.places import Attributes, Move, Place
+from flexsn.stepping.attributes import Attributes, Move, StatePlace
 from flexsn.stepping.trees import gather
 
 
@@ -55,7 +55,7 @@ class Pointer:
 class Ring:
     """Row 0 is the one that the pointer is at when the step starts."""
 
-    def __init__(self, place: Place, rows: Sequence[Tensor], pointer: Pointer) -> None:
+    def __init__(self, place: StatePlace, rows: Sequence[Tensor], pointer: Pointer) -> None:
         self._place, self._rows, self._pointer = place, [*rows], pointer
         self._needs_wrapping = False  # An index is within bounds only if the pointer is.
 
@@ -90,7 +90,7 @@ class Ring:
     def _refuse(self, *_: Any) -> NoReturn:
         self._pointer.refuse()
 
-    def seen_from(self, place: Place, pointer: Any) -> tuple[Tensor, ...] | None:
+    def seen_from(self, place: StatePlace, pointer: Any) -> tuple[Tensor, ...] | None:
         """The rows for the next step, if the step has left this ring and this pointer."""
         if type(pointer) is not Pointer or pointer.start is not self._pointer.start:
             return None
@@ -108,7 +108,7 @@ def _turned(rows: Sequence[Tensor], by: int) -> tuple[Tensor, ...]:
     return *rows[by:], *rows[:by]
 
 
-def _rows_of(place: Place, buffer: Any, pointer: Any) -> tuple[Tensor, ...] | None:
+def _rows_of(place: StatePlace, buffer: Any, pointer: Any) -> tuple[Tensor, ...] | None:
     if type(buffer) is Ring:
         return buffer.seen_from(place, pointer)
     is_buffer = (

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import ArgumentError, ShapeError, SideEffect
-from flexsn.stepping.places import Attributes, Move
+from flexsn.stepping.attributes import Attributes, Move
 from flexsn.stepping.signature import Signature
 from flexsn.stepping.substitution import Substitution
 from flexsn.stepping.trees import Form
@@ -132,9 +132,9 @@ class Step(NamedTuple):
     def _on_attributes(
         self, attributes: Attributes, inputs: Sequence[Tensor], states: Sequence[Tensor]
     ) -> tuple[list[Tensor], list[Tensor]]:
-        (step, own), before = self.plain(states), attributes.values()
+        step, own = self.plain(states)
         pairs = zip(attributes.places, attributes.holding(states[len(own) :]), strict=True)
-        try:
+        with attributes.undo_log():
             attributes.assign(
                 [value if place.tracked else value.detach() for place, value in pairs]
             )
@@ -142,8 +142,6 @@ class Step(NamedTuple):
             held = attributes.afterwards().tensors()
             if self.moves is not None and held is not None:
                 self.moves.extend(attributes.moves())
-        finally:
-            attributes.assign(before)
         if held is None:
             raise SideEffect("what its attributes hold, besides tensors")
         if attributes.starts():

@@ -11,7 +11,8 @@ from flexsn.backends.gpu import row_cost
 from flexsn.backends.registry import BACKENDS
 from flexsn.ir.program import Program
 from flexsn.layer import FlexSN
-from flexsn.plan.planner import Keep, Plan
+from flexsn.plan.planner import Plan
+from flexsn.plan.residuals import Policy
 from flexsn.plan.scan import Direction
 from flexsn.runtime.pieces import OverRows
 from flexsn.runtime.runner import Target
@@ -69,7 +70,7 @@ def report(width: int, backend: str, device: torch.device) -> str:
     x = (torch.randn(_STEPS, _BATCH, width) * 0.4 + 0.05).to(device)
     operands = [x, torch.zeros_like(x[0]), torch.zeros_like(x[0]), weight]
     needs = True, False, False, False  # So backward has nothing but the cycle.
-    plan = Plan(_program(weight, backend), needs, Keep.STEPS)
+    plan = Plan(_program(weight, backend), needs, Policy.EVERYTHING)
     forward, (spikes, _, _, *kept) = _compare(plan.forward(), operands, backend)
     given = [*operands, *kept, torch.randn_like(spikes)]
     backward, _ = _compare(plan.backward((True, False, False)), given, backend)

@@ -19,8 +19,8 @@ from flexsn.ir.program import Program
 from flexsn.kernel import FlexSNKernel
 from flexsn.modules.report import steady_entry
 from flexsn.specialize.discovery import attributes_of
+from flexsn.stepping.attributes import Attributes
 from flexsn.stepping.loop import own_copies
-from flexsn.stepping.places import Attributes
 from flexsn.stepping.step import Step, widened
 from flexsn.testing.tolerance import MAX_FLIPPED, NUDGES, Tolerance, check_kinds, describe, is_exact
 from flexsn.trace.setting import setting_of, shapes_of

@@ -18,10 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flexsn.capture.guard import assigned
 from flexsn.capture.walk import Walk
 from flexsn.host.private_torch import tree_map_only
 from flexsn.ir.program import Program, constant
+from flexsn.stepping.places import UndoLog
 from flexsn.trace.prelude import SYMBOLS, Call, Prelude
 
 _MAX_TERMS = 64
@@ -201,12 +201,12 @@ def _varies(first: dict[Any, str | None], key: Any, value: object) -> bool:
 def symbolic(walk: Walk, indices: Sequence[int]) -> Iterator[set[int]]:
     """Put symbols in place of some floats. The set gets those whose values are then needed."""
     escaped: set[int] = set()
-    with contextlib.ExitStack() as stack:
+    with UndoLog() as log:
         for position, index in enumerate(indices):
             formula, slot = Formula(None, (position,)), walk.slots[index - 1]
             symbol = SymbolicFloat(walk.values[index], formula, (position,), escaped)
             with contextlib.suppress(AttributeError, TypeError):
-                stack.enter_context(assigned(slot, walk.values[slot.parent], symbol))
+                slot.replace(walk.values[slot.parent], symbol, log)
             if slot.get(walk.values[slot.parent], slot.key) is not symbol:  # It is immutable.
                 escaped.add(position)
         yield escaped

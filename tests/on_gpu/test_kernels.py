@@ -24,8 +24,8 @@ import flexsn
 from flexsn import FlexSN, functional, neuron
 from flexsn.backends import registry
 from flexsn.backends.gpu import launch
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
+from flexsn.plan.residuals import Policy
 from flexsn.testing import assert_matches_reference
 
 pytestmark = pytest.mark.parametrize("backend", GPU_BACKENDS)
@@ -139,7 +139,7 @@ class Pooled(nn.Module):
 
 
 @pytest.mark.parametrize(
-    "division", [Division(3), Division(2, 4, Keeping.DEAR)], ids=["blocks", "chunks"]
+    "division", [Division(3), Division(2, 4, Policy.EXPENSIVE)], ids=["blocks", "chunks"]
 )
 def test_spikes_masks_and_pooling_indices_are_packed(division, backend, launched):
     core, x = Pooled(), currents(9, 3, 4, 6, 6)

@@ -11,8 +11,8 @@ from torch.profiler import profile
 from torch.testing import assert_close
 
 from flexsn import FlexSN
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
+from flexsn.plan.residuals import Policy
 from flexsn.runtime.pool import POOL
 
 # The shapes of a step's input and of the weight, and the layer.
@@ -58,7 +58,7 @@ def sizes_given_to(names, function):
     return [max(torch.Size(shape).numel() for shape in call.input_shapes) for call in calls]
 
 
-DIVISIONS = {"whole": None, "chunks": Division(2, 2, Keeping.DEAR)}
+DIVISIONS = {"whole": None, "chunks": Division(2, 2, Policy.EXPENSIVE)}
 
 
 @slow(unless=["product-False-whole", "convolution-True-chunks"])

@@ -18,8 +18,8 @@ from bench.memory import saved_bytes
 from flexsn import FlexSN
 from flexsn.backends.cpu.toolchain import Compiler
 from flexsn.host import threads
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import Division
+from flexsn.plan.residuals import Policy
 from flexsn.runtime import images
 from flexsn.runtime.pool import POOL
 
@@ -54,7 +54,7 @@ POOLS = {
     "average": lambda x: F.avg_pool2d(x, 2),
     "adaptive": lambda x: F.adaptive_avg_pool2d(x, (4, 3)),
 }
-DIVISIONS = {"whole": None, "tapes": Division(2), "chunks": Division(1, 2, Keeping.DEAR)}
+DIVISIONS = {"whole": None, "tapes": Division(2), "chunks": Division(1, 2, Policy.EXPENSIVE)}
 
 
 @slow(unless=["max-whole", "max-chunks"])

@@ -17,14 +17,14 @@ from bench import long_sequences, timing
 from bench.memory import saved_bytes
 from flexsn import FlexSN, FlexSNKernel, functional, neuron
 from flexsn.backends.cpu import products
-from flexsn.plan.chunks import Keeping
 from flexsn.plan.division import PRIORITIES, Division
+from flexsn.plan.residuals import Policy
 
 EXACTLY = {"rtol": 0, "atol": 0, "equal_nan": True}
 DIVISIONS = {
     "tapes": Division(3),
-    "dear": Division(2, 4, Keeping.DEAR),
-    "noise": Division(1, 3, Keeping.NOISE),
+    "dear": Division(2, 4, Policy.EXPENSIVE),
+    "noise": Division(1, 3, Policy.NOISE),
 }
 
 
@@ -257,7 +257,7 @@ def test_rate_coding_keeps_its_spikes_and_not_its_noise(monkeypatch):
 
     for name in ("torch", "cpu"):
         torch.manual_seed(1)
-        with divided(Division(3, 12, Keeping.NOISE)):
+        with divided(Division(3, 12, Policy.NOISE)):
             layer = FlexSN(core, backend=name, strict=True)
             runs.append((y := layer(x), gradients(y, w)))
             report = layer.explain()
