@@ -9,7 +9,7 @@ from torch import Tensor
 from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
 from flexsn.host.private_torch import size_hint
-from flexsn.interop.spikingjelly.memory_tables import MEMORIES
+from flexsn.interop.spikingjelly.memory_module import MEMORIES
 from flexsn.modules.base import StepShapes, detached
 from flexsn.modules.binding import Counts
 from flexsn.modules.core_module import Core, CoreModule

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from flexsn import functional, surrogate
 from flexsn.errors import ArgumentError
 from flexsn.interop.spikingjelly import spellings
-from flexsn.interop.spikingjelly.memory_tables import MEMORIES
+from flexsn.interop.spikingjelly.memory_module import MEMORIES
 from flexsn.layer import FlexSN
 from flexsn.modules import subclassing
 from flexsn.modules.attribute_module import AttributeModule

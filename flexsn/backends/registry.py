@@ -22,7 +22,7 @@ from flexsn.backends.cuda import emit as cuda_emit
 from flexsn.backends.cuda import launch as cuda_launch
 from flexsn.backends.cuda.table import FX_TO_CUDA
 from flexsn.backends.geometry import Geometry
-from flexsn.backends.gpu import block_size, row_cost
+from flexsn.backends.gpu import card, row_cost
 from flexsn.backends.triton import emit as triton_emit
 from flexsn.backends.triton import launch as triton_launch
 from flexsn.backends.triton import row_kernel as triton_rows
@@ -84,7 +84,7 @@ class Backend(NamedTuple):
     # up to a fifth more slowly on a CPU.
     block_bytes: int = 48 << 20
     # In training, it may ask for blocks of more steps.
-    preferred_steps: Callable[[Job, StepBytes], int] | None = block_size.preferred_steps
+    preferred_steps: Callable[[Job, StepBytes], int] | None = card.preferred_steps
     small_job: SmallJob | None = None
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 
 from flexsn.ir.program import Node
-from flexsn.plan.kernel import Kernel
-from flexsn.plan.names import comment
+from flexsn.plan.kernel import Kernel, comment
 
 C_TYPES = {
     torch.bool: "mask",

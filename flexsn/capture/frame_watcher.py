@@ -11,9 +11,13 @@ A list may hold states. A change to one stops the core with `Assignment`, unless
 to hold states, or the journal is looking for them.
 """
 
+import contextlib
 import dis
+import gc
+import threading
 import time
 import traceback
+from collections.abc import Iterator
 from contextlib import ExitStack
 from types import FrameType
 from typing import Any
@@ -23,17 +27,90 @@ import numpy as np
 from flexsn.capture import refusals
 from flexsn.capture.bytecode import facts_of
 from flexsn.capture.change_log import TRUSTED_PACKAGES, ChangeLog, holds_tensors, is_traced
-from flexsn.capture.garbage_collection import CollectorMonitor
-from flexsn.capture.growing_walk import GrowingWalk
 from flexsn.capture.origin import hook_among, is_library, user_line
 from flexsn.capture.pausing import Watcher, unwatched
 from flexsn.capture.snapshot import GENERATORS, Contents
 from flexsn.capture.stand_ins import STAND_INS, standing_in
-from flexsn.capture.walk import Walk
+from flexsn.capture.walk import Scope, Walk
 from flexsn.errors import Assignment, SideEffect, Unfusable
 from flexsn.host import threads
-from flexsn.host.private_torch import MODULE_CALL, backward_pass, behind_proxy
-from flexsn.stepping.places import LISTS
+from flexsn.host.private_torch import (
+    MODULE_CALL,
+    backward_pass,
+    behind_proxy,
+    without_function_modes,
+)
+from flexsn.stepping.places import LISTS, UndoLog
+from flexsn.stepping.substitution import interceptable
+
+# Tells when the garbage collector is running in this thread. The collector runs finalizers and
+# callbacks in the middle of the core. They are not the core's code, so the journal must not follow
+# them.
+
+
+class CollectorMonitor(threading.local):
+    """Within `installed`, `is_collecting` says whether a collection is running in this thread."""
+
+    is_collecting = False
+
+    def _note_start(self, phase: str, _: Any) -> None:
+        if phase == "start":
+            self.is_collecting = True
+
+    def _note_stop(self, phase: str, _: Any) -> None:
+        if phase == "stop":
+            self.is_collecting = False
+
+    @contextlib.contextmanager
+    def installed(self) -> Iterator[None]:
+        # One callback goes first and one last, so that all the others count as the collection.
+        gc.callbacks.insert(0, self._note_start)
+        gc.callbacks.append(self._note_stop)
+        try:
+            yield
+        finally:
+            gc.callbacks.remove(self._note_start)
+            gc.callbacks.remove(self._note_stop)
+
+
+# `GrowingWalk` is the walk from a core, which is made again whenever more of its code has run. It
+# follows only the names in code that has run, so code that never runs plays no part.
+
+
+class GrowingWalk:
+    """`latest` is the walk within the scope as it was at the last call of `grow`."""
+
+    def __init__(
+        self, root: tuple[Any, ...], holder: Any, scope: Scope, cleanup: contextlib.ExitStack
+    ) -> None:
+        """Closing `cleanup` puts back the values that `grow` has replaced."""
+        self.root, self.holder, self.scope = root, holder, scope
+        self.latest: Walk
+        self._cleanup = cleanup
+        self._atoms_when_reached: dict[Any, str] = {}  # This has the form of `Walk.atoms`.
+
+    def grow(self) -> Walk:
+        """Walk again, and make what is found ready for the core to use."""
+        with without_function_modes():  # Looking at a tensor here is not the core's use.
+            self.latest = walk = Walk(self.root, self.holder, self.scope)
+        threads.check_locks(walk.values)
+        self._intercept_stored_applies(walk)
+        self._atoms_when_reached = {**walk.atoms(), **self._atoms_when_reached}
+        return walk
+
+    def _intercept_stored_applies(self, walk: Walk) -> None:
+        """An alias such as `spike = Spike.apply` would bypass the `apply` that tracing installs."""
+        for slot, value in zip(walk.slots, walk.values[1:], strict=True):
+            if (replacement := interceptable(value)) is not value:
+                slot.replace(
+                    walk.values[slot.parent], replacement, self._cleanup.enter_context(UndoLog())
+                )
+
+    def has_same_atoms(self, other: Walk) -> bool:
+        """Whether each number and text in another walk is what it was when first reached here."""
+        first = self._atoms_when_reached
+        return all(first.get(place, text) == text for place, text in other.atoms().items())
+
 
 # `_on_call` looks at these library functions wherever they are called from: a class's own
 # `__setattr__`, the wait for an import lock, and the call of an `nn.Module`.

@@ -18,8 +18,7 @@ from types import CellType
 from typing import Any
 
 from flexsn.capture.change_log import ChangeLog, is_traced
-from flexsn.capture.frame_watcher import FrameWatcher
-from flexsn.capture.growing_walk import GrowingWalk
+from flexsn.capture.frame_watcher import FrameWatcher, GrowingWalk
 from flexsn.capture.pausing import profiled_by
 from flexsn.capture.stand_ins import noting_names
 from flexsn.capture.walk import Scope, Walk, within_reach

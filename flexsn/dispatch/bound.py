@@ -21,8 +21,7 @@ from flexsn.dispatch.call import (
     note_form,
     operands_of,
 )
-from flexsn.dispatch.layouts import check_layout, layout_of
-from flexsn.dispatch.orders import as_stacked, in_order, orders_for
+from flexsn.dispatch.layouts import as_stacked, check_layout, in_order, layout_of, orders_for
 from flexsn.errors import Unfusable
 from flexsn.host.generated import Source
 from flexsn.host.private_torch import (

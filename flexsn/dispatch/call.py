@@ -16,8 +16,7 @@ from flexsn.capture.stateful import Stateful
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import assert_on_device
 from flexsn.specialize.cache import SEQUENCES, Cache, TraceLimit, report_fallback
-from flexsn.specialize.entry import Hit
-from flexsn.specialize.specialization import Specialization
+from flexsn.specialize.entry import Hit, Specialization
 from flexsn.stepping.attributes import Attributes
 from flexsn.stepping.loop import Results
 from flexsn.stepping.step import Step

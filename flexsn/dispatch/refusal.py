@@ -11,13 +11,32 @@ from flexsn.capture.snapshot import entries
 from flexsn.capture.walk import scope_of, within_reach
 from flexsn.dispatch.call import CompiledStep, Reason, as_refusal
 from flexsn.dispatch.driver import reporting
-from flexsn.dispatch.pinned import loop
 from flexsn.errors import CoreFailure, FusionError, Unfusable
-from flexsn.host.private_torch import times_written
+from flexsn.fallback import loop as plain
+from flexsn.host.private_torch import is_exporting, times_written
 from flexsn.specialize.cache import report_fallback
 from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Place, UndoLog
 from flexsn.stepping.step import Step
+
+# Makes an exported graph refuse the sizes that it does not hold for. Export records such a size as
+# an assertion, which ONNX drops. An unrolled loop would then ignore the end of a longer sequence. A
+# reshape to the size survives, and fails on any other.
+
+
+def pinned(x: Tensor, sizes: Sequence[int | None]) -> Tensor:
+    """`sizes` is for the leading dimensions, and None is any size."""
+    shape = [x.shape[dim] if size is None else size for dim, size in enumerate(sizes)]
+    symbolic = [type(x.shape[dim]) is not int for dim, n in enumerate(sizes) if n is not None]
+    return x.reshape(*shape, *x.shape[len(sizes) :]) if any(symbolic) else x
+
+
+def loop(step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Results:
+    """The plain loop, which a graph holds for one length."""
+    if is_exporting():
+        inputs = [pinned(x, [int(x.shape[0])]) for x in inputs]
+    return plain.loop(step, inputs, states)
+
 
 # These reasons are found outside a trace. They are plain text, so that Dynamo can pass them on.
 UNSETTLED = (

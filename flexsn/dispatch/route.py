@@ -10,14 +10,14 @@ from flexsn.dispatch import bound, staged
 from flexsn.dispatch.call import CompiledStep, Path, Prepared, Reason, note_form
 from flexsn.dispatch.disabling import is_disabled, is_switched_off
 from flexsn.dispatch.driver import PATIENCE, Obstacle, drive
-from flexsn.dispatch.orders import as_stacked
-from flexsn.dispatch.pinned import loop
+from flexsn.dispatch.layouts import as_stacked
 from flexsn.dispatch.refusal import (
     MIXED_DEVICES,
     NOISE_IN_GRAPH,
     NOT_DENSE,
     UNSETTLED,
     fall_back,
+    loop,
     report_under_dynamo,
 )
 from flexsn.host.private_torch import (

@@ -16,8 +16,7 @@ from flexsn.fallback import scan_operator
 from flexsn.host.private_torch import dynamo_graph
 from flexsn.ir import serialize
 from flexsn.specialize.discovery import attributes_of
-from flexsn.specialize.entry import Hit
-from flexsn.specialize.specialization import Specialization
+from flexsn.specialize.entry import Hit, Specialization
 from flexsn.stepping.trees import Form
 from flexsn.trace.floats import with_every_symbol, with_idle_operands
 from flexsn.trace.prelude import Call, PreludeFunction

@@ -29,10 +29,9 @@ from flexsn.capture.origin import is_installed
 from flexsn.errors import Unfusable
 from flexsn.loops import syntax
 from flexsn.loops.header import SOURCES
-from flexsn.loops.liveness import Live, Liveness
 from flexsn.loops.log import Listed
 from flexsn.loops.loop import Loop
-from flexsn.loops.outline import Outline, Surroundings
+from flexsn.loops.outline import Live, Liveness, Outline, Surroundings
 from flexsn.loops.plain_forms import SumLoop, as_a_loop, loop_behind, simplify
 from flexsn.loops.source import Source, has_a_loop
 from flexsn.loops.stacking import joins_after

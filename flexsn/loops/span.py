@@ -13,7 +13,6 @@ from flexsn.host.devices import default_device, device_of
 from flexsn.host.private_torch import has_a_free_size
 from flexsn.loops import aliasing, stores
 from flexsn.loops.aliasing import positions_in
-from flexsn.loops.collecting import Results, appends_of
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import VIEW, Split
 from flexsn.loops.step import (
@@ -25,6 +24,7 @@ from flexsn.loops.step import (
     Outputs,
     step,
 )
+from flexsn.loops.stores import Results, appends_of
 from flexsn.loops.timetable import Cell, Timetable
 from flexsn.scanning.core import sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner, Shape

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flexsn.loops import syntax
-from flexsn.loops.liveness import Liveness
+from flexsn.loops.outline import Liveness
 from flexsn.loops.plain_forms import JOINS, assigned, is_new_list
 from flexsn.scanning.surroundings import as_stacked, is_permuted
 

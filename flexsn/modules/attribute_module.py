@@ -15,8 +15,7 @@ from flexsn.modules.base import StepShapes
 from flexsn.modules.memory_holder import MemoryHolder
 from flexsn.modules.pure_step import Method, as_core
 from flexsn.modules.states import rewindable
-from flexsn.stepping.signature import Signature, signature_of
-from flexsn.stepping.step import Step, check_inputs, state_type
+from flexsn.stepping.step import Signature, Step, check_inputs, signature_of, state_type
 from flexsn.trace.tracer import is_tracing
 
 _FIRST_INPUT_NAMES = ("x", "x_seq")  # A caller may use either, whatever the step calls it.

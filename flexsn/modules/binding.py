@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from flexsn.errors import ArgumentError
-from flexsn.stepping.signature import Signature
+from flexsn.stepping.step import Signature
 
 
 class Counts(NamedTuple):

@@ -9,8 +9,14 @@ from flexsn.capture.adoption import loose_parameters, rebound, replica_swaps
 from flexsn.errors import ArgumentError, CoreFailure, DeviceError, Unfusable
 from flexsn.modules.base import ScanModule
 from flexsn.modules.binding import COUNT_NAMES, Binding, Counts, check_counts
-from flexsn.stepping.signature import Signature, optional_state, signature_of
-from flexsn.stepping.step import Step, check_tensors, widened
+from flexsn.stepping.step import (
+    Signature,
+    Step,
+    check_tensors,
+    optional_state,
+    signature_of,
+    widened,
+)
 from flexsn.trace.setting import setting_of
 
 Core = Callable[..., Any]

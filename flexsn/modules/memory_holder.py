@@ -4,9 +4,11 @@ A memory that has been neither stepped nor assigned has no value of its own. It 
 name at each call, so it follows whatever PyTorch does to the tensor that it starts from.
 """
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,12 +16,105 @@ from torch import Tensor, nn
 from flexsn.capture.stateful import Role, Roles, StatePaths
 from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
-from flexsn.modules import memory_pickles
 from flexsn.modules.base import detached
-from flexsn.modules.declarations import NO_MEMORIES, Declarations
 from flexsn.modules.states import StateHolder, uniform_state
 from flexsn.stepping.places import Place
 from flexsn.stepping.step import state_type
+
+
+def _without_name(names: tuple[str, ...], name: str) -> tuple[str, ...]:
+    return tuple([other for other in names if other != name])
+
+
+def _without_key(table: dict[str, Any], name: str) -> dict[str, Any]:
+    return {key: value for key, value in table.items() if key != name}
+
+
+class Declarations(NamedTuple):
+    """A memory is either a state of the scan, or an ordinary attribute that `reset()` assigns.
+
+    Shallow copies of a neuron share this record, so each method returns a new one. None of them
+    uses `_replace`, which Dynamo cannot trace in torch 2.7.
+    """
+
+    names: tuple[str, ...]  # The states of the scan, in the order of the carry.
+    sources: dict[str, str]  # The attribute that a state starts from, if not `initial_<name>`.
+    untried: tuple[str, ...]  # The integer states, which a step may turn out to need as numbers.
+    resets: dict[str, Any]  # What `reset()` gives each ordinary attribute.
+
+    def all_names(self) -> tuple[str, ...]:
+        return (*self.names, *self.resets)
+
+    def source_of(self, name: str) -> str:
+        return self.sources.get(name, f"initial_{name}")
+
+    def without(self, name: str) -> Declarations:
+        return Declarations(
+            _without_name(self.names, name),
+            _without_key(self.sources, name),
+            _without_name(self.untried, name),
+            _without_key(self.resets, name),
+        )
+
+    def with_state(self, name: str, is_integer: bool) -> Declarations:
+        """A state that is declared again keeps its position. A new `v` comes first."""
+        names, others = self.names, self.without(name)
+        if name not in names:
+            names = (name, *names) if name == "v" else (*names, name)
+        untried = (*others.untried, name) if is_integer else others.untried
+        return Declarations(names, others.sources, untried, others.resets)
+
+    def with_source(self, name: str, source: str) -> Declarations:
+        return Declarations(self.names, {**self.sources, name: source}, self.untried, self.resets)
+
+    def with_reset(self, name: str, value: Any) -> Declarations:
+        return Declarations(self.names, self.sources, self.untried, {**self.resets, name: value})
+
+    def with_all_tried(self) -> Declarations:
+        return Declarations(self.names, self.sources, (), self.resets)
+
+
+NO_MEMORIES = Declarations(names=(), sources={}, untried=(), resets={})
+
+
+def _flatten_for_pickle(state: dict[str, Any]) -> None:
+    """Replace the declarations among a neuron's attributes by the entries of format 2."""
+    declared = state.pop("_declared")
+    state["_names"] = declared.names
+    state["_sources"] = declared.sources
+    state["_untried"] = declared.untried
+    state["_resets"] = declared.resets
+
+
+def _rebuild_from_pickle(state: dict[str, Any]) -> None:
+    """Undo `flatten`. An earlier release may have left out the entries that were empty."""
+    state["_declared"] = Declarations(
+        names=state.pop("_names", ()),
+        sources=state.pop("_sources", {}),
+        untried=state.pop("_untried", ()),
+        resets=state.pop("_resets", {}),
+    )
+
+
+def _upgrade_pickle(state: dict[str, Any]) -> None:
+    """Turn format 1 into format 2.
+
+    Format 1 has each memory as an attribute, which is its initial value until a call.
+    """
+    known = {**state, **state["_parameters"], **state["_buffers"]}
+    names, sources, live = state.pop("_memories"), {}, {}
+    for name, source in (("v", "v_reset"), ("w", "w_rest")):
+        initial = known.get(f"initial_{name}", ())
+        if initial is None or (source == "w_rest" and initial is known.get(source)):
+            sources[name] = source
+    for name in names:
+        value, initial = state.pop(name), known[sources.get(name, f"initial_{name}")]
+        initial = 0.0 if initial is None else initial
+        if value is not initial and (isinstance(value, Tensor) or value != initial):
+            live[name] = value
+    stepped = any(isinstance(value, Tensor) for value in live.values())
+    state.update(_names=names, _sources=sources, _live=live, _lent={}, _stepped=stepped)
+
 
 Constant = float | Tensor
 _IMMUTABLE = (type(None), bool, int, float, str)
@@ -220,12 +315,12 @@ class MemoryHolder(StateHolder):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        memory_pickles.flatten(state)
+        _flatten_for_pickle(state)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        memory_pickles.rebuild(self.__dict__)
+        rebuild(self.__dict__)
 
     def _upgrade(self, state: dict[str, Any]) -> None:
-        memory_pickles.upgrade(state)
+        _upgrade_pickle(state)

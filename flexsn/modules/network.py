@@ -15,8 +15,7 @@ from flexsn.dispatch.staging import stage_for_dynamo
 from flexsn.host.private_torch import RELEASE
 from flexsn.modules.base import ScanModule
 from flexsn.specialize.cache import Cache
-from flexsn.stepping.signature import Signature
-from flexsn.stepping.step import Formed, Step
+from flexsn.stepping.step import Formed, Signature, Step
 from flexsn.stepping.trees import flat_outputs, one_form, tree_of
 
 Stage = Callable[..., Any]

@@ -4,8 +4,7 @@ from collections.abc import Container, Mapping, Sequence
 
 from flexsn.ir.ops import ARGUMENT
 from flexsn.ir.program import Node
-from flexsn.plan.kernel import Kernel, Loop, Register, loop_of
-from flexsn.plan.names import Namer
+from flexsn.plan.kernel import Kernel, Loop, Namer, Register, loop_of
 from flexsn.plan.scan import Buffer, Direction, End, Kind, Scan
 from flexsn.plan.split import Piece
 

@@ -15,8 +15,7 @@ import torch
 from flexsn.ir.ops import ADD, ARGUMENT, CAST, WHERE, Pointwise
 from flexsn.ir.program import Node, Program, ancestors
 from flexsn.plan.graph import GraphBuilder
-from flexsn.plan.lengths import ByLength, until_it_repeats
-from flexsn.plan.scan import Carry
+from flexsn.plan.scan import ByLength, Carry, until_it_repeats
 
 _LOGIC: dict[str, Callable[..., bool]] = {
     "bitwise_and": and_,

@@ -8,11 +8,10 @@ from flexsn.ir.ops import FINAL, Noise
 from flexsn.ir.program import Node, Program, ancestors
 from flexsn.plan.encoding import bits_of
 from flexsn.plan.graph import GraphBuilder
-from flexsn.plan.lengths import ByLength, untracked_results
+from flexsn.plan.kernel import Namer
 from flexsn.plan.liveness import Liveness, unreached_operands
-from flexsn.plan.names import Namer
 from flexsn.plan.residuals import Policy, choose_stored, is_cheap_to_replay, saved_by_the_loop
-from flexsn.plan.scan import Buffer, Carry, Direction, End, Kind, Scan
+from flexsn.plan.scan import Buffer, ByLength, Carry, Direction, End, Kind, Scan, untracked_results
 
 _ASSIGNMENT = re.compile(r":\d+ +(?:self\.)?(\w+) = ")
 

@@ -7,21 +7,66 @@ reader of it must copy.
 """
 
 import math
-from collections.abc import Container
+from collections.abc import Container, Iterator, Sequence
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from flexsn.ir.evaluate import function_of
 from flexsn.ir.ops import PRODUCT, AtenCall, Cat, View
-from flexsn.plan.addresses import LIMIT, grid, keep_to_their_rows, runs_in, slot_of
 from flexsn.plan.encoding import Contents, contents_of
 from flexsn.plan.fusing import KernelBuilder
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.scan import Buffer, Carry, Kind, Scan
 from flexsn.plan.split import How, Piece
+
+# Where the elements of a value lie, in a kernel over rows. An address is a slot, a row and a column
+# in one number. A view is applied to an array of addresses, as it would be to the values.
+
+
+_BITS = 22  # Of a column, and of a row.
+LIMIT = 1 << _BITS  # In a step with more elements, stepping costs nothing.
+
+
+def grid(slot: int, rows: int, width: int) -> np.ndarray:
+    """The addresses of a whole slot."""
+    starts = ((slot << _BITS) + np.arange(rows, dtype=np.int64)[:, None]) << _BITS
+    return starts + np.arange(width)
+
+
+def slot_of(address: Any) -> Any:
+    return address >> 2 * _BITS
+
+
+def keep_to_their_rows(addresses: np.ndarray) -> bool:
+    """Whether each row of these lies in that same row of the slots, and in the same columns."""
+    first = addresses[0]
+    in_first_row = not ((first >> _BITS) % LIMIT).any()
+    return in_first_row and np.array_equal(addresses, first + grid(0, len(addresses), 1))
+
+
+class Run(NamedTuple):
+    """Elements of a row that one copy can fetch."""
+
+    position: int  # In the row that they are wanted for.
+    slot: int
+    column: int
+    length: int
+    stride: int  # It is 0 if one element is repeated, and otherwise 1.
+
+
+def runs_in(row: Sequence[int]) -> Iterator[Run]:
+    start = 0
+    while start < len(row):
+        end = start + 1
+        stride = 0 if end < len(row) and row[end] == row[start] else 1
+        while end < len(row) and row[end] == row[end - 1] + stride:
+            end += 1
+        yield Run(start, slot_of(row[start]), row[start] % LIMIT, end - start, stride)
+        start = end
+
 
 aten = torch.ops.aten
 Role = IntEnum("Role", "READ WRITE STATE SCRATCH", start=0)

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from flexsn.backends.registry import Backend
 from flexsn.host.private_torch import schema
-from flexsn.ir.evaluate import for_other_sizes, function_of
-from flexsn.ir.layouts import ALONG_DIMENSIONS
+from flexsn.ir.evaluate import ALONG_DIMENSIONS, for_other_sizes, function_of
 from flexsn.ir.ops import (
     PRODUCT,
     RESHAPE,

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from flexsn.backends.cpu.event_convolutions import by_events
-from flexsn.ir.evaluate import bare_call, function_of
-from flexsn.ir.layouts import laid_out, takes_any_strides
+from flexsn.ir.evaluate import bare_call, function_of, laid_out, takes_any_strides
 from flexsn.ir.ops import AtenCall, Noise, Op, calls
 from flexsn.ir.program import Node, Program
 from flexsn.plan.totals import CONVOLUTION_BACKWARD

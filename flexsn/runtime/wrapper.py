@@ -12,7 +12,7 @@ from torch import Tensor
 from flexsn.host.generated import Source
 from flexsn.host.lru import LRU
 from flexsn.host.private_memory import memory_of
-from flexsn.ir.layouts import laid_out
+from flexsn.ir.evaluate import laid_out
 from flexsn.runtime.pool import Allocation
 
 

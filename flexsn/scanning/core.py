@@ -11,8 +11,7 @@ from torch import Tensor
 from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
 from flexsn.host.generated import Source
-from flexsn.stepping.signature import Signature
-from flexsn.stepping.step import Formed, Step
+from flexsn.stepping.step import Formed, Signature, Step
 from flexsn.stepping.trees import Form, count, form_of, gather, tensors_of, tree_of
 
 TreeStep = Callable[[Any, Any], tuple[Any, Any]]

@@ -17,8 +17,7 @@ from flexsn.host.private_torch import unseen_by_dynamo
 from flexsn.scanning.core import TreeStep
 from flexsn.scanning.kernels import Options, Scanner
 from flexsn.scanning.surroundings import as_stacked, is_permuted, must_unroll, wants_python
-from flexsn.stepping.signature import Signature, signature_of
-from flexsn.stepping.step import Formed, Step
+from flexsn.stepping.step import Formed, Signature, Step, signature_of
 from flexsn.stepping.trees import (
     Form,
     check_tree,

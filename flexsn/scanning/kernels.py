@@ -6,32 +6,91 @@ in place.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import unserializable_hook
 
 from flexsn.dispatch import route
 from flexsn.dispatch.autograd import generator_state, rows_of, set_generator_state
 from flexsn.dispatch.call import CompiledStep, Prepared, as_refusal, kernel_backend
 from flexsn.dispatch.driver import Aliased, Unsettled
 from flexsn.errors import CoreFailure, FusionError, Unfusable
-from flexsn.host.private_torch import has_a_free_size, tree_leaves
+from flexsn.host.private_torch import (
+    backward_pass,
+    differentiated_tensors,
+    has_a_free_size,
+    hook_table_of,
+    set_hook_table,
+    tree_leaves,
+)
 from flexsn.runtime.description import Description, PieceReport
 from flexsn.scanning.core import Forms, TreeStep
-from flexsn.scanning.watching import forbid_watching
 from flexsn.specialize.cache import Cache, report_fallback
-from flexsn.specialize.entry import Entry
-from flexsn.specialize.specialization import Specialization
+from flexsn.specialize.entry import Entry, Specialization
 from flexsn.stepping.attributes import Attributes, State
 from flexsn.stepping.effects import Effects
 from flexsn.stepping.loop import Results
 from flexsn.stepping.trees import form_of, tree_of
 from flexsn.trace.sharing import BORROWED
 from flexsn.trace.tracer import summary
+
+# Refuses to show a part of a gradient as if it were the whole. In a Python loop, a voltage lies on
+# the gradient's path through time, and a hook on it sees and may change all that passes. A kernel
+# keeps that path inside, and gives out only copies of the values.
+
+
+def _refuse(what: str) -> NoReturn:
+    raise FusionError(
+        f"{what} a tensor that a compiled loop made, and used for more of its work. The gradient "
+        "through that work stays inside the kernels. Run the forward pass under flexsn.disable(), "
+        "or call retain_grad() on the tensor in the loop's body, which makes it run in Python."
+    )
+
+
+class _NoHooks(OrderedDict[Any, Any]):
+    """It has one hook of flexsn's own, and takes no other."""
+
+    def __init__(self) -> None:
+        super().__setitem__(-1, _check_it_is_not_wanted)
+
+    def __setitem__(self, key: Any, hook: Any) -> None:
+        _refuse("register_hook() was called on")
+
+
+@functools.lru_cache(maxsize=1)
+def _wants_one(backward_pass_number: int) -> bool:
+    """The answer holds for all tensors of that pass."""
+    return any(isinstance(hook_table_of(each), _NoHooks) for each in differentiated_tensors())
+
+
+@unserializable_hook
+def _check_it_is_not_wanted(_: Any) -> None:
+    if _wants_one(backward_pass()):
+        _refuse("torch.autograd.grad() or backward() was asked for the gradient of")
+
+
+def forbid_watching(source: Tensor, tensors: Iterable[Tensor]) -> None:
+    """`source` is a result of the kernels, and the `tensors` are it or copies of its rows."""
+    if source.grad_fn is None:
+        return
+    references = []
+    for tensor in tensors:
+        set_hook_table(tensor, _NoHooks())
+        references.append(weakref.ref(tensor))
+
+    def check(_: Any) -> None:
+        if any(getattr(each(), "retains_grad", False) for each in references):
+            _refuse("retain_grad() was called on")
+
+    source.grad_fn.register_prehook(check)
+
 
 __all__ = ["BORROWED", "Options", "PieceReport", "Position", "ReadyScan", "Scanner", "Shape"]
 

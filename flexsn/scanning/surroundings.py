@@ -6,8 +6,7 @@ from torch import Tensor
 from flexsn.dispatch import route
 from flexsn.dispatch.call import StepOwner
 from flexsn.dispatch.disabling import is_disabled
-from flexsn.dispatch.layouts import has_permuted
-from flexsn.dispatch.orders import as_stacked
+from flexsn.dispatch.layouts import as_stacked, has_permuted
 from flexsn.dispatch.refusal import report_under_dynamo
 from flexsn.host.private_torch import may_break_graph, num_dispatch_modes
 from flexsn.specialize.cache import WarnOnce, report_fallback

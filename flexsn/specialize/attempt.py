@@ -25,7 +25,7 @@ from flexsn.capture.walk import ATOMS, Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Unfusable, not_dense
 from flexsn.host.private_torch import has_a_free_size
 from flexsn.specialize.discovery import Finder
-from flexsn.specialize.specialization import Guarded, Specialization, for_any_sizes, with_batch
+from flexsn.specialize.entry import Guarded, Specialization, for_any_sizes, with_batch
 from flexsn.stepping.attributes import Move
 from flexsn.stepping.places import LISTS
 from flexsn.stepping.step import Step

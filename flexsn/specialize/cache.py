@@ -10,9 +10,8 @@ from flexsn.capture.blind_spots import count_objects
 from flexsn.errors import FusionError, Unfusable
 from flexsn.host.lru import LRU
 from flexsn.ir.program import Program
-from flexsn.specialize.entry import Entry, Executables, Hit, Key, Tally, variant_of
+from flexsn.specialize.entry import Entry, Executables, Guarded, Hit, Key, Tally, variant_of
 from flexsn.specialize.shared import CodeTraces, traces_of
-from flexsn.specialize.specialization import Guarded
 from flexsn.specialize.specializer import Specializer
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import Setting, Shapes

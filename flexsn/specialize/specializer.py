@@ -8,7 +8,7 @@ from flexsn.errors import ArgumentError, CoreFailure, Unfusable
 from flexsn.host.private_torch import caches_parametrizations
 from flexsn.ir.batch import generalised
 from flexsn.specialize.attempt import Attempt, Task, orders_after
-from flexsn.specialize.specialization import SMALLEST_BATCH, Guarded, Specialization, with_batch
+from flexsn.specialize.entry import SMALLEST_BATCH, Guarded, Specialization, with_batch
 from flexsn.stepping.step import Step
 from flexsn.trace.assembly import Trace
 from flexsn.trace.floats import FloatHistory

@@ -20,8 +20,8 @@ from flexsn.errors import Assignment
 from flexsn.host.private_torch import tree_leaves
 from flexsn.specialize.attempt import describe
 from flexsn.specialize.cache import Cache
+from flexsn.specialize.entry import with_batch
 from flexsn.specialize.shared import may_hold_a_model, traces_of
-from flexsn.specialize.specialization import with_batch
 from flexsn.stepping.step import Step
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes

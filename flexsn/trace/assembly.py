@@ -8,7 +8,7 @@ import torch
 from flexsn.errors import Unfusable, shared_state
 from flexsn.host.private_torch import tree_leaves
 from flexsn.ir.draws import is_random
-from flexsn.ir.layouts import order_of
+from flexsn.ir.evaluate import order_of
 from flexsn.ir.ops import AtenCall, Product
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise

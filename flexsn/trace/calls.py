@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from flexsn.errors import Unfusable
-from flexsn.ir.layouts import needs_traced_strides
+from flexsn.ir.evaluate import needs_traced_strides
 from flexsn.ir.op_text import NAMED_BY_TORCH
 from flexsn.ir.ops import AtenCall, Noise, Operand, OwnDevice
 from flexsn.ir.program import Node

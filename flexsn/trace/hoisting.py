@@ -27,7 +27,7 @@ from flexsn.host.private_torch import (
     without_recording,
 )
 from flexsn.ir.draws import FILLS
-from flexsn.ir.layouts import laid_out, order_of, sees_memory, takes_any_strides
+from flexsn.ir.evaluate import laid_out, order_of, sees_memory, takes_any_strides
 from flexsn.stepping.step import HALF_TYPES
 from flexsn.stepping.substitution import Substitution
 from flexsn.trace.checks import Checks
@@ -35,7 +35,7 @@ from flexsn.trace.floats import SymbolicFloat, number_operand, operand_kind
 from flexsn.trace.leaves import Leaf, has_own_backward, reached
 from flexsn.trace.prelude import SYMBOLS, Call, Captured, Prelude, Ref, itself
 from flexsn.trace.rewrites import REWRITES
-from flexsn.trace.transcript import Exchange, plain_attribute
+from flexsn.trace.witness import Exchange, plain_attribute
 from flexsn.trace.wording import reading_values, running_frames, spelling_of
 
 aten = torch.ops.aten

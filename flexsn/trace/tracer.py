@@ -18,14 +18,14 @@ from flexsn.capture.pausing import unwatched, watched
 from flexsn.errors import CoreFailure, SideEffect, Unfusable, uncatchable
 from flexsn.host import private_torch, threads
 from flexsn.ir.draws import is_random
-from flexsn.ir.layouts import order_of
+from flexsn.ir.evaluate import order_of
 from flexsn.stepping.step import Step
 from flexsn.trace.composites import decompositions
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.leaves import Leaf, reached
 from flexsn.trace.screening import ScreeningMode
 from flexsn.trace.setting import Orders, Setting
-from flexsn.trace.transcript import Exchange
+from flexsn.trace.witness import Exchange
 
 T = TypeVar("T")
 _lock = threading.Lock()  # make_fx keeps state in globals.

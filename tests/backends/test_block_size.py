@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from flexsn.backends.gpu import block_size
+from flexsn.backends.gpu import card
 from flexsn.backends.gpu.card import Card
 from flexsn.plan.division import Job, StepBytes
 
@@ -20,5 +20,5 @@ CASES = {
 
 @pytest.mark.parametrize(("memory", "steps", "step", "expected"), CASES.values(), ids=CASES)
 def test_a_block(memory, steps, step, expected, monkeypatch):
-    monkeypatch.setattr(block_size, "card_of", lambda device: Card(132, memory))
-    assert block_size.preferred_steps(Job(steps, 1, torch.device("cuda:0")), step) == expected
+    monkeypatch.setattr(card, "card_of", lambda device: Card(132, memory))
+    assert card.preferred_steps(Job(steps, 1, torch.device("cuda:0")), step) == expected

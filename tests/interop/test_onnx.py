@@ -21,9 +21,9 @@ from torch import nn
 from flexsn import FX_TO_C, FlexSN, FlexSNKernel, functional, neuron, surrogate
 from flexsn.backends.statements import arities
 from flexsn.host.private_torch import EXPORT_RESTORES
-from flexsn.interop.onnx import trial
-from flexsn.interop.onnx.rewrites import REWRITES
-from flexsn.interop.onnx.step import step
+from flexsn.interop.onnx import calls
+from flexsn.interop.onnx.calls import REWRITES
+from flexsn.interop.onnx.loop import step
 from flexsn.interop.onnx.writer import NodeWriter, argument, typed
 from flexsn.ir import serialize
 from flexsn.ir.ops import AtenCall
@@ -362,10 +362,10 @@ def test_the_trial_finds_a_dropped_divisor():
         onnx_ir.Model(graph, ir_version=10),
         AtenCall(torch.ops.aten.avg_pool2d.default),
     )
-    inputs = trial.samples([(2, 1, 4, 4)], [torch.float32])
+    inputs = calls.samples([(2, 1, 4, 4)], [torch.float32])
     for divisor in (None, 1, 4):
         pool = functools.partial(F.avg_pool2d, *inputs, 2, divisor_override=divisor)
-        assert trial.differs(node, model, pool, inputs, [0]) == (divisor == 1)
+        assert calls.differs(node, model, pool, inputs, [0]) == (divisor == 1)
 
 
 @slow

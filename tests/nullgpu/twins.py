@@ -10,7 +10,7 @@ from unittest import mock
 
 import torch
 
-from flexsn.ir.layouts import order_of
+from flexsn.ir.evaluate import order_of
 from flexsn.plan.division import Job
 from flexsn.runtime.description import describe
 from flexsn.runtime.executable import Executable

@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from flexsn import FlexSN, FusionError, neuron
 from flexsn.functional import multi_step_forward, reset_net
-from flexsn.ir.layouts import laid_out
+from flexsn.ir.evaluate import laid_out
 
 
 def batch_first(x):

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flexsn.backends.cpu import cache, openmp
+from flexsn.backends.cpu import openmp, toolchain
 from flexsn.backends.cpu.emit import emit, is_long, rows_of
 from flexsn.backends.cpu.toolchain import HEADERS, Compiler, find_compiler
 from flexsn.backends.geometry import Geometry, Layout
@@ -49,7 +49,7 @@ def num_threads() -> int:
 
 def load_driver(compiler: Compiler, source: str) -> tuple[Any, str]:
     """A library that includes `threads.h`, and whose threads it runs on."""
-    library = cache.load(compiler, source, DRIVER_FLAGS)
+    library = toolchain.load(compiler, source, DRIVER_FLAGS)
     return library, openmp.connect(library)
 
 
@@ -74,7 +74,7 @@ def built_beside(
 ) -> tuple[Any, Any]:
     """The kernel's library, and its driver. One thread builds all drivers, each only once."""
     building = _builder.submit(a_driver)
-    library = cache.load(compiler, emit(kernel), optimisation(compiler, kernel))
+    library = toolchain.load(compiler, emit(kernel), optimisation(compiler, kernel))
     return library, building.result() if building else a_driver()
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import ArgumentError
-from flexsn.interop.spikingjelly.memory_tables import MEMORIES, RESET_VALUES
+from flexsn.interop.spikingjelly.memory_module import MEMORIES, RESET_VALUES
 from flexsn.modules.attribute_module import AttributeModule
 from flexsn.modules.memory_holder import Constant
 from flexsn.modules.subclassing import Helper

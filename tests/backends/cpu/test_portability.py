@@ -19,7 +19,7 @@ from rows import ROWS, operands, together
 
 from flexsn import FlexSN, FlexSNKernel, FusionError
 from flexsn.backends import store
-from flexsn.backends.cpu import cache, event_products, launch, openmp, products, toolchain, zig
+from flexsn.backends.cpu import event_products, launch, openmp, products, toolchain, zig
 from flexsn.backends.cpu.emit import emit
 from flexsn.runtime import pool
 
@@ -91,7 +91,7 @@ def test_zig_builds_when_nothing_else_is_found_and_leaves_nothing_about(bare, mo
 def test_zig_does_without_its_cache(bare, monkeypatch):
     (file := bare / "file").touch()
     monkeypatch.setenv("ZIG_GLOBAL_CACHE_DIR", str(file))
-    assert cache.load(toolchain.find_compiler(), "int f(void) { return 7; }", ["-O2"]).f() == 7
+    assert toolchain.load(toolchain.find_compiler(), "int f(void) { return 7; }", ["-O2"]).f() == 7
 
 
 def test_a_compiler_on_the_path_comes_first(monkeypatch):
@@ -112,7 +112,9 @@ def test_a_useless_compiler_is_passed_over_or_else_named(fault, bare, monkeypatc
     script(bare / "cc", FAULTS[fault])
     # zig itself asks `cc` where the C library is.
     source = f"#include <stdlib.h>\nint f(void) {{ return abs(-{len(fault)}); }}"
-    assert uses_zig() and cache.load(toolchain.find_compiler(), source, ["-O2"]).f() == len(fault)
+    assert uses_zig() and toolchain.load(toolchain.find_compiler(), source, ["-O2"]).f() == len(
+        fault
+    )
     toolchain._find.cache_clear()
     monkeypatch.setitem(sys.modules, "ziglang", None)
     with pytest.raises(FusionError, match=r"(?s)compiler cc failed.*error.*flexsn\[compiler\]"):
@@ -180,7 +182,7 @@ def use_runtime(name, monkeypatch, folder, limit=99):
 @pytest.fixture
 def workers(monkeypatch):
     """The system's numbers of the threads that run generated code."""
-    seen, load = set(), cache.load
+    seen, load = set(), toolchain.load
     note = ctypes.CFUNCTYPE(None)(lambda: seen.add(threading.get_native_id()))
 
     def load_noting(compiler, source, flags):
@@ -191,7 +193,7 @@ def workers(monkeypatch):
         ctypes.c_void_p.in_dll(library, "NOTE").value = ctypes.cast(note, ctypes.c_void_p).value
         return library
 
-    monkeypatch.setattr(cache, "load", load_noting)
+    monkeypatch.setattr(toolchain, "load", load_noting)
     return seen
 
 
@@ -439,7 +441,7 @@ def test_a_loaded_dll_is_left_in_the_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("FLEXSN_CACHE_DIR", str(tmp_path / "file"))
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr(os, "unlink", unlink)
-    assert cache.load(toolchain.find_compiler(), "int f(void) { return 7; }", []).f() == 7
+    assert toolchain.load(toolchain.find_compiler(), "int f(void) { return 7; }", []).f() == 7
 
 
 @pytest.mark.parametrize("loaded", ["libiomp5md.dll", "vcomp140.dll"])

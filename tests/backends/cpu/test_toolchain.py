@@ -31,7 +31,7 @@ import flexsn
 from flexsn import FlexSN, FusionError
 from flexsn.__main__ import main
 from flexsn.backends import store
-from flexsn.backends.cpu import cache, launch, toolchain
+from flexsn.backends.cpu import launch, toolchain
 from flexsn.testing import machine, trials
 
 
@@ -77,8 +77,8 @@ def test_the_cache_is_private_and_is_reused(folder, monkeypatch):
 def test_a_folder_that_others_can_write_to_is_not_used(is_the_root, folder, monkeypatch):
     train()
     (folder if is_the_root else next(folder.iterdir())).chmod(0o777)
-    loaded, real = [], cache.ctypes.CDLL
-    monkeypatch.setattr(cache.ctypes, "CDLL", lambda path: loaded.append(path) or real(path))
+    loaded, real = [], toolchain.ctypes.CDLL
+    monkeypatch.setattr(toolchain.ctypes, "CDLL", lambda path: loaded.append(path) or real(path))
     train()
     assert loaded and not [path for path in loaded if path.startswith(str(folder))]
 
@@ -92,7 +92,7 @@ def test_the_key_covers_the_source_the_compiler_the_flags_and_the_processor():
         (compiler._replace(version="another"), "int a;", ["-O2"]),
         (compiler._replace(target=compiler.target + "#define __AVX9__ 1\n"), "int a;", ["-O2"]),
     ]
-    assert len({cache.key_of(*variant) for variant in variants}) == len(variants)
+    assert len({toolchain.key_of(*variant) for variant in variants}) == len(variants)
     assert "__SSE2__" in compiler.target or "__ARM_NEON" in compiler.target
 
 
