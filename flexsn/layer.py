@@ -15,7 +15,7 @@ from flexsn.modules.binding import Counts
 from flexsn.modules.core_module import Core, CoreModule
 from flexsn.modules.states import StateHolder, rewindable, uniform_state
 from flexsn.specialize.state_shapes import infer, of_a_larger_batch
-from flexsn.stepping.loop import Results
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import check_inputs, check_tensors, state_type
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import is_tracing

@@ -12,7 +12,7 @@ CHOSEN = {
         "test_rows_on_special_values": [],
         "test_rows_that_round_once_are_bit_identical": [],
     },
-    # Element-wise kernels. Backward replays up to eight steps in registers.
+    # Element-wise kernels. Backward rematerialises up to eight steps in registers.
     "test_layer.py": {
         "test_lif_is_bit_identical_with_gradients_for_inputs_and_initial_states": [],
         "test_two_input_neuron": [],

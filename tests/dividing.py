@@ -27,7 +27,9 @@ def divided(division):
 
     def forced(executable, job, chosen):
         # A lone kernel that keeps all its tapes has nothing to gain from blocks, and gets none.
-        is_whole = executable.trains and not (executable.program.shaped or division.chunk)
+        is_whole = executable.trains and not (
+            executable.program.shape_specialised or division.chunk
+        )
         return None if is_whole or job.steps <= 1 else division
 
     with mock.patch.object(Executable, "division", forced if division else Executable.division):

@@ -23,16 +23,17 @@ def _run(kernel: Kernel, loop: Loop, geometry: Geometry, memory: dict[Buffer, Te
         for carry in loop.carries
     }
     for _, buffer in loop.writes:
-        if buffer.kind is Kind.TAPE:
+        if buffer.kind is Kind.SCRATCH:
             size = (geometry.steps, *geometry.shape)
             memory[buffer] = torch.empty(size, dtype=buffer.dtype, device=device)
         elif buffer.kind is Kind.SUM:
             memory[buffer].zero_()
     for t in range(geometry.steps)[:: -1 if loop.reverse else 1]:
-        for carry in loop.carries if t and t % CHUNK == 0 else ():
-            if carry.checkpoints in kernel.made:
-                row = memory[carry.checkpoints][(t // CHUNK - 1) * geometry.neurons :]
-                row[: geometry.neurons].view(geometry.shape).copy_(carried[carry.node])
+        if t and t % CHUNK == 0:
+            for carry in loop.carries:
+                if carry.checkpoints in kernel.made:
+                    row = memory[carry.checkpoints][(t // CHUNK - 1) * geometry.neurons :]
+                    row[: geometry.neurons].view(geometry.shape).copy_(carried[carry.node])
         values = dict(carried)
         for index, buffer in loop.reads:
             values[index] = memory[buffer] if buffer.kind is Kind.STEP else memory[buffer][t]

@@ -86,10 +86,11 @@ def _imports(steps: list[dis.Instruction]) -> Iterator[str]:
 
 def imported_by(code: CodeType, namespace: dict[str, Any]) -> Iterator[str]:
     """The full names of the modules that it imports and that are loaded, with their packages."""
-    for name in facts_of(code).imports if dis.opmap["IMPORT_NAME"] in code.co_code[::2] else ():
-        with contextlib.suppress(ImportError):
-            full = importlib.util.resolve_name(name, namespace.get("__package__"))
-            yield from sorted({full, full.partition(".")[0]} & sys.modules.keys())
+    if dis.opmap["IMPORT_NAME"] in code.co_code[::2]:
+        for name in facts_of(code).imports:
+            with contextlib.suppress(ImportError):
+                full = importlib.util.resolve_name(name, namespace.get("__package__"))
+                yield from sorted({full, full.partition(".")[0]} & sys.modules.keys())
 
 
 def _unspelt_names(code: CodeType) -> Iterator[str]:

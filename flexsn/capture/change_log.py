@@ -26,7 +26,7 @@ from flexsn.host.private_torch import MODULE_TABLES, FakeTensor, tree_leaves
 from flexsn.stepping.places import ABSENT, ITEMS, LISTS, Change, Place, UndoLog
 from flexsn.stepping.substitution import interceptable
 
-# The journal neither follows the code of these packages nor saves the parts of their objects.
+# The tracker neither follows the code of these packages nor saves the parts of their objects.
 TRUSTED_PACKAGES = {
     *("torch", "numpy", "triton", "flexsn"),
     *("logging", "warnings", "importlib", "threading"),

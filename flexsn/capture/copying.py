@@ -57,8 +57,8 @@ class Copier:
         self._originals: list[Any] = []  # Their ids must not be used again meanwhile.
         # What lies behind an object that is neither copied nor assigned to must stay as it is.
         fixed = set[int]()
-        for slot, value in zip(guard.slots, values[1:], strict=True):
-            holder = values[slot.parent]
+        for lookup, value in zip(guard.lookups, values[1:], strict=True):
+            holder = values[lookup.parent]
             if not isinstance(value, ATOMS) and (id(holder) in fixed or self._is_sealed(holder)):
                 fixed.add(id(value))
                 self._copies[id(value)] = value

@@ -13,7 +13,7 @@ from torch.nn import Module
 
 from flexsn.capture.guard import (
     Guard,
-    Slot,
+    Lookup,
     get_free,
     is_logged,
     maxlen_of,
@@ -100,33 +100,36 @@ def _is_opaque(value: Any) -> bool:
     return isinstance(value, (type, ModuleType, logging.Logger))
 
 
-def _rerouted(slot: Slot, holder: Any, value: Any) -> Slot:
-    """The slot with another way to its value, if Dynamo cannot look into its holder."""
-    if slot.get is get_free:
-        cell = holder.__closure__[slot.key]
-        return slot._replace(get=_free, key=(id(holder), _anchored(cell, _reader(cell))))
-    if isinstance(holder, type) and vars(holder).get(slot.key) is value:
+def _rerouted(lookup: Lookup, holder: Any, value: Any) -> Lookup:
+    """The lookup with another way to its value, if Dynamo cannot look into its holder."""
+    if lookup.get is get_free:
+        cell = holder.__closure__[lookup.key]
+        return lookup._replace(get=_free, key=(id(holder), _anchored(cell, _reader(cell))))
+    if isinstance(holder, type) and vars(holder).get(lookup.key) is value:
         # The dictionary itself, as Dynamo refuses its proxy once any dictionary has been changed.
         (table,) = gc.get_referents(vars(holder))
-        return slot._replace(get=_class_entry, key=(_anchored(holder, table), slot.key))
-    if slot.get in (maxlen_of, is_logged):  # Dynamo takes the one for None, and refuses the other.
-        return slot._replace(get=_itself, key=value)
+        return lookup._replace(get=_class_entry, key=(_anchored(holder, table), lookup.key))
+    if lookup.get in (
+        maxlen_of,
+        is_logged,
+    ):  # Dynamo takes the one for None, and refuses the other.
+        return lookup._replace(get=_itself, key=value)
     if _is_opaque(holder) and not isinstance(holder, ModuleType):
-        return slot._replace(get=_itself, key=value)
-    return slot
+        return lookup._replace(get=_itself, key=value)
+    return lookup
 
 
-def _rechecked(slot: Slot, value: Any) -> Slot:
-    """The slot with a check that Dynamo can make a guard of, or with none."""
-    if isinstance(value, NUMPY) or (slot.get is _itself and _is_opaque(value)):
-        return Slot(0, _itself, value if isinstance(value, ModuleType) else None, _unchecked, 0)
+def _rechecked(lookup: Lookup, value: Any) -> Lookup:
+    """The lookup with a check that Dynamo can make a guard of, or with none."""
+    if isinstance(value, NUMPY) or (lookup.get is _itself and _is_opaque(value)):
+        return Lookup(0, _itself, value if isinstance(value, ModuleType) else None, _unchecked, 0)
     if _is_opaque(value):
-        return slot._replace(same=_looked_at, expected=0)
-    if slot.same is same_tensor_values:
-        return slot._replace(same=same_tensor_kind, expected=slot.expected[0])
-    if slot.same is same_float:
-        return slot._replace(same=_guarded_float)
-    return slot._replace(same=_identical) if slot.same is operator.is_ else slot
+        return lookup._replace(same=_looked_at, expected=0)
+    if lookup.same is same_tensor_values:
+        return lookup._replace(same=same_tensor_kind, expected=lookup.expected[0])
+    if lookup.same is same_float:
+        return lookup._replace(same=_guarded_float)
+    return lookup._replace(same=_identical) if lookup.same is operator.is_ else lookup
 
 
 def traceable(
@@ -137,38 +140,40 @@ def traceable(
     The values at `kept` are used by the caller.
     """
     if RELEASE >= (2, 13):
-        if levels := [slot for slot in guard.slots if slot.get is is_logged]:
+        if levels := [lookup for lookup in guard.lookups if lookup.get is is_logged]:
             add_global_guard(lambda: all(is_logged(None, s.key) == s.expected for s in levels))
-        pairs = zip(guard.slots, values[1:], strict=True)
-        checks = (_rechecked(_rerouted(slot, values[slot.parent], v), v) for slot, v in pairs)
-        return guard._replace(slots=tuple(checks))
+        pairs = zip(guard.lookups, values[1:], strict=True)
+        checks = (_rechecked(_rerouted(lookup, values[lookup.parent], v), v) for lookup, v in pairs)
+        return guard._replace(lookups=tuple(checks))
     # Before that, Dynamo cannot look into code. So the guard runs as it is before each call, and
     # only the last step to each tensor, symbol and module's number is traced.
-    slots, holders = list(guard.slots), {}
-    for index, slot in enumerate(guard.slots, 1):
-        holder, plain = values[slot.parent], slot.same in (same_atom, same_float)
-        if slot.parent == 0 and slot.key == 1:  # The static inputs.
+    lookups, holders = list(guard.lookups), {}
+    for index, lookup in enumerate(guard.lookups, 1):
+        holder, plain = values[lookup.parent], lookup.same in (same_atom, same_float)
+        if lookup.parent == 0 and lookup.key == 1:  # The static inputs.
             continue
         if not (
             index in (*guard.tensors, *guard.symbols) or (plain and isinstance(holder, Module))
         ):
-            slots[index - 1] = Slot(0, _itself, None, _unchecked, 0)
+            lookups[index - 1] = Lookup(0, _itself, None, _unchecked, 0)
         elif holder is not values[0][1]:
-            free = slot.get is get_free
-            way_in = _reader(holder.__closure__[slot.key]) if free else holder
-            name, holders[slot.parent] = _anchored(way_in, way_in), holder
-            if isinstance(holder, type) and slot.get is getattr:
+            free = lookup.get is get_free
+            way_in = _reader(holder.__closure__[lookup.key]) if free else holder
+            name, holders[lookup.parent] = _anchored(way_in, way_in), holder
+            if isinstance(holder, type) and lookup.get is getattr:
                 name = _anchored(holder.__mro__, tuple(map(vars, holder.__mro__)))
-                slot = slot._replace(get=_inherited)
-            slots[index - 1] = slot._replace(parent=0, get=_held, key=(name, slot.get, slot.key))
-            slots[index - 1] = _rechecked(slots[index - 1], values[index])
+                lookup = lookup._replace(get=_inherited)
+            lookups[index - 1] = lookup._replace(
+                parent=0, get=_held, key=(name, lookup.get, lookup.key)
+            )
+            lookups[index - 1] = _rechecked(lookups[index - 1], values[index])
     for index in kept:
         name, holders[index] = _anchored(anchor := [values[index]], anchor), values[index]
-        slots[index - 1] = Slot(0, _held, (name, operator.getitem, 0), _unchecked, 0)
+        lookups[index - 1] = Lookup(0, _held, (name, operator.getitem, 0), _unchecked, 0)
 
     def holds(layer: Any) -> bool:
         now = guard.check(root_of(layer))
         return now is not None and all(now[index] is holder for index, holder in holders.items())
 
     add_guard("owner", holds)
-    return guard._replace(slots=tuple(slots), distinct=())
+    return guard._replace(lookups=tuple(lookups), distinct=())

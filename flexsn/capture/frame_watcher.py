@@ -8,7 +8,7 @@ may do that is running, the watcher holds a snapshot of all containers, and comp
 next call or return. A change within that short stretch counts as this thread's.
 
 A list may hold states. A change to one stops the core with `Assignment`, unless the list is known
-to hold states, or the journal is looking for them.
+to hold states, or the tracker is looking for them.
 """
 
 import contextlib
@@ -44,7 +44,7 @@ from flexsn.stepping.places import LISTS, UndoLog
 from flexsn.stepping.substitution import interceptable
 
 # Tells when the garbage collector is running in this thread. The collector runs finalizers and
-# callbacks in the middle of the core. They are not the core's code, so the journal must not follow
+# callbacks in the middle of the core. They are not the core's code, so the tracker must not follow
 # them.
 
 
@@ -100,10 +100,10 @@ class GrowingWalk:
 
     def _intercept_stored_applies(self, walk: Walk) -> None:
         """An alias such as `spike = Spike.apply` would bypass the `apply` that tracing installs."""
-        for slot, value in zip(walk.slots, walk.values[1:], strict=True):
+        for lookup, value in zip(walk.lookups, walk.values[1:], strict=True):
             if (replacement := interceptable(value)) is not value:
-                slot.replace(
-                    walk.values[slot.parent], replacement, self._cleanup.enter_context(UndoLog())
+                lookup.replace(
+                    walk.values[lookup.parent], replacement, self._cleanup.enter_context(UndoLog())
                 )
 
     def has_same_atoms(self, other: Walk) -> bool:

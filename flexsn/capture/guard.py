@@ -136,7 +136,7 @@ def get_free(function: Any, position: int) -> Any:
 _ASSIGNABLE = (getattr, operator.getitem, get_free)
 
 
-class Slot(NamedTuple):
+class Lookup(NamedTuple):
     """The value `get(values[parent], key)`, and the check that it must pass."""
 
     parent: int
@@ -153,7 +153,7 @@ class Slot(NamedTuple):
 
 
 class Guard(NamedTuple):
-    slots: tuple[Slot, ...]
+    lookups: tuple[Lookup, ...]
     tensors: tuple[int, ...]  # The positions among the values of those that the core reads.
     symbols: tuple[int, ...] = ()  # Those of floats that may have any value.
     unread: tuple[int, ...] = ()  # Those of the other tensors, which `check` does not keep alive.
@@ -162,10 +162,10 @@ class Guard(NamedTuple):
     late: tuple[int, ...] = ()  # The numbers and texts that a surrogate's `backward` may read.
 
     def check(self, root: Any) -> list[Any] | None:
-        """The root and the value of every slot, or None if a trace may be out of date."""
+        """The root and the value of every lookup, or None if a trace may be out of date."""
         values, eager = [root], not torch.compiler.is_dynamo_compiling()
         try:
-            for parent, get, key, same, expected in self.slots:
+            for parent, get, key, same, expected in self.lookups:
                 value = get(values[parent], key)
                 if same is None:
                     if value is not values[expected]:
@@ -189,7 +189,9 @@ class Guard(NamedTuple):
     def reinstated(self, values: Sequence[Any]) -> Iterator[None]:
         """Put back, for a while, what an earlier `check` found, ready for a `Substitution`."""
         with UndoLog() as log:
-            for index, (slot, value) in enumerate(zip(self.slots, values[1:], strict=True), 1):
-                if not isinstance(value, MethodType) and not {index, slot.parent} & {*self.unread}:
-                    slot.replace(values[slot.parent], interceptable(value), log)
+            for index, (lookup, value) in enumerate(zip(self.lookups, values[1:], strict=True), 1):
+                if not isinstance(value, MethodType) and not {index, lookup.parent} & {
+                    *self.unread
+                }:
+                    lookup.replace(values[lookup.parent], interceptable(value), log)
             yield

@@ -2,7 +2,7 @@
 
 A guard covers what the user's Python reads, but it does not look into a library. So a library's
 function may stand in a trace only if its result follows from its arguments, and it changes nothing
-that the journal would not see.
+that the tracker would not see.
 """
 
 import functools

@@ -29,12 +29,12 @@ def profiled_by(function: Any) -> Iterator[None]:
 
 
 def unwatched() -> contextlib.AbstractContextManager[None]:
-    """Pause this thread's journal, around work that runs none of the user's code."""
+    """Pause this thread's tracker, around work that runs none of the user's code."""
     return profiled_by(None) if _is_watched() else contextlib.nullcontext()
 
 
 def watched(function: Callable[[], T]) -> Callable[[], T]:
-    """Wrap a function so that the present journal watches it even if it is called in a pause."""
+    """Wrap a function so that the present tracker watches it even if it is called in a pause."""
     profile = sys.getprofile()
 
     def resumed() -> T:

@@ -1,7 +1,7 @@
-"""The values and the calls for which the journal refuses a core.
+"""The values and the calls for which the tracker refuses a core.
 
 Each `refusal_of_...` function returns the reason to fall back, or None if there is none. None of
-them raises it, since a journal may let the core run on.
+them raises it, since a tracker may let the core run on.
 """
 
 import bisect
@@ -85,7 +85,7 @@ def refusal_of_values(walk: Walk, ran: set[CodeType]) -> Unfusable | None:
             return Unfusable(f"it reads the thread-local `{name}`")
         if type(value).__name__ == "ScriptMethod":
             # A ScriptModule's methods are reached with it, and count only if the code names them.
-            holder = walk.values[walk.slots[index - 1].parent]
+            holder = walk.values[walk.lookups[index - 1].parent]
             is_named = any(name in facts_of(code).names for code in ran)
             if is_named or not isinstance(holder, ScriptModule):
                 return _uses_script_module()
@@ -98,7 +98,7 @@ def refusal_of_values(walk: Walk, ran: set[CodeType]) -> Unfusable | None:
 
 
 def _is_a_draw(function: Any) -> bool:
-    """The journal compares the state of a generator that it has reached."""
+    """The tracker compares the state of a generator that it has reached."""
     return isinstance(getattr(function, "__self__", None), GENERATORS)
 
 

@@ -1,4 +1,4 @@
-"""Built-ins that the journal puts in a module's globals, while that module's code is traced.
+"""Built-ins that the tracker puts in a module's globals, while that module's code is traced.
 
 Python reports neither a call of `type` nor the name that `getattr` is given. To any other thread,
 and for any real object, these two act as the built-ins do.

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from flexsn.capture import guard
-from flexsn.capture.guard import Guard, Slot
+from flexsn.capture.guard import Guard, Lookup
 from flexsn.host.generated import Source
 from flexsn.host.private_torch import (
     GLOBAL_HOOKS,
@@ -20,7 +20,7 @@ from flexsn.host.private_torch import (
 )
 
 Check = Callable[[Any], list[Any] | None]
-_MAX_SLOTS = 2000  # Python takes long to compile more.
+_MAX_LOOKUPS = 2000  # Python takes long to compile more.
 
 _GETTERS: dict[Any, str] = {
     operator.getitem: "{parent}[{key}]",
@@ -42,24 +42,24 @@ _ANY_GETTER = "{get}({parent}, {key})"
 _ANY_TEST = "{value} is {expected} or {same}({value}, {expected})"
 
 
-def _getter(slot: Slot) -> str:
-    if slot.get is getattr and _ATTRIBUTE.fullmatch(slot.key) and not iskeyword(slot.key):
+def _getter(lookup: Lookup) -> str:
+    if lookup.get is getattr and _ATTRIBUTE.fullmatch(lookup.key) and not iskeyword(lookup.key):
         return "{parent}.{name}"
-    if slot.get is operator.getitem and type(slot.key) in (int, str):
+    if lookup.get is operator.getitem and type(lookup.key) in (int, str):
         return "{parent}[{name!r}]"
-    return _GETTERS.get(slot.get, _ANY_GETTER)
+    return _GETTERS.get(lookup.get, _ANY_GETTER)
 
 
-def _test(slot: Slot) -> str:
+def _test(lookup: Lookup) -> str:
     """It is empty if the value cannot fail."""
-    if slot.same is guard.same_keys and not slot.expected:
-        is_hooks = slot.get in (getattr, global_hooks) and slot.key in MODULE_HOOKS
+    if lookup.same is guard.same_keys and not lookup.expected:
+        is_hooks = lookup.get in (getattr, global_hooks) and lookup.key in MODULE_HOOKS
         return "not {value}" if is_hooks else "len({value}) == 0"
-    if slot.same is isinstance and slot.get is getattr and slot.key in _TYPED_BY_PYTHON:
+    if lookup.same is isinstance and lookup.get is getattr and lookup.key in _TYPED_BY_PYTHON:
         return ""
-    if slot.same is guard.same_float and 0 < abs(float(slot.expected)) < math.inf:
+    if lookup.same is guard.same_float and 0 < abs(float(lookup.expected)) < math.inf:
         return "type({value}) is float and {value} == {literal}"  # Only it has this text.
-    return _TESTS.get(slot.same, _ANY_TEST)
+    return _TESTS.get(lookup.same, _ANY_TEST)
 
 
 def alike_in(source: Source, names: Sequence[str], tensors: Sequence[Tensor | None]) -> str:
@@ -81,29 +81,29 @@ def guard_on(tensors: Sequence[Tensor | None]) -> Callable[..., bool]:
 
 def unrolled(checked: Guard, without_tensors: bool = False) -> Check:
     """`without_tensors` leaves it to the caller to check the kinds of the tensors that are read."""
-    if len(checked.slots) > _MAX_SLOTS:
+    if len(checked.lookups) > _MAX_LOOKUPS:
         return checked.check
     source, lines = Source("check"), list[str]()
-    values = [f"v{i}" for i in range(len(checked.slots) + 1)]
+    values = [f"v{i}" for i in range(len(checked.lookups) + 1)]
     hooks = source.constant("hooks", GLOBAL_HOOKS)
     lacking: dict[int, set[str]] = {}  # By object: the attributes that it must not have of its own.
-    for index, slot in enumerate(checked.slots, 1):
-        if slot.get is guard.owns and slot.expected is False:
-            lacking.setdefault(slot.parent, set()).add(slot.key)
+    for index, lookup in enumerate(checked.lookups, 1):
+        if lookup.get is guard.owns and lookup.expected is False:
+            lacking.setdefault(lookup.parent, set()).add(lookup.key)
             values[index] = "False"
             continue
-        if slot.get is global_hooks and slot.same is None:  # Each module has asked for them.
-            values[index] = values[slot.expected]
+        if lookup.get is global_hooks and lookup.same is None:  # Each module has asked for them.
+            values[index] = values[lookup.expected]
             continue
-        # The code names each field of the slot, or has the key or the expected value spelt out.
-        names = {field: source.constant(field, value) for field, value in slot._asdict().items()}
-        names |= {"parent": values[slot.parent], "value": values[index], "hooks": hooks}
-        names |= {"earlier": values[slot.expected]} if slot.same is None else {}
-        lines.append(f"v{index} = {_getter(slot).format(name=slot.key, **names)}")
+        # The code names each field of the lookup, or has the key or the expected value spelt out.
+        names = {field: source.constant(field, value) for field, value in lookup._asdict().items()}
+        names |= {"parent": values[lookup.parent], "value": values[index], "hooks": hooks}
+        names |= {"earlier": values[lookup.expected]} if lookup.same is None else {}
+        lines.append(f"v{index} = {_getter(lookup).format(name=lookup.key, **names)}")
         is_left = (
-            without_tensors and slot.same is guard.same_tensor_kind and index in checked.tensors
+            without_tensors and lookup.same is guard.same_tensor_kind and index in checked.tensors
         )
-        if not is_left and (test := _test(slot).format(literal=slot.expected, **names)):
+        if not is_left and (test := _test(lookup).format(literal=lookup.expected, **names)):
             lines.append(f"if not ({test}): return None")
     for index, keys in lacking.items():
         names_of_own = f"{values[index]}.__dict__.keys()"

@@ -27,7 +27,7 @@ from torch.nn.utils import parametrize
 
 from flexsn.capture import guard
 from flexsn.capture.bytecode import facts_of, imported_by, names_in
-from flexsn.capture.guard import Slot
+from flexsn.capture.guard import Lookup
 from flexsn.capture.origin import ancestry, is_library
 from flexsn.capture.stand_ins import is_a_stand_in
 from flexsn.capture.stateful import Stateful, StatePaths
@@ -42,7 +42,7 @@ from flexsn.host.private_torch import (
 from flexsn.stepping.places import ITEMS
 from flexsn.stepping.step import Step
 
-MAX_SLOTS = 50_000
+MAX_LOOKUPS = 50_000
 ATOMS = (bool, int, float, complex, str, bytes, type(None), np.generic, torch.dtype, torch.device)
 _CONTAINERS = (tuple, list, deque)
 # Python and torch look these up without the user's code spelling them out.
@@ -61,7 +61,9 @@ class Scope(NamedTuple):
     names: set[str]  # Those that it has given to `getattr`.
     optional: set[str]  # Those of them that an object has lacked, or has not held itself.
     late: set[str]  # The names in the code that has run in its backward pass.
-    questions: set[tuple[Any, Any]]  # What it has asked of the process, as a slot's getter and key.
+    questions: set[
+        tuple[Any, Any]
+    ]  # What it has asked of the process, as a lookup's getter and key.
     read: dict[int, Tensor] | None = None  # None while that is not yet known.
     states: frozenset[tuple[int, Any]] = frozenset()  # The places of attributes to pass over.
 
@@ -100,7 +102,7 @@ def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
 
 
 class Walk:
-    """`values[i + 1]` is what `slots[i]` leads to, and `values[0]` is the root.
+    """`values[i + 1]` is what `lookups[i]` leads to, and `values[0]` is the root.
 
     Only attributes whose names occur in the code are followed. Otherwise a method of a large
     network would make the whole network count as read. Without a scope, all reachable code counts.
@@ -117,13 +119,14 @@ class Walk:
         self._reflecting: set[Any] = set()  # Methods that reflect on `self`. None is on anything.
         self._attribute_tables: set[int] = set()
         self.namespaces: set[int] = set()  # The ids of their globals.
-        for code in scope.ran if scope else ():
-            self.names |= facts_of(code).names
+        if scope:
+            for code in scope.ran:
+                self.names |= facts_of(code).names
         known = -1
         while known != self._amount_learnt():
             known = self._amount_learnt()
             self.values: list[Any] = [root]
-            self.slots: list[Slot] = []
+            self.lookups: list[Lookup] = []
             self.labels = [""]
             self._seen: dict[int, int] = {}
             self._pending = deque([0])
@@ -147,25 +150,26 @@ class Walk:
 
     def place(self, index: int) -> tuple[int, Any]:
         """Where a value is held, in terms that another walk shares."""
-        slot = self.slots[index - 1]
-        return id(self.values[slot.parent]), slot.key
+        lookup = self.lookups[index - 1]
+        return id(self.values[lookup.parent]), lookup.key
 
     def atoms(self) -> dict[Any, str]:
         """By place: the numbers and texts that can be assigned."""
         return {
             self.place(index): repr(value)
             for index, value in enumerate(self.values)
-            if type(value) in ATOMS and type(self.values[self.slots[index - 1].parent]) is not tuple
+            if type(value) in ATOMS
+            and type(self.values[self.lookups[index - 1].parent]) is not tuple
         }
 
     def lineage(self, index: int) -> Iterator[int]:
         """The positions on the path from a value back to the root."""
         while index:
             yield index
-            index = self.slots[index - 1].parent
+            index = self.lookups[index - 1].parent
 
     def path(self, index: int) -> tuple[str, ...]:
-        return tuple(self.labels[i] or str(self.slots[i - 1].key) for i in self.lineage(index))
+        return tuple(self.labels[i] or str(self.lookups[i - 1].key) for i in self.lineage(index))
 
     def name_of(self, index: int) -> str:
         """The last name on the path to a value, with any positions that follow it."""
@@ -173,14 +177,14 @@ class Walk:
         end = next((i for i, label in enumerate(labels) if not label.isdigit()), len(labels))
         return "_".join(reversed(labels[: end + 1])) or "self"
 
-    def _record(self, slot: Slot, value: Any, label: str) -> int:
-        if len(self.slots) == MAX_SLOTS:
+    def _record(self, lookup: Lookup, value: Any, label: str) -> int:
+        if len(self.lookups) == MAX_LOOKUPS:
             advice = "Keep long lists in tensors, or out of the core's reach."
-            raise Unfusable(f"it can reach more than {MAX_SLOTS:,} Python values", advice=advice)
-        self.slots.append(slot)
+            raise Unfusable(f"it can reach more than {MAX_LOOKUPS:,} Python values", advice=advice)
+        self.lookups.append(lookup)
         self.values.append(value)
         self.labels.append(label)
-        return len(self.slots)
+        return len(self.lookups)
 
     def _is_state(self, parent: int, key: Any) -> bool:
         """Whether the step keeps states in this place, which a guard then leaves alone."""
@@ -200,17 +204,17 @@ class Walk:
         label = str(key) if label is None else label
         read = self._scope and self._scope.read
         if isinstance(value, Tensor) and id(value) not in (read or ()):
-            index = self._record(Slot(parent, get, key, isinstance, Tensor), value, label)
+            index = self._record(Lookup(parent, get, key, isinstance, Tensor), value, label)
             if read is None:
                 self._seen.setdefault(id(value), index)
             if id(value) not in (id(self.values[i]) for i in self.lineage(parent)):
                 self._pending.append(index)
             return
         if id(value) in self._seen:
-            self._record(Slot(parent, get, key, None, self._seen[id(value)]), value, label)
+            self._record(Lookup(parent, get, key, None, self._seen[id(value)]), value, label)
             return
         check = (guard.same_type, type(value)) if self._is_delay_line(value) else _check_for(value)
-        index = self._record(Slot(parent, get, key, *check), value, label)
+        index = self._record(Lookup(parent, get, key, *check), value, label)
         if not isinstance(value, ATOMS):
             self._pending.append(index)
             if not isinstance(value, (tuple, MethodType)):
@@ -225,7 +229,7 @@ class Walk:
         keys = list(keys)
         if keys:
             value = getattr(self.values[parent], table)
-            index = self._record(Slot(parent, getattr, table, isinstance, type(value)), value, "")
+            index = self._record(Lookup(parent, getattr, table, isinstance, type(value)), value, "")
             for key in keys:
                 self._follow(index, operator.getitem, key)
 
@@ -235,7 +239,7 @@ class Walk:
             if self._is_state(parent, name):
                 return
             value = getattr(self.values[parent], name)
-            parent = self._record(Slot(parent, getattr, name, isinstance, type(value)), value, "")
+            parent = self._record(Lookup(parent, getattr, name, isinstance, type(value)), value, "")
         self._attributes(parent, path[-1:])
 
     def _state_paths_of(self, value: Any) -> StatePaths:
@@ -248,11 +252,12 @@ class Walk:
 
         A list in one that the step does not name is out of reach, so a loop may append to it.
         """
-        for name, table in [*own.items()] if self._scope else ():
-            ran = self._scope.ran if self._scope and type(table) is dict else ()
-            naming = {code.co_name for code in ran if name in names_in(code)}
-            if naming and naming <= {"__getattr__", "__setattr__"}:
-                self._attribute_tables.add(id(table))
+        if self._scope:
+            for name, table in [*own.items()]:
+                ran = self._scope.ran if self._scope and type(table) is dict else ()
+                naming = {code.co_name for code in ran if name in names_in(code)}
+                if naming and naming <= {"__getattr__", "__setattr__"}:
+                    self._attribute_tables.add(id(table))
 
     def _enter(self, index: int) -> None:
         value = self.values[index]
@@ -299,7 +304,7 @@ class Walk:
         self._attributes(index, sorted(self.names & vars(function).keys()))
         if "__name__" in self.names:  # In a tuple, it is not taken for a private attribute's name.
             own = guard.name_of(function, None)
-            self._record(Slot(index, guard.name_of, None, guard.same_atom, own), own, "")
+            self._record(Lookup(index, guard.name_of, None, guard.same_atom, own), own, "")
         if self._scope is not None and function.__code__ not in self._scope.ran:
             return
         self.names |= facts.names
@@ -313,9 +318,10 @@ class Walk:
         self._items(index, "__globals__", named)
         for position, name in enumerate(function.__code__.co_freevars):
             self._follow(index, guard.get_free, position, name)
-        for name in imported_by(function.__code__, function.__globals__) if self._scope else ():
-            if not is_library(name):
-                self._follow(index, guard.imported, name)
+        if self._scope:
+            for name in imported_by(function.__code__, function.__globals__):
+                if not is_library(name):
+                    self._follow(index, guard.imported, name)
         defaults = ("__defaults__", "__kwdefaults__")
         self._attributes(index, [name for name in defaults if getattr(function, name)])
 
@@ -327,7 +333,7 @@ class Walk:
         names = self.names
         if isinstance(value, type):
             # A class that is only the type of something is not being instantiated.
-            path = ((self.slots[i - 1].key, self.labels[i]) for i in self.lineage(index))
+            path = ((self.lookups[i - 1].key, self.labels[i]) for i in self.lineage(index))
             as_type = any("__class__" in step for step in path)
             names = names - {"__init__"} if as_type else names | {"__init__"}
             bases = enumerate(value.__bases__)
@@ -335,8 +341,9 @@ class Walk:
         if None in self._reflecting and self.names & {"vars", "__dict__"}:
             names = names | {key for key, each in [*vars(value).items()] if _is_data(key, each)}
         self._attributes(index, sorted((names - {"__dict__"}) & vars(value).keys()))
-        for name in sorted(self._scope.optional - vars(value).keys()) if self._scope else ():
-            self._follow(index, hasattr, name)
+        if self._scope:
+            for name in sorted(self._scope.optional - vars(value).keys()):
+                self._follow(index, hasattr, name)
 
     def _enter_instance(self, index: int, value: Any) -> None:
         own = getattr(value, "__dict__", {})
@@ -376,7 +383,7 @@ class Walk:
         if is_module:
             self._enter_module(index, value, list if everything else named)
             for table in (t for t in MODULE_TABLES if everything and isinstance(own.get(t), dict)):
-                self._record(Slot(index, getattr, table, *_check_for(own[table])), own[table], "")
+                self._record(Lookup(index, getattr, table, *_check_for(own[table])), own[table], "")
         if classes:
             self._attributes(index, ["__class__"])
         for name in sorted((self.names & inherited.keys()) - own.keys()):
@@ -401,8 +408,9 @@ class Walk:
                 self._attributes(index, named(module.parametrizations.keys()))  # type: ignore[operator, union-attr]
         if id(module) in self._scope.called if self._scope else module is not self._holder:
             self._attributes(index, MODULE_HOOKS)
-            for name in MODULE_HOOKS if self._scope else ():
-                self._follow(0, global_hooks, name, "")
+            if self._scope:
+                for name in MODULE_HOOKS:
+                    self._follow(0, global_hooks, name, "")
 
 
 def scope_of(step: Step, ran: set[CodeType]) -> Scope:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from flexsn.capture.unrolled import guard_on
-from flexsn.dispatch.replay import Replay, waiting_for
+from flexsn.dispatch.rerun import Rerun, waiting_for
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import (
     bare_apply,
@@ -77,9 +77,9 @@ class Training:
         self._trace, self._guard, self._waiting = trace, entry.guard, waiting_for(entry)
         self._parts = parts if in_parts and len(parts := _parts_of(passes)) > 1 else []
         self._of_inference = [i for i, tensor in enumerate(operands) if tensor.is_inference()]
-        # Backward computes from these statics, and `.data` may change them. Only a replay
+        # Backward computes from these statics, and `.data` may change them. Only a remat loop
         # multiplies by a weight again, and the loop's backward reads a weight as it then is.
-        self._exposed = trace.borrowed if plan.replays else trace.borrowed - trace.weights
+        self._exposed = trace.borrowed if plan.rematerialises else trace.borrowed - trace.weights
         self.latest_backward: _Backward | None = None
 
     def run(
@@ -92,7 +92,7 @@ class Training:
     ) -> list[Tensor]:
         """Backward computes from the inputs again, so it gets a copy of one in foreign memory."""
         program, copied, leaves = self.passes.program, self._of_inference, {}
-        replay = Replay(step, self._guard, values, self._waiting)
+        rerun = Rerun(step, self._guard, values, self._waiting)
         for position in range(program.num_inputs):
             if not (x := given[position]).untyped_storage().resizable():  # NumPy can write to it.
                 copied = [*copied, position]
@@ -106,7 +106,7 @@ class Training:
         versions = (
             [(t, times_written(t)) for t in captured if not t.is_inference()] if captured else []
         )
-        call = Invocation(self, forward, replay, label, generator, versions, leaves)
+        call = Invocation(self, forward, rerun, label, generator, versions, leaves)
         if self._parts:
             return self._in_parts(call, operands, captured)
         return [*_fused_scan(call, *operands, *map(captured.__getitem__, self._trace.learnable))]
@@ -177,7 +177,7 @@ class Invocation(NamedTuple):
 
     training: Training
     forward: Bound
-    replay: Replay
+    rerun: Rerun
     label: str | None  # Its name in a profile, if one is being taken.
     generator: Tensor | None  # Its state before the call, if the core draws from it.
     versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
@@ -225,7 +225,7 @@ _fused_scan, _part_of_scan = bare_apply(FusedScan), bare_apply(_PartOfScan)
 def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None]:
     """For each operand and each learnable tensor, from the gradients of all results."""
     saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
-    call.replay.note_backward()
+    call.rerun.note_backward()
     if not keeps_graph():
         ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
     try:
@@ -234,7 +234,7 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
         with torch.profiler.record_function(f"{call.label}, backward"):
             return _gradients(call, saved, learnable, grads)
     finally:
-        call.replay.unused.clear()
+        call.rerun.unused.clear()
 
 
 def rows_of(sequence: Tensor) -> tuple[Tensor, ...]:
@@ -248,7 +248,7 @@ def rows_of(sequence: Tensor) -> tuple[Tensor, ...]:
 
         def note(grads: Sequence[Tensor | None]) -> None:
             if scan.call and (unused := {t for t, grad in enumerate(grads) if grad is None}):
-                scan.call.replay.unused[output] = unused
+                scan.call.rerun.unused[output] = unused
 
         rows[0].grad_fn.register_prehook(note)  # type: ignore[union-attr]
     return rows
@@ -272,7 +272,7 @@ def _gradients(
     grads: Sequence[Tensor | None],
 ) -> list[Tensor | None]:
     training, backward = call.training, call.training.latest_backward
-    if torch.is_grad_enabled() or call.replay.has_changed_for_backward():
+    if torch.is_grad_enabled() or call.rerun.has_changed_for_backward():
         return _through_loop(call, saved, learnable, grads)
     if backward is None or not backward.takes(*saved, *grads):
         if not all(is_plain(grad) for grad in grads if grad is not None):
@@ -282,7 +282,7 @@ def _gradients(
     if failures := training.passes.target.failures:
         training.report(failures[0])
     # The kernels have multiplied zeros by slopes that the loop leaves alone, and one was infinite.
-    if call.replay.unused and _has_nan(gradients, training.passes.program):
+    if call.rerun.unused and _has_nan(gradients, training.passes.program):
         return _through_loop(call, saved, learnable, grads)
     return gradients + [None] * len(learnable)
 
@@ -350,12 +350,12 @@ def _through_loop(
         # Aliases, so that what one argument owes to another is not counted twice.
         aliases = [tensor.view_as(tensor) for tensor in (*saved[:count], *learnable)]
         alias_of = dict(zip(map(id, learnable), aliases[count:], strict=True))
-        outputs, states = call.replay.run(aliases[:split], aliases[split:count], alias_of)
+        outputs, states = call.rerun.run(aliases[:split], aliases[split:count], alias_of)
     grads = [*grads[: len(outputs)], *grads[program.num_outputs :]]  # Checks lie between them.
     pairs: list[Any] = []
     for position, (y, grad) in enumerate(zip([*outputs, *states], grads, strict=True)):
         if isinstance(y, tuple) and grad is not None:
-            unused = call.replay.unused.get(position, ())
+            unused = call.rerun.unused.get(position, ())
             pairs += [(row, grad[t]) for t, row in enumerate(y) if t not in unused]
         else:
             pairs.append((y, grad))

@@ -18,7 +18,7 @@ from flexsn.dispatch.call import (
     Prepared,
     captured_tensors,
     checked,
-    note_form,
+    note_spec,
     operands_of,
 )
 from flexsn.dispatch.layouts import as_stacked, check_layout, in_order, layout_of, orders_for
@@ -33,13 +33,13 @@ from flexsn.ir.program import Program
 from flexsn.runtime import priority
 from flexsn.runtime.constants import on_device
 from flexsn.runtime.description import Description
-from flexsn.runtime.executable import Passes, still_among
+from flexsn.runtime.executable import Passes, invariant_among
 from flexsn.runtime.schedule import Bound
 from flexsn.specialize.cache import SEQUENCES, TraceLimit
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry, variant_of
 from flexsn.stepping.effects import obstacle_to_writing
-from flexsn.stepping.loop import Results
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import Orders, modes_of, setting_of, shapes_of
 
@@ -83,7 +83,7 @@ class BoundScan:
     """
 
     def __init__(self, entry: Entry, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> None:
-        self.entry, self.steps, self.still = entry, inputs[0].shape[0], still_among(inputs)
+        self.entry, self.steps, self.invariant = entry, inputs[0].shape[0], invariant_among(inputs)
         self.setting = setting_of(inputs, states, torch.is_grad_enabled())
         self.call = shapes_of(inputs, states), self.setting
         self.match: Matcher = lambda *_: None  # So it stays if it serves only one call.
@@ -103,7 +103,7 @@ class BoundScan:
         if trace.follows_layout:
             check_layout(trace, layout_of(inputs, states))
         needs = tuple(self.setting.grad and tensor.requires_grad for tensor in operands)
-        passes = entry.executable(needs, self.still).for_call(operands)
+        passes = entry.executable(needs, self.invariant).for_call(operands)
         forward, training = passes.forward.bind(operands), None
         if passes.trains:
             in_parts = compiled.step.is_a_loop_body
@@ -184,7 +184,7 @@ class BoundScan:
     def describe(self) -> Description:
         """Raises Unfusable."""
         return self.entry.description(
-            self.steps, self.still, self.call[0], self.setting.device, True
+            self.steps, self.invariant, self.call[0], self.setting.device, True
         )
 
     def wrappers(self) -> list[str]:
@@ -209,9 +209,8 @@ def _only_passed_on(program: Program, operands: list[Tensor], steps: int) -> dic
     return passing
 
 
-Found = tuple[
-    BoundScan, list[Any], list[Tensor]
-]  # With the guard's values and the captured tensors.
+# A scan, the guard's values and the captured tensors.
+Found = tuple[BoundScan, list[Any], list[Tensor]]
 
 
 def _key_of(compiled: CompiledStep, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Any:
@@ -281,6 +280,6 @@ def replay(
     for scan in compiled.cache.bound.find(_key_of(compiled, inputs, states)) or ():
         if results := scan.replay(compiled.step, [*inputs, *states]):
             compiled.cache.note_call(scan, is_as_written=True)
-            note_form(compiled.step, scan.entry.specialization)
+            note_spec(compiled.step, scan.entry.specialization)
             return results
     return None

@@ -18,7 +18,7 @@ from flexsn.host.private_torch import assert_on_device
 from flexsn.specialize.cache import SEQUENCES, Cache, TraceLimit, report_fallback
 from flexsn.specialize.entry import Hit, Specialization
 from flexsn.stepping.attributes import Attributes
-from flexsn.stepping.loop import Results
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import Step
 from flexsn.trace.prelude import PreludeFunction
 from flexsn.trace.setting import Setting, Shapes
@@ -117,10 +117,10 @@ class Prepared(NamedTuple):
 Path = Callable[[CompiledStep, Sequence[Tensor], Sequence[Tensor]], Prepared]
 
 
-def note_form(step: Step, specialization: Specialization) -> None:
+def note_spec(step: Step, specialization: Specialization) -> None:
     """Kernels do not call the core, which would otherwise do this."""
-    if step.forms is not None and specialization.form is not None:
-        step.forms.append(specialization.form)
+    if step.specs is not None and specialization.spec is not None:
+        step.specs.append(specialization.spec)
 
 
 def captured_tensors(step: Step, guard: Guard, values: Sequence[Any]) -> list[Tensor]:

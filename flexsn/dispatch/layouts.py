@@ -16,7 +16,7 @@ from flexsn.errors import Unfusable
 from flexsn.ir.evaluate import order_of
 from flexsn.specialize.entry import Entry
 from flexsn.specialize.specializer import result_orders
-from flexsn.stepping.loop import follows_the_input
+from flexsn.stepping.plain_loop import follows_the_input
 from flexsn.trace.assembly import Trace
 from flexsn.trace.setting import Orders, Setting, shapes_of
 
@@ -84,7 +84,7 @@ def orders_for(
         return None
     is_a_layer = not compiled.step.is_a_loop_body
     fresh = [is_a_layer and follows_the_input(state, inputs[0]) for state in states]
-    if is_a_layer and all(fresh) and len(inputs) == 1 and not entry.trace.program.shaped:
+    if is_a_layer and all(fresh) and len(inputs) == 1 and not entry.trace.program.shape_specialised:
         return None  # All results follow the one input, as the kernel's do.
     rows = [tuple(dim - 1 for dim in order_of(x) if dim) for x in inputs]
     pairs = zip(states, fresh, strict=True)

@@ -12,11 +12,11 @@ from flexsn.capture.walk import scope_of, within_reach
 from flexsn.dispatch.call import CompiledStep, Reason, as_refusal
 from flexsn.dispatch.driver import reporting
 from flexsn.errors import CoreFailure, FusionError, Unfusable
-from flexsn.fallback import loop as plain
+from flexsn.fallback import eager
 from flexsn.host.private_torch import is_exporting, times_written
 from flexsn.specialize.cache import report_fallback
-from flexsn.stepping.loop import Results
 from flexsn.stepping.places import Place, UndoLog
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import Step
 
 # Makes an exported graph refuse the sizes that it does not hold for. Export records such a size as
@@ -35,7 +35,7 @@ def loop(step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> Resu
     """The plain loop, which a graph holds for one length."""
     if is_exporting():
         inputs = [pinned(x, [int(x.shape[0])]) for x in inputs]
-    return plain.loop(step, inputs, states)
+    return eager.loop(step, inputs, states)
 
 
 # These reasons are found outside a trace. They are plain text, so that Dynamo can pass them on.

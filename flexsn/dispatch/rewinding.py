@@ -1,8 +1,8 @@
 """Makes the second run of a function under `torch.utils.checkpoint` repeat the first.
 
-By then the states have moved on, or have been reset. So the first run writes on a `Tape` whatever
-states it comes to, however it reaches them. The second run is given those, and when it ends the
-later ones are put back.
+By then the states have moved on, or have been reset. So the first run writes in a `StateLog`
+whatever states it comes to, however it reaches them. The second run is given those, and when it
+ends the later ones are put back.
 """
 
 import contextlib
@@ -141,7 +141,7 @@ class Found(NamedTuple):
     attributes: Roles
 
 
-class Tape:
+class StateLog:
     """What the first run of one checkpoint has found."""
 
     def __init__(self, reentrant: bool) -> None:
@@ -205,42 +205,42 @@ class Runs(NamedTuple):
     """The checkpoints that this thread is in."""
 
     firsts: list[Any]  # Those that run their function for the first time.
-    second: Tape | None  # That of the one around them, which runs it again.
+    second: StateLog | None  # That of the one around them, which runs it again.
 
-    def tapes(self) -> Iterator[Tape]:
+    def logs(self) -> Iterator[StateLog]:
         for checkpoint in self.firsts:
-            if "flexsn_tape" not in vars(checkpoint):
-                checkpoint.flexsn_tape = Tape(is_reentrant(checkpoint))
-                around_second_runs(checkpoint, checkpoint.flexsn_tape.second_run)
-            yield checkpoint.flexsn_tape
+            if "flexsn_log" not in vars(checkpoint):
+                checkpoint.flexsn_log = StateLog(is_reentrant(checkpoint))
+                around_second_runs(checkpoint, checkpoint.flexsn_log.second_run)
+            yield checkpoint.flexsn_log
 
     def before_step(self, attributes: Roles) -> None:
         if self.second is not None:
             self.second.rewind(attributes)
-        for tape in self.tapes():
+        for log in self.logs():
             for place, role in attributes.items():
-                if place not in tape.at_step:
-                    tape.at_step[place] = state = SavedState(place, role)
+                if place not in log.at_step:
+                    log.at_step[place] = state = SavedState(place, role)
                     if isinstance(place.holder, Stateful):
-                        tape.at_start.setdefault(place, state)
+                        log.at_start.setdefault(place, state)
 
     def before_change(self, attributes: Roles, compiled: bool = False) -> None:
         if compiled and self.second is not None:
             self.second.check(attributes)
-        for tape in self.tapes():
+        for log in self.logs():
             for place, role in attributes.items():
-                if place not in tape.at_start and place not in tape.at_step:
-                    tape.at_start[place] = SavedState(place, role)
+                if place not in log.at_start and place not in log.at_step:
+                    log.at_start[place] = SavedState(place, role)
                     if compiled and role is not Role.KEPT:
-                        tape.compiled.add(place)
+                        log.compiled.add(place)
 
 
 def _runs() -> Runs | None:
     if not may_be_in_checkpoint() or is_tracing():
         return None
     firsts, second = checkpoints()
-    tape = getattr(second, "flexsn_tape", None)
-    return Runs(firsts, tape) if firsts or tape else None
+    log = getattr(second, "flexsn_log", None)
+    return Runs(firsts, log) if firsts or log else None
 
 
 def _attributes_at(holder: Any, key: Any, role: Role) -> Roles:
@@ -347,6 +347,6 @@ def find(
     else:
         hit = compiled.find(shapes, setting, limit)
     runs.before_step(attributes := _discovered(hit))
-    for tape in runs.tapes():
-        tape.found[question].append(Found(hit._replace(values=[]), attributes))
+    for log in runs.logs():
+        log.found[question].append(Found(hit._replace(values=[]), attributes))
     return hit

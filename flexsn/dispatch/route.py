@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from flexsn.dispatch import bound, staged
-from flexsn.dispatch.call import CompiledStep, Path, Prepared, Reason, note_form
+from flexsn.dispatch.call import CompiledStep, Path, Prepared, Reason, note_spec
 from flexsn.dispatch.disabling import is_disabled, is_switched_off
 from flexsn.dispatch.driver import PATIENCE, Obstacle, drive
 from flexsn.dispatch.layouts import as_stacked
@@ -32,8 +32,8 @@ from flexsn.host.private_torch import (
     unseen_by_dynamo,
 )
 from flexsn.stepping.attributes import State
-from flexsn.stepping.loop import Results
 from flexsn.stepping.places import UndoLog
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import Step
 from flexsn.trace.tracer import is_tracing
 
@@ -128,7 +128,7 @@ class _LayerRun(NamedTuple):
         outputs, carry = prepared.run()
         moves = () if prepared.specialization is None else prepared.specialization.moves
         if prepared.specialization is not None:
-            note_form(self.compiled.step, prepared.specialization)
+            note_spec(self.compiled.step, prepared.specialization)
         return self._after(outputs, state.take_back(carry, moves, self.inputs[0].shape[0]))
 
     def peel(self) -> "_LayerRun":

@@ -16,7 +16,7 @@ from flexsn.errors import Unfusable
 from flexsn.host.private_torch import unseen_by_dynamo
 from flexsn.ir.program import Program
 from flexsn.specialize.cache import SINGLE_STEPS
-from flexsn.stepping.loop import Results
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import widened
 from flexsn.trace.tracer import is_tracing
 
@@ -64,7 +64,7 @@ def _attempt(
         program = scan.entry.trace.program
         if _is_tracked(captured):
             return _TRAINED
-        if program.shaped:
+        if program.shape_specialised:
             return "it mixes neurons, draws noise, or has an operator that kernels lack"
         if _aliases(program):
             return "it returns one of its arguments, or one tensor twice"

@@ -31,7 +31,7 @@ from flexsn.plan.division import Job, size_of
 from flexsn.runtime import ops, priority
 from flexsn.specialize.discovery import attributes_of
 from flexsn.stepping.effects import obstacle_to_writing
-from flexsn.stepping.loop import Results
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import setting_of, shapes_of
 
@@ -54,7 +54,7 @@ def _choose(
 ) -> tuple[int, ...]:
     """The bounds on the first input's elements for which a division is made, and its fields."""
     executable = ops.executable_of(program, backend, device, needs)
-    job = Job(steps, size_of(executable.program.shaped, shapes), device)
+    job = Job(steps, size_of(executable.program.shape_specialised, shapes), device)
     job_bytes = job.steps * executable.step_bytes(job.size)
     if not executable.trains or not job_bytes:
         return ()
@@ -215,9 +215,9 @@ def _by_scan_operator(
     with CONSTANT_FLOATS:  # The operator cannot take a symbolic one.
         if (values := _checked(staging, step, inputs, states)) is not None:
             captured = captured_tensors(step, staging.guard, values)
-            if step.forms is not None:  # The operator's body may not add to that list.
-                step.forms.append(staging.specialization.form or ())
-                step = step._replace(forms=None)
+            if step.specs is not None:  # The operator's body may not add to that list.
+                step.specs.append(staging.specialization.spec or ())
+                step = step._replace(specs=None)
             return scan_operator.scan(step, inputs, states, captured)
     return loop(step, inputs, states)
 
@@ -237,5 +237,5 @@ def _past_proxies(guard: Guard) -> Guard:
     def past_a_proxy(get: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
         return lambda holder, key: behind_proxy(get(holder, key))
 
-    slots = [slot._replace(get=past_a_proxy(slot.get)) for slot in guard.slots]
-    return guard._replace(slots=tuple(slots))
+    lookups = [lookup._replace(get=past_a_proxy(lookup.get)) for lookup in guard.lookups]
+    return guard._replace(lookups=tuple(lookups))

@@ -17,7 +17,7 @@ from flexsn.host.private_torch import dynamo_graph
 from flexsn.ir import serialize
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit, Specialization
-from flexsn.stepping.trees import Form
+from flexsn.stepping.trees import TreeSpec
 from flexsn.trace.floats import with_every_symbol, with_idle_operands
 from flexsn.trace.prelude import Call, PreludeFunction
 from flexsn.trace.setting import Setting, Shapes
@@ -31,9 +31,9 @@ class Request(NamedTuple):
     layout: str
     steps: int  # Of this call. The graph may serve other lengths too.
     # If the step has states in attributes: the ticket of the staging that found them, and for a
-    # first step, the forms that they start from.
+    # first step, the treespecs that they start from.
     found_by: str = ""
-    starts: tuple[Form, ...] = ()
+    starts: tuple[TreeSpec, ...] = ()
 
 
 class StagedProgram(NamedTuple):
@@ -118,9 +118,9 @@ def _refuse_unguardable(hit: Hit) -> None:
     if any(isinstance(value, NUMPY) for value in hit.values):
         cause = "it reads a NumPy value, whose changes torch.compile cannot see"
         raise Unfusable(cause, advice="Convert it with float() or torch.as_tensor().")
-    if any(slot.same is same_bytes for slot in hit.entry.guard.slots):
+    if any(lookup.same is same_bytes for lookup in hit.entry.guard.lookups):
         raise Unfusable("it reads an array in C, whose changes torch.compile cannot see")
-    if any(slot.same is same_tensor_values for slot in hit.entry.guard.slots):
+    if any(lookup.same is same_tensor_values for lookup in hit.entry.guard.lookups):
         raise Unfusable("it reads a tensor's values, whose changes torch.compile cannot see")
 
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from flexsn.host import private_torch
-from flexsn.stepping.loop import Results
+from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import Step, widened
 
 # `scan` leans on torch's internals. Add a release once all of test_scan_operator.py passes on it.

@@ -41,10 +41,11 @@ def repeat_in_second_runs(
     key: Any, context: Callable[[], contextlib.AbstractContextManager[None]]
 ) -> None:
     """Have each checkpoint that this thread is in enter a context again, once for each key."""
-    for checkpoint in checkpoints()[0] if may_be_in_checkpoint() else ():
-        if key not in (keys := vars(checkpoint).setdefault("flexsn_repeats", set())):
-            keys.add(key)
-            around_second_runs(checkpoint, context)
+    if may_be_in_checkpoint():
+        for checkpoint in checkpoints()[0]:
+            if key not in (keys := vars(checkpoint).setdefault("flexsn_repeats", set())):
+                keys.add(key)
+                around_second_runs(checkpoint, context)
 
 
 def is_repeated(key: Any) -> bool:

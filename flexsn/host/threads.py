@@ -127,11 +127,12 @@ def is_alone() -> bool:
 
 def check_locks(values: Iterable[Any]) -> None:
     """Raises HeldByCaller in a worker that would wait for one of these in vain."""
-    for value in values if _caller.get() else ():
-        if (type(value).__module__, type(value).__name__) in _REENTRANT:
-            if not value.acquire(timeout=_BRIEF_HOLD):
-                raise HeldByCaller("a lock that its caller may hold")
-            value.release()
+    if _caller.get():
+        for value in values:
+            if (type(value).__module__, type(value).__name__) in _REENTRANT:
+                if not value.acquire(timeout=_BRIEF_HOLD):
+                    raise HeldByCaller("a lock that its caller may hold")
+                value.release()
 
 
 def check_import(frame: FrameType) -> None:

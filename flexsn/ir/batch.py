@@ -1,4 +1,4 @@
-"""Makes a shaped program serve every batch size.
+"""Makes a shape-specialised program serve every batch size.
 
 A size that is k times the batch size is -k in a shape, and `PerBatch(k)` in an operator.
 """

@@ -43,7 +43,9 @@ class Node(NamedTuple):
     op: Op
     dtype: torch.dtype
     args: tuple[int, ...] = ()
-    shape: tuple[int, ...] = ()  # In a shaped program. In any other, it is one value per neuron.
+    shape: tuple[
+        int, ...
+    ] = ()  # In a shape-specialised program. In any other, it is one value per neuron.
 
     @property
     def is_constant(self) -> bool:
@@ -120,7 +122,8 @@ class Program:
     results: tuple[int, ...]
     cotangents: tuple[int | None, ...]  # Per result: the argument that takes its gradient.
     reaches: tuple[tuple[int, ...], ...]  # Per result: the operands that autograd links it to.
-    shaped: bool = False  # It is more than one element-wise function. Its casts also broadcast.
+    # It is more than one element-wise function, and holds for its sizes. Its casts also broadcast.
+    shape_specialised: bool = False
     draws: tuple[int, ...] = ()  # The random nodes, in the order in which they use the generator.
 
     @cached_property

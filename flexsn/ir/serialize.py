@@ -2,8 +2,8 @@
 
 The text is JSON: `{"format": 1, "checksum": ..., "program": {...}}`, where the program has the
 fields of the class and a node is `[name, dtype, args, literal]`, as `op_text` spells its operator.
-Format 2 is for shaped programs: it adds `shaped`, `draws`, and each node's shape. The text may
-come from anywhere, so nothing in it reaches a code generator unchecked.
+Format 2 is for shape-specialised programs: it adds `shaped`, `draws`, and each node's shape. The
+text may come from anywhere, so nothing in it reaches a code generator unchecked.
 """
 
 import json
@@ -18,6 +18,7 @@ from flexsn.ir.ops import ARGUMENT, is_elementwise
 from flexsn.ir.program import TYPES_BY_NAME, Node, Program, constant, is_well_typed, type_name
 
 FORMAT = 2
+_KEYS = {"shape_specialised": "shaped"}  # The fields that the format has under other names.
 
 
 def _stored(node: Node, shaped: bool) -> tuple[Any, ...]:
@@ -35,11 +36,15 @@ def _restored(name: str, type_name: str, args: Any, literal: str, shape: Any = (
 
 
 def dumps(program: Program) -> str:
-    body = {field.name: getattr(program, field.name) for field in fields(program)}
-    body["nodes"] = [_stored(node, program.shaped) for node in program.nodes]
-    if not program.shaped:
+    body = {_KEYS.get(f.name, f.name): getattr(program, f.name) for f in fields(program)}
+    body["nodes"] = [_stored(node, program.shape_specialised) for node in program.nodes]
+    if not program.shape_specialised:
         del body["shaped"], body["draws"]
-    document = {"format": 1 + program.shaped, "checksum": checksum(body), "program": body}
+    document = {
+        "format": 1 + program.shape_specialised,
+        "checksum": checksum(body),
+        "program": body,
+    }
     return json.dumps(document, separators=(",", ":"))
 
 
@@ -56,14 +61,17 @@ def loads(text: str, arities: Mapping[str, int]) -> Program:
         _require(body.get("shaped", False) is (version == 2), f"it is not of format {version}")
         _require(document["checksum"] == checksum(body), "its checksum is wrong")
         values = {name: _frozen(value) for name, value in body.items()}
+        values["shape_specialised"] = values.pop("shaped", False)
         values["nodes"] = tuple(_restored(*node) for node in values["nodes"])
         program = Program(**values)
         for index in range(len(program.nodes)):
             node = for_batch(program.nodes[index], 2)
-            _require(_below(node.shape, 1 << 62 if program.shaped else 0), "a shape is wrong")
+            _require(
+                _below(node.shape, 1 << 62 if program.shape_specialised else 0), "a shape is wrong"
+            )
             _require(_below(node.args, index), f"node {index} has wrong operands")
             if not is_elementwise(node.op):  # Torch runs it, and checks its operands.
-                _require(program.shaped, f"the operator {node.op.name!r} is unknown")
+                _require(program.shape_specialised, f"the operator {node.op.name!r} is unknown")
             elif not node.is_constant:
                 _check_node(program.nodes, index, arities)
         _check_ends(program)

@@ -89,10 +89,11 @@ class Mark(Entrance):
 def loaded_mark(model: Model, is_root: bool, cls: type) -> Mark:
     """A class that was pickled by value, as a notebook's is, may have come without its source."""
     loaded = Mark(model, is_root, cls)
-    for name, function in _methods_of(cls) if is_root else ():
-        rewriting = rewriting_of(function)
-        if name == "forward" and rewriting and rewriting.refusal:
-            model.warn(f"{cls.__name__} has been loaded uncompiled: {rewriting.refusal}")
+    if is_root:
+        for name, function in _methods_of(cls):
+            rewriting = rewriting_of(function)
+            if name == "forward" and rewriting and rewriting.refusal:
+                model.warn(f"{cls.__name__} has been loaded uncompiled: {rewriting.refusal}")
     return loaded
 
 

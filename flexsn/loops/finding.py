@@ -97,10 +97,11 @@ def _attributes_of(holder: Any, names: frozenset[str]) -> Iterator[Any]:
         own = {**own, **dict(children_of(holder))}
     yield from (own[name] for name in names & own.keys())
     for base in (holder if is_class else kind).__mro__:
-        for name in names & vars(base).keys() if is_users(base.__module__) else ():
-            member = vars(base)[name]
-            member = member.fget if type(member) is property else member
-            yield MethodType(member, holder) if type(member) is FunctionType else member
+        if is_users(base.__module__):
+            for name in names & vars(base).keys():
+                member = vars(base)[name]
+                member = member.fget if type(member) is property else member
+                yield MethodType(member, holder) if type(member) is FunctionType else member
 
 
 def _kernels_in(namespace: dict[str, Any]) -> Iterator[FunctionType]:

@@ -23,6 +23,7 @@ from flexsn.errors import CoreFailure, Unfusable
 from flexsn.host.lru import LRU
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
 from flexsn.host.private_torch import entered_in_graph, unseen_by_dynamo
+from flexsn.loops.access_pattern import AccessPattern, access_pattern
 from flexsn.loops.calls import Call, inside, thread
 from flexsn.loops.header import INDEX
 from flexsn.loops.judging import (
@@ -40,7 +41,6 @@ from flexsn.loops.references import Names
 from flexsn.loops.span import SpanCall, span_of
 from flexsn.loops.split import Split, Splits
 from flexsn.loops.step import LONGEST_INNER, HoldsTheTimeLoop
-from flexsn.loops.timetable import Timetable, timetable
 from flexsn.scanning.kernels import Scanner
 from flexsn.scanning.surroundings import is_recorded, is_tracing, must_unroll, wants_python
 
@@ -73,10 +73,10 @@ class Progress:
         left = 0
         try:
             split = self._splits.for_kinds_of(self._names)
-            table = timetable(split, self._names, range(self.done, self._length))
-            left = len(table.steps)
+            pattern = access_pattern(split, self._names, range(self.done, self._length))
+            left = len(pattern.steps)
             span = (
-                None if self._starts_from_numbers(split) else self._span(split, table, has_peeled)
+                None if self._starts_from_numbers(split) else self._span(split, pattern, has_peeled)
             )
             if span is None:
                 return Obstacle(_UNLIKE_THE_REST, self._length, is_like_the_next=left > 1)
@@ -90,23 +90,24 @@ class Progress:
     def _starts_from_numbers(self, split: Split) -> bool:
         """A state that starts as a number or None will be a tensor, so a trace would be wasted."""
         local = self._names.local
-        for name in split.carried if self.done == 0 else ():
-            if isinstance(local.get(name, Tensor), (int, float, type(None))):
-                return True
+        if self.done == 0:
+            for name in split.carried:
+                if isinstance(local.get(name, Tensor), (int, float, type(None))):
+                    return True
         return False
 
-    def _span(self, split: Split, table: Timetable, has_peeled: bool) -> SpanCall | None:
+    def _span(self, split: Split, pattern: AccessPattern, has_peeled: bool) -> SpanCall | None:
         """It leaves out the last steps if they must run in Python, and is None for too few."""
-        names, is_last = self._names, table.steps.stop == self._length
+        names, is_last = self._names, pattern.steps.stop == self._length
         spared = 1 if is_last and split.left else 0
         while True:
             needed = self._outline.wanted if is_last and not spared else self._outline.carried
             if spared:
-                table = timetable(split, names, range(self.done, self._length), spared)
-            if len(table.steps) < 2:
+                pattern = access_pattern(split, names, range(self.done, self._length), spared)
+            if len(pattern.steps) < 2:
                 return None
-            span = span_of(split, table, names, needed, has_peeled)
-            call = SpanCall(span, table, names, self._scanner, self._strict, self._owner)
+            span = span_of(split, pattern, names, needed, has_peeled)
+            call = SpanCall(span, pattern, names, self._scanner, self._strict, self._owner)
             if call.write_back.last_steps_in_python <= spared:
                 return call
             spared = call.write_back.last_steps_in_python

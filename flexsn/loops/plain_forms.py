@@ -108,11 +108,12 @@ def _way_to_comprehension(node: ast.AST, resolve: Resolve) -> list[ast.AST] | No
         return [node] if _is_simple(node) else None
     if _generator_in(node, sum, resolve) and len(node.args) == 1:  # type: ignore[attr-defined]
         return [node]
-    for operand in _operands(node) if isinstance(node, _STRICT) else ():
-        if way := _way_to_comprehension(operand, resolve):
-            return [node, *way]
-        if isinstance(operand, (ast.Starred, ast.Slice)) or getattr(operand, "arg", "") is None:
-            return None  # No variable can hold it meanwhile.
+    if isinstance(node, _STRICT):
+        for operand in _operands(node):
+            if way := _way_to_comprehension(operand, resolve):
+                return [node, *way]
+            if isinstance(operand, (ast.Starred, ast.Slice)) or getattr(operand, "arg", "") is None:
+                return None  # No variable can hold it meanwhile.
     return None
 
 

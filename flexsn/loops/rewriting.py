@@ -314,8 +314,9 @@ class _Rewriter:
         yield from syntax.statements(loop, f"{SOURCES} = SOURCES", SOURCES=sources)
         given = sorted(outline.given - unbound)
         text = _text(_OFFER, give="".join(_GIVE.format(name=n, **fields) for n in given), **fields)
-        for name in sorted(outline.carried | outline.wanted) if not outline.obstacle else ():
-            text += _TAKE.format(name=name, **fields)
+        if not outline.obstacle:
+            for name in sorted(outline.carried | outline.wanted):
+                text += _TAKE.format(name=name, **fields)
         if isinstance(loop, ast.For) and header:
             text += "if {items} is None:\n    {items} = ITEMS\n".format(**fields)
             # The `for` statement must be the only owner of the items, and so closes a generator.

@@ -77,10 +77,11 @@ def _mangle(definition: ast.AST, qualified_name: str) -> None:
     pairs = itertools.pairwise(parts)
     classes = [name.lstrip("_") for name, after in pairs if "<locals>" not in (name, after)]
     fields = {ast.Name: "id", ast.Attribute: "attr", ast.arg: "arg"}
-    for node in syntax.walk([definition]) if classes else ():
-        name = getattr(node, fields.get(type(node), ""), "")
-        if name.startswith("__") and not name.endswith("__"):
-            setattr(node, fields[type(node)], f"_{classes[-1]}{name}")
+    if classes:
+        for node in syntax.walk([definition]):
+            name = getattr(node, fields.get(type(node), ""), "")
+            if name.startswith("__") and not name.endswith("__"):
+                setattr(node, fields[type(node)], f"_{classes[-1]}{name}")
 
 
 class Source:

@@ -12,6 +12,7 @@ from flexsn.errors import Unfusable
 from flexsn.host.devices import default_device, device_of
 from flexsn.host.private_torch import has_a_free_size
 from flexsn.loops import aliasing, stores
+from flexsn.loops.access_pattern import AccessPattern, Cell
 from flexsn.loops.aliasing import positions_in
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import VIEW, Split
@@ -25,7 +26,6 @@ from flexsn.loops.step import (
     step,
 )
 from flexsn.loops.stores import Results, appends_of
-from flexsn.loops.timetable import Cell, Timetable
 from flexsn.scanning.core import sealed
 from flexsn.scanning.kernels import Options, ReadyScan, Scanner, Shape
 from flexsn.scanning.surroundings import is_recorded
@@ -91,15 +91,20 @@ class WriteBack:
 
 
 class Span:
-    """What has been decided for a timetable's steps. It has none of the user's objects."""
+    """What has been decided for an access pattern's steps. It has none of the user's objects."""
 
     def __init__(
-        self, split: Split, table: Timetable, names: Names, needed: frozenset[str], has_peeled: bool
+        self,
+        split: Split,
+        pattern: AccessPattern,
+        names: Names,
+        needed: frozenset[str],
+        has_peeled: bool,
     ) -> None:
         """`needed` has the names that are read after these steps."""
         self.split, self.cells, self.needed, self.has_peeled = (
             split,
-            table.cells,
+            pattern.cells,
             needed,
             has_peeled,
         )
@@ -115,11 +120,11 @@ class Span:
         self.captured = [
             name for name in split.captured if name in names.local and name not in free
         ]
-        cells = tuple(self._cell_layout(cell, found.get(cell.store)) for cell in table.cells)
+        cells = tuple(self._cell_layout(cell, found.get(cell.store)) for cell in pattern.cells)
         self.layout = sealed(Layout(cells, (*split.accesses,), (*split.emits,), carried + free))
         self.body = split.outline.function(split.body, (VIEW, *self.captured, *self.carried))
-        self.inputs = [(i, c) for i, c in enumerate(table.cells) if c.needs_value and not c.tap]
-        self.lines = [(number, cell) for number, cell in enumerate(table.cells) if cell.line]
+        self.inputs = [(i, c) for i, c in enumerate(pattern.cells) if c.needs_value and not c.tap]
+        self.lines = [(number, cell) for number, cell in enumerate(pattern.cells) if cell.line]
         # The backward pass keeps what a scan reads, which must stay as it is until then. So a copy
         # stands for a tensor that is edited later, unless the step itself may edit that.
         later = {Reference(name) for name in split.outline.edited_later}
@@ -127,8 +132,10 @@ class Span:
         self.copied = [
             n for n in self.captured if Reference(n) in later and n not in split.passed_on
         ]
-        lengths = {each.then("length") for each in split.stores if each not in split.clock.growing}
-        self.operands = [each for each in split.clock.operands if each not in lengths]
+        lengths = {
+            each.then("length") for each in split.stores if each not in split.induction.growing
+        }
+        self.operands = [each for each in split.induction.operands if each not in lengths]
         self.roots = [*split.stores, *(each.root for each in split.emits)]
         self._write_backs: WeakKeyDictionary[Shape, WriteBack] = WeakKeyDictionary()
 
@@ -151,42 +158,49 @@ class Span:
 
 
 def span_of(
-    split: Split, table: Timetable, names: Names, needed: frozenset[str], has_peeled: bool
+    split: Split, pattern: AccessPattern, names: Names, needed: frozenset[str], has_peeled: bool
 ) -> Span:
-    """A timetable keeps its spans, by all else that they depend on."""
+    """An access pattern keeps its spans, by all else that they depend on."""
     if is_recorded():  # Sizes may be symbols.
-        return Span(split, table, names, needed, has_peeled)
+        return Span(split, pattern, names, needed, has_peeled)
     written = map(names.look_up, split.written)
     facts = [(s.shape, s.dtype, s.device) if isinstance(s, Tensor) else type(s) for s in written]
     key = needed, has_peeled, *names.local, *facts
-    found = table.spans.find(key)
-    return found or table.spans.keep(key, Span(split, table, names, needed, has_peeled))
+    found = pattern.spans.find(key)
+    return found or pattern.spans.keep(key, Span(split, pattern, names, needed, has_peeled))
 
 
 class SpanCall:
     """Making one changes nothing, and may raise Unfusable. `run` does what its steps would do."""
 
     def __init__(
-        self, span: Span, table: Timetable, names: Names, scanner: Scanner, strict: bool, owner: Any
+        self,
+        span: Span,
+        pattern: AccessPattern,
+        names: Names,
+        scanner: Scanner,
+        strict: bool,
+        owner: Any,
     ) -> None:
-        self._span, self._table, self._names, self.steps = span, table, names, table.steps
+        self._span, self._pattern, self._names, self.steps = span, pattern, names, pattern.steps
         self._stores = found = {each: names.look_up(each) for each in span.split.stores}
         lines = {i: stores.line_of(found[cell.store], cell) for i, cell in span.lines}
         self._carry = Carry({name: names.local[name] for name in span.carried}, lines)
         captured = {name: names.local[name] for name in span.captured}
-        read = [found[cell.store] for cell in table.cells if cell.needs_value]
+        read = [found[cell.store] for cell in pattern.cells if cell.needs_value]
         trees = (*read, self._carry, captured)
         device = device_of(t for tree in trees for t in tensors_in(tree)) or _default_device(owner)
         options = Options("auto", strict, device, span.has_peeled, owner)
         options.check_device()
         self._copied: list[Tensor] = []
-        for name in span.copied if torch.is_grad_enabled() else ():
-            if isinstance(captured[name], Tensor):
-                self._copied.append(captured[name])
-                captured[name] = captured[name].clone()
-        numbers = {term: values.on(device) for term, values in table.numbers.items()}
+        if torch.is_grad_enabled():
+            for name in span.copied:
+                if isinstance(captured[name], Tensor):
+                    self._copied.append(captured[name])
+                    captured[name] = captured[name].clone()
+        numbers = {term: values.on(device) for term, values in pattern.numbers.items()}
         xs = Inputs({number: self._rows(cell) for number, cell in span.inputs}, numbers)
-        bound = functools.partial(step, span.body, span.layout, captured, table.constants)
+        bound = functools.partial(step, span.body, span.layout, captured, pattern.constants)
         self.ready = scanner.prepare(bound, self._carry, xs, len(self.steps), options)
         self.write_back = span.write_back(self.ready)
         self._lists = [each.list_in(names) for each in self.write_back.appends]
@@ -214,7 +228,7 @@ class SpanCall:
         ready, split, carried = self.ready, self._span.split, self._carry.names
         same = self.write_back.outputs.same_containers
         if ready.attributes is not None:
-            references = [*self._span.roots, *split.clock.operands]
+            references = [*self._span.roots, *split.induction.operands]
             aliasing.check_left_alone(references, self._names, ready)
         # `run` changes these tensors, lists and dictionaries once the kernels have ended.
         written = [self._stores[each] for each in split.written]
@@ -250,10 +264,10 @@ class SpanCall:
                 values[name].update(value)
             else:
                 values[name][:] = value
-        values.update(self._table.clock_values)
+        values.update(self._pattern.induction_values)
         results = Results(self.ready, made, len(self.steps))
         for number, written in outputs.written.items():
-            cell = self._table.cells[number]
+            cell = self._pattern.cells[number]
             store = self._stores[cell.store]
             if not isinstance(store, Tensor):
                 for index in cell.lasting:

@@ -1,4 +1,4 @@
-"""`Split`: a loop's body as a clock and a step, for the kinds of value that its names have now.
+"""`Split`: a loop's body as an induction and a step, for the present types of its names.
 
 In the step, whatever depends on the step's number has become a use of a `StepView`:
 
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 from flexsn.host.lru import LRU
 from flexsn.loops import syntax
-from flexsn.loops.clock import ClockMaker, Role
+from flexsn.loops.induction import InductionBuilder, TermRole
 from flexsn.loops.outline import Outline
 from flexsn.loops.plain_forms import assigned
 from flexsn.loops.references import Kind, Names, Reference, kind_of
@@ -57,7 +57,7 @@ class _Guesses:
     def __init__(self, outline: Outline, names: Names) -> None:
         self._names = names
         self.kinds: dict[Reference, Kind] = {}  # All that the split depends on.
-        self.clock_names = {
+        self.induction_names = {
             name
             for name in outline.assigned
             if name not in outline.carried or self.kind_of(Reference(name)) is Kind.PLAIN
@@ -112,21 +112,21 @@ def _dim_of(parts: list[ast.expr], position: int) -> int:
 
 
 class _Splitter(ast.NodeTransformer):
-    """One try. It returns the step's statements, and adds the clock's to the clock."""
+    """One try. It returns the step's statements, and adds the induction's to the induction."""
 
     def __init__(self, outline: Outline, guesses: _Guesses) -> None:
         self._outline, self._guesses = outline, guesses
-        self.clock = ClockMaker(
+        self.induction = InductionBuilder(
             outline,
             guesses.kind_of,
-            guesses.clock_names,
+            guesses.induction_names,
             guesses.varying,
             guesses.growing,
             guesses.emitted,
         )
         self.accesses: list[Access] = []
         self.emits: list[Emit] = []
-        self._is_certain = True  # The clock knows how often the present node runs.
+        self._is_certain = True  # The induction knows how often the present node runs.
         self._updated: list[ast.AST] = []  # These are read and then written.
         self.operands: list[ast.AST] = []  # Those of arithmetic, which reads them and no more.
 
@@ -142,11 +142,11 @@ class _Splitter(ast.NodeTransformer):
     def visit(self, node: ast.AST) -> Any:
         is_loaded = isinstance(getattr(node, "ctx", ast.Load()), ast.Load)
         is_value = isinstance(node, ast.expr) and is_loaded
-        if is_value and self.clock.varies(node) and self.clock.computes(node):
-            role = Role.OPERAND if node in self.operands else Role.VALUE
-            return self._term(self.clock.term(role, "VALUE", node, VALUE=node), node)  # type: ignore[arg-type]
+        if is_value and self.induction.varies(node) and self.induction.computes(node):
+            role = TermRole.OPERAND if node in self.operands else TermRole.VALUE
+            return self._term(self.induction.term(role, "VALUE", node, VALUE=node), node)  # type: ignore[arg-type]
         if isinstance(node, ast.Name) and not is_loaded:
-            self._give_up(self._guesses.clock_names, node.id)
+            self._give_up(self._guesses.induction_names, node.id)
         if (reference := self._outline.reference(node)) is not None:
             self._give_up(self._guesses.growing, reference)
             if reference in self._guesses.emitted:
@@ -167,7 +167,7 @@ class _Splitter(ast.NodeTransformer):
 
     def visit_Assign(self, node: ast.Assign) -> Any:
         target = node.targets[0] if len(node.targets) == 1 else None
-        if step := self._by_the_clock(node, target):
+        if step := self._as_induction(node, target):
             return step
         node.value = self.visit(node.value)  # Python evaluates this before the targets.
         node.targets = [self.visit(each) for each in node.targets]
@@ -176,20 +176,20 @@ class _Splitter(ast.NodeTransformer):
     def visit_AugAssign(self, node: ast.AugAssign) -> Any:
         self._updated.append(node.target)
         self.operands.append(node.value)
-        return self._by_the_clock(node, node.target) or self.generic_visit(node)
+        return self._as_induction(node, node.target) or self.generic_visit(node)
 
-    def _by_the_clock(self, node: ast.Assign | ast.AugAssign, target: Any) -> ast.stmt | None:
-        """What is left in the step of an assignment, if the clock makes it."""
+    def _as_induction(self, node: ast.Assign | ast.AugAssign, target: Any) -> ast.stmt | None:
+        """What is left in the step of an assignment, if the induction makes it."""
         name, guesses = getattr(target, "id", None), self._guesses
-        if name not in guesses.clock_names or not self._is_certain:
+        if name not in guesses.induction_names or not self._is_certain:
             return None
-        if not self.clock.computes(node.value):
+        if not self.induction.computes(node.value):
             return None
-        varies = self.clock.varies(node.value) or self.clock.has_varying_test
+        varies = self.induction.varies(node.value) or self.induction.has_varying_test
         if varies and name not in guesses.varying:
             guesses.varying.add(name)
             raise _Reconsider
-        self.clock.assign(node)
+        self.induction.assign(node)
         return syntax.at(node, ast.Pass()) if name in guesses.varying else node
 
     def visit_BinOp(self, node: ast.BinOp) -> Any:
@@ -200,13 +200,13 @@ class _Splitter(ast.NodeTransformer):
 
     def visit_If(self, node: ast.If | ast.IfExp) -> Any:
         test = node.test
-        if not self.clock.computes(test, is_test=True):
+        if not self.induction.computes(test, is_test=True):
             with self._uncertain():
                 return self.generic_visit(node)
-        term = self.clock.term(Role.TEST, "True if TEST else False", node, TEST=test)
+        term = self.induction.term(TermRole.TEST, "True if TEST else False", node, TEST=test)
         node.test = self._term(term, test)
         for outcome, field in ((True, "body"), (False, "orelse")):
-            with self.clock.branch(test, term, outcome):
+            with self.induction.branch(test, term, outcome):
                 part = getattr(node, field)
                 setattr(
                     node, field, self.block(part) if isinstance(part, list) else self.visit(part)
@@ -253,9 +253,9 @@ class _Splitter(ast.NodeTransformer):
             return syntax.statements(node, text, KEYS=path, VALUE=self.visit(value))[0]
         if keys or not self._is_certain or guesses.kind_of(root) is Kind.OTHER:
             self._give_up(guesses.growing, root)
-        value, length = self.visit(value), self.clock.lengths[root]
-        term = self.clock.term(Role.INDEX, f"{length}, {length} + 1", node)
-        self.clock.grow(root, node)
+        value, length = self.visit(value), self.induction.lengths[root]
+        term = self.induction.term(TermRole.INDEX, f"{length}, {length} + 1", node)
+        self.induction.grow(root, node)
         self.accesses.append(Access(root, term, writes=True, overwrites=True))
         text = f"{VIEW}.rows[{len(self.accesses) - 1}][()] = VALUE"
         return syntax.statements(node, text, VALUE=value)[0]
@@ -274,10 +274,10 @@ class _Splitter(ast.NodeTransformer):
         return is_hoisted or isinstance(value, _NEW_CONTAINERS)
 
     def _picks(self, part: ast.expr) -> bool:
-        """Whether the clock computes this part of a subscript, and it varies."""
+        """Whether the induction computes this part of a subscript, and it varies."""
         ends = [part.lower, part.upper] if isinstance(part, ast.Slice) and not part.step else [part]
         given = [end for end in ends if end is not None]
-        return any(map(self.clock.varies, given)) and all(map(self.clock.computes, given))
+        return any(map(self.induction.varies, given)) and all(map(self.induction.computes, given))
 
     def visit_Subscript(self, node: ast.Subscript) -> Any:
         store, index = self._outline.reference(node.value), node.slice
@@ -285,17 +285,19 @@ class _Splitter(ast.NodeTransformer):
         is_odd = isinstance(node.ctx, ast.Del) or any(isinstance(p, ast.Starred) for p in parts)
         if store is None or is_odd or store in self._guesses.emitted:
             return self.generic_visit(node)
-        if store in self._guesses.growing and self.clock.computes(index):
-            text = f"INDEX, {self.clock.lengths[store]}"
+        if store in self._guesses.growing and self.induction.computes(index):
+            text = f"INDEX, {self.induction.lengths[store]}"
             return self._row(
-                node, Access(store, self.clock.term(Role.INDEX, text, node, INDEX=index))
+                node, Access(store, self.induction.term(TermRole.INDEX, text, node, INDEX=index))
             )
         positions = [position for position, part in enumerate(parts) if self._picks(part)]
         kind = self._guesses.kind_of(store) if len(positions) == 1 else Kind.OTHER
         if kind is Kind.TENSOR:
             return self._tensor_row(node, store, parts, positions[0])
         if kind in (Kind.LIST, Kind.TABLE) and not isinstance(index, (ast.Tuple, ast.Slice)):
-            return self._row(node, Access(store, self.clock.term(Role.INDEX, "I", node, I=index)))
+            return self._row(
+                node, Access(store, self.induction.term(TermRole.INDEX, "I", node, I=index))
+            )
         return self.generic_visit(node)
 
     def _tensor_row(
@@ -305,10 +307,10 @@ class _Splitter(ast.NodeTransformer):
         if isinstance(part, ast.Slice):
             none = syntax.expression(node, "None")
             ends = {"LOWER": part.lower or none, "UPPER": part.upper or none}
-            term = self.clock.term(Role.INDEX, "LOWER, UPPER", node, **ends)
+            term = self.induction.term(TermRole.INDEX, "LOWER, UPPER", node, **ends)
             rest.insert(position, syntax.at(node, ast.Slice()))
         else:
-            term = self.clock.term(Role.INDEX, "INDEX", node, INDEX=part)
+            term = self.induction.term(TermRole.INDEX, "INDEX", node, INDEX=part)
         rest = [] if all(map(_is_whole, rest)) else rest
         is_window, fillers = isinstance(part, ast.Slice), sum(map(_is_filler, rest))
         access = Access(store, term, _dim_of(parts, position), is_window, fillers=fillers)
@@ -336,11 +338,11 @@ class Split:
             except _Reconsider:
                 continue
         self._kinds = guesses.kinds
-        self.clock = splitter.clock.finished()
+        self.induction = splitter.induction.finished()
         self.accesses, self.emits = splitter.accesses, splitter.emits
         self.stores = list(dict.fromkeys(access.store for access in self.accesses))
         self.written = {access.store for access in self.accesses if access.writes}
-        self.carried = sorted(outline.carried - self.clock.names)
+        self.carried = sorted(outline.carried - self.induction.names)
         read = set[str]().union(*map(syntax.read, self.body))
         self.captured = sorted((read & outline.given) - outline.carried)
         # These are used in some other way than as an operand, and so may be edited or kept.
@@ -348,8 +350,8 @@ class Split:
         others = (node for node in syntax.walk(self.body) if node not in operands)
         self.passed_on = {node.id for node in others if isinstance(node, ast.Name)}
         # Only a last step in Python gives these names their values.
-        self.left = outline.wanted - outline.carried - self.clock.names
-        self.timetables = LRU[str, Any]()
+        self.left = outline.wanted - outline.carried - self.induction.names
+        self.patterns = LRU[str, Any]()
 
     def holds_for(self, names: Names) -> bool:
         if [*map(names.look_up, self._lengths)] != [*self._lengths.values()]:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import Unfusable
+from flexsn.loops.access_pattern import Tap
 from flexsn.loops.split import VIEW, Access, Emit
-from flexsn.loops.timetable import Tap
 from flexsn.scanning.core import Sealed
 from flexsn.scanning.numbers import StepNumber
 from flexsn.stepping.trees import containers_in

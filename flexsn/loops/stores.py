@@ -8,13 +8,13 @@ from torch import Tensor
 
 from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
+from flexsn.loops.access_pattern import Cell, Numbers
 from flexsn.loops.references import MISSING, Names, Reference
 from flexsn.loops.split import Emit
 from flexsn.loops.stacking import Rows
 from flexsn.loops.step import Emitted
-from flexsn.loops.timetable import Cell, Numbers
 from flexsn.scanning.kernels import Position, ReadyScan
-from flexsn.stepping.trees import form_of, gather, mapped, tree_of
+from flexsn.stepping.trees import gather, mapped, spec_of, tree_of
 
 
 class Append(NamedTuple):
@@ -87,9 +87,10 @@ class Results:
                 target.append(Rows(self._made[each.value.index]))
             else:
                 listed.append((target, each.value))
-        for step in range(self._length) if listed else ():
-            for target, value in listed:
-                target.append(self.at(value, step))
+        if listed:
+            for step in range(self._length):
+                for target, value in listed:
+                    target.append(self.at(value, step))
 
 
 def _index(numbers: range | Numbers, device: torch.device) -> slice | Tensor:
@@ -117,18 +118,18 @@ def sequence_of(store: Any, cell: Cell) -> Any:
 
 
 def _stacked(items: list[Any]) -> Any:
-    form, found = form_of(items[0]), list[list[Tensor]]()
+    spec, found = spec_of(items[0]), list[list[Tensor]]()
     for item in items:
         found.append([])
         if (
-            form is None
-            or not gather(form, item, found[-1])
+            spec is None
+            or not gather(spec, item, found[-1])
             or _kinds(found[-1]) != _kinds(found[0])
         ):
             cause = "it reads a list whose items differ in their shapes or types, or are no tensors"
             raise Unfusable(cause, advice="Keep what each step reads in one tensor.")
-    assert form is not None
-    return tree_of(form, [torch.stack(column) for column in zip(*found, strict=True)])
+    assert spec is not None
+    return tree_of(spec, [torch.stack(column) for column in zip(*found, strict=True)])
 
 
 def _kinds(tensors: list[Tensor]) -> list[Any]:

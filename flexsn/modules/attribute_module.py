@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flexsn.errors import ArgumentError
-from flexsn.fallback.loop import rehearse
+from flexsn.fallback.eager import rehearse
 from flexsn.host.private_torch import size_hint
 from flexsn.modules import report, subclassing
 from flexsn.modules.base import StepShapes

@@ -320,7 +320,7 @@ class MemoryHolder(StateHolder):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        rebuild(self.__dict__)
+        _rebuild_from_pickle(self.__dict__)
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         _upgrade_pickle(state)

@@ -15,8 +15,8 @@ from flexsn.dispatch.staging import stage_for_dynamo
 from flexsn.host.private_torch import RELEASE
 from flexsn.modules.base import ScanModule
 from flexsn.specialize.cache import Cache
-from flexsn.stepping.step import Formed, Signature, Step
-from flexsn.stepping.trees import flat_outputs, one_form, tree_of
+from flexsn.stepping.step import Signature, Step, WithSpec
+from flexsn.stepping.trees import flat_outputs, one_spec, tree_of
 
 Stage = Callable[..., Any]
 _FUNCTION_STAGE = (
@@ -43,8 +43,8 @@ def _through(stages: tuple[Stage, ...], x: Any) -> Any:
         x = stage(x)
     if isinstance(x, Tensor) or _is_flat(x):
         return x
-    form, outputs = flat_outputs(x)
-    return Formed(outputs, form)
+    spec, outputs = flat_outputs(x)
+    return WithSpec(outputs, spec)
 
 
 def _is_flat(outputs: Any) -> bool:
@@ -71,7 +71,7 @@ def _stage(stages: tuple[Stage, ...], strict: bool, *args: Any) -> str:
 
 def _compiled(stages: tuple[Stage, ...], modules: list[nn.Module], strict: bool) -> CompiledStep:
     signature = Signature("multi_step_forward", ("x",), 1, 1)
-    step = Step(functools.partial(_through, stages), signature, widens=False, forms=[])
+    step = Step(functools.partial(_through, stages), signature, widens=False, specs=[])
     compiling = torch.compiler.is_dynamo_compiling()
     looped = any([isinstance(m, ScanModule) and m._backend == "torch" for m in modules])  # noqa: C419
     backend = "torch" if looped or (compiling and RELEASE < (2, 13)) else "auto"
@@ -98,6 +98,6 @@ def run_network(stages: tuple[Stage, ...], x_seq: Tensor, strict: bool) -> Any:
         outputs = fall_back(compiled, [x_seq], [], _FUNCTION_STAGE)[0]
     else:
         outputs = (route.replay(compiled, [x_seq], []) or route.run(compiled, [x_seq], []))[0]
-    if compiled.step.forms:
-        return tree_of(one_form(compiled.step.forms), outputs)
+    if compiled.step.specs:
+        return tree_of(one_spec(compiled.step.specs), outputs)
     return outputs[0] if len(outputs) == 1 else tuple(outputs)

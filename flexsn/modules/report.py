@@ -78,8 +78,8 @@ def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     setting = setting._replace(grad=True, any_batch=False)
     try:
         entry, shapes = steady_entry(compiled, shapes, setting)
-        steps, still = compiled.cache.last_steps, bound.still if bound else ()
-        description = entry.description(steps, still, shapes, setting.device, bound is not None)
+        steps, invariant = compiled.cache.last_steps, bound.invariant if bound else ()
+        description = entry.description(steps, invariant, shapes, setting.device, bound is not None)
     except Unfusable as refusal:
         return _fallen_back(name, str(refusal))
     finally:

@@ -15,7 +15,7 @@ from flexsn.host.private_torch import may_be_in_checkpoint
 from flexsn.modules.base import BACKENDS_BY_MODE, IN_ANY_MODE, ScanModule, StepShapes
 from flexsn.runtime import priority
 from flexsn.runtime.constants import uniform
-from flexsn.stepping.loop import Results, own_copies
+from flexsn.stepping.plain_loop import Results, own_copies
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import modes_of
 

@@ -9,37 +9,39 @@ import torch
 from flexsn.ir.batch import sized
 from flexsn.ir.ops import PRODUCT, Cat, View, is_elementwise
 from flexsn.ir.program import Node
-from flexsn.plan.chunks import ChunkPlan, Kept
+from flexsn.plan.chunks import ChunkPlan, Residual
 from flexsn.plan.residuals import Policy
 from flexsn.plan.scan import CHUNK, End, Kind, Scan
 
 PRIORITIES = ("balanced", "memory", "time")
-_WORTH_A_REPLAY = 0.75  # It must bring the memory below this share.
+_WORTH_REMATERIALISING = 0.75  # It must bring the memory below this share.
 _STEPS_SHARE = {Kind.SEQUENCE: 1, Kind.CHECKPOINTS: 1 / CHUNK, Kind.STEP: 0}
 
 
 class Job(NamedTuple):
     steps: int
-    size: int  # The batch size of a shaped program, or the neurons of an element-wise one.
+    size: (
+        int  # The batch size of a shape-specialised program, or the neurons of an element-wise one.
+    )
     device: torch.device
 
 
-def size_of(shaped: bool, shapes: Sequence[Sequence[int]]) -> int:
+def size_of(shape_specialised: bool, shapes: Sequence[Sequence[int]]) -> int:
     """That of a job, from the shapes of one step of each input, and of the states."""
-    return (*shapes[0], 1)[0] if shaped else math.prod(torch.broadcast_shapes(*shapes))
+    return (*shapes[0], 1)[0] if shape_specialised else math.prod(torch.broadcast_shapes(*shapes))
 
 
 class StepBytes(NamedTuple):
     """The memory of one step in training."""
 
     working: float  # Its values, while its block runs.
-    kept: float  # Its tape, packed. A replay can only lower that.
-    kept_by_the_loop: float
+    residuals: float  # Its residuals, packed. Rematerialisation can only lower that.
+    saved_by_the_loop: float
 
 
 class Division(NamedTuple):
     block: int  # Steps.
-    chunk: int = 0  # The steps between checkpoints, in whole blocks, unless all tapes are kept.
+    chunk: int = 0  # The steps between checkpoints, in whole blocks, unless all residuals are kept.
     policy: Policy = Policy.EVERYTHING
 
 
@@ -47,11 +49,11 @@ class Sizes(NamedTuple):
     """Counts the bytes of one step."""
 
     scan: Scan
-    shaped: bool
+    shape_specialised: bool
     size: int  # As in `Job`.
 
     def _elements_of(self, value: Node) -> int:
-        return math.prod(sized(value.shape, self.size)) if self.shaped else self.size
+        return math.prod(sized(value.shape, self.size)) if self.shape_specialised else self.size
 
     def elements(self, node: int) -> int:
         return self._elements_of(self.scan.nodes[node])
@@ -65,15 +67,15 @@ class Sizes(NamedTuple):
     def of_ends(self, ends: Iterable[End]) -> float:
         return sum(self.of_nodes([node]) * _STEPS_SHARE[buffer.kind] for node, buffer in ends)
 
-    def of_kept(self, kept: Iterable[Kept]) -> float:
+    def of_residuals(self, residuals: Iterable[Residual]) -> float:
         return sum(
             self.elements(end.node) * (encoding.bits / 8 if encoding else end.buffer.dtype.itemsize)
-            for end, encoding, _ in kept
+            for end, encoding, _ in residuals
         )
 
 
 def working_nodes(forward: Scan) -> set[int]:
-    """The values of a shaped program that may exist as sequences between its pieces.
+    """The values of a shape-specialised program that may exist as sequences between its pieces.
 
     They come from the program alone. So the block is the same whatever is kept, and torch's
     operators, whose rounding can depend on their sizes, give the same bits.
@@ -98,14 +100,21 @@ def kept_bytes(plan: ChunkPlan, sizes: Sizes, steps: int, division: Division) ->
     """From the end of the forward pass until the backward pass, beside the operands."""
     scans = plan.scans(division.policy)
     count = (steps - 1) // division.chunk if division.chunk else 0
-    return steps * sizes.of_kept(scans.sequences) + count * sizes.of_kept(scans.checkpoints)
+    return steps * sizes.of_residuals(scans.sequences) + count * sizes.of_residuals(
+        scans.checkpoints
+    )
 
 
-def _with_replay(plan: ChunkPlan, sizes: Sizes, steps: int, block: int, policy: Policy) -> Division:
-    """The checkpoints and one chunk's tapes take the least memory when they take the same."""
-    tape, states = sizes.of_ends(plan.plan.kept), sizes.of_kept(plan.scans(policy).checkpoints)
-    best = math.sqrt(steps * states / tape)
-    if not sizes.shaped:  # Its one kernel gives the same bits for any block, and likes long ones.
+def _with_remat(plan: ChunkPlan, sizes: Sizes, steps: int, block: int, policy: Policy) -> Division:
+    """The checkpoints and one chunk's residuals take the least memory when they take the same."""
+    per_step, states = (
+        sizes.of_ends(plan.plan.residuals),
+        sizes.of_residuals(plan.scans(policy).checkpoints),
+    )
+    best = math.sqrt(steps * states / per_step)
+    if (
+        not sizes.shape_specialised
+    ):  # Its one kernel gives the same bits for any block, and likes long ones.
         block = max(block, round(best))
     return Division(block, block * max(round(best / block), 1), policy)
 
@@ -114,19 +123,19 @@ def for_training(
     plan: ChunkPlan, sizes: Sizes, steps: int, block: int, priority: str
 ) -> Division | None:
     """None if the steps should run as a whole."""
-    tape = sizes.of_ends(plan.plan.kept)
-    without_replay = Division(block) if sizes.shaped else None
+    per_step = sizes.of_ends(plan.plan.residuals)
+    without_remat = Division(block) if sizes.shape_specialised else None
     outputs = sizes.of_ends(plan.bare.made)
-    # A replay adds much to the time of a lone kernel, and cannot halve what its caller holds.
-    is_modest = not sizes.shaped and tape <= outputs
-    if priority == "time" or not tape or (priority == "balanced" and is_modest):
-        return without_replay
+    # Rematerialising slows a lone kernel much, and cannot halve what its caller holds.
+    is_modest = not sizes.shape_specialised and per_step <= outputs
+    if priority == "time" or not per_step or (priority == "balanced" and is_modest):
+        return without_remat
 
     def peak(division: Division) -> float:
-        return kept_bytes(plan, sizes, steps, division) + min(division.chunk, steps) * tape
+        return kept_bytes(plan, sizes, steps, division) + min(division.chunk, steps) * per_step
 
     ways = [Policy.EXPENSIVE, Policy.NOISE] if priority == "memory" else [Policy.EXPENSIVE]
-    best = min((_with_replay(plan, sizes, steps, block, way) for way in ways), key=peak)
-    all_tapes = steps * tape if without_replay is None else peak(without_replay)
-    share = 1 if priority == "memory" else _WORTH_A_REPLAY
-    return best if peak(best) < share * all_tapes else without_replay
+    best = min((_with_remat(plan, sizes, steps, block, way) for way in ways), key=peak)
+    all_steps = steps * per_step if without_remat is None else peak(without_remat)
+    share = 1 if priority == "memory" else _WORTH_REMATERIALISING
+    return best if peak(best) < share * all_steps else without_remat

@@ -14,10 +14,10 @@ def numbered(index: int, node: Node) -> str:
     return f"{'c' if node.is_constant else 't'}{index}"
 
 
-def _whole_loop(scan: Scan, tapes: Mapping[Buffer, Buffer]) -> Loop:
+def _whole_loop(scan: Scan, scratch: Mapping[Buffer, Buffer]) -> Loop:
     def buffers(ends: Sequence[End]) -> list[tuple[int, Buffer]]:
         plain = (end for end in ends if end.buffer.kind is not Kind.CHECKPOINTS)
-        return [(node, tapes.get(buffer, buffer)) for node, buffer in plain]
+        return [(node, scratch.get(buffer, buffer)) for node, buffer in plain]
 
     given, ends = dict(buffers(scan.given)), (*scan.given, *scan.made)
     checkpoints = {node: buffer for node, buffer in ends if buffer.kind is Kind.CHECKPOINTS}
@@ -31,14 +31,14 @@ def _whole_loop(scan: Scan, tapes: Mapping[Buffer, Buffer]) -> Loop:
 
 
 def whole_kernel(direction: Direction) -> Kernel:
-    """One kernel for all the scans, in the user's names. What one makes for the next is a tape."""
+    """One kernel for all the scans, in the user's names. What one makes for the next is scratch."""
     *earlier, last = direction.scans
     handed_on = [end.buffer for scan in earlier for end in scan.made]
-    tapes = {buffer: buffer._replace(kind=Kind.TAPE) for buffer in handed_on}
-    loops = tuple(_whole_loop(scan, tapes) for scan in direction.scans)
+    scratch = {buffer: buffer._replace(kind=Kind.SCRATCH) for buffer in handed_on}
+    loops = tuple(_whole_loop(scan, scratch) for scan in direction.scans)
     given, made = (tuple(end.buffer for end in ends) for ends in (direction.given, direction.made))
     names = dict(last.names)
-    namer = Namer([*names.values(), *(buffer.name for buffer in (*given, *made, *tapes))])
+    namer = Namer([*names.values(), *(buffer.name for buffer in (*given, *made, *scratch))])
     for loop in loops:
         carried = (register.node for register in loop.carries)
         for index in (*loop.body, *carried, *(node for node, _ in loop.reads)):

@@ -83,5 +83,5 @@ def rewritten(scan: Scan, rule: Rule) -> Scan:
         ends(scan.made),
         tuple(moved[index] for index in scan.drawn),
         tuple(moved[index] for index in scan.ordered),
-        tuple(moved[index] for index in scan.still),
+        tuple(moved[index] for index in scan.invariant),
     )

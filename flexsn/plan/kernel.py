@@ -18,7 +18,7 @@ _C_WORDS = """
     const_cast dynamic_cast reinterpret_cast static_cast static_assert thread_local
 """
 _OWN_WORDS = """
-    t j rows steps count mask tl triton libdevice thread active inside range forward backward replay
+    t j rows steps count mask tl triton libdevice thread active inside range forward backward remat
     finish cells copy_columns multiply numbered seek fetch add_up add_all cast convert divide
     square_root power gcd fma truncated_rest shift as_unsigned
     next previous later byte any exported bits_of

@@ -10,7 +10,12 @@ from flexsn.plan.encoding import bits_of
 from flexsn.plan.graph import GraphBuilder
 from flexsn.plan.kernel import Namer
 from flexsn.plan.liveness import Liveness, unreached_operands
-from flexsn.plan.residuals import Policy, choose_stored, is_cheap_to_replay, saved_by_the_loop
+from flexsn.plan.residuals import (
+    Policy,
+    choose_stored,
+    is_cheap_to_rematerialise,
+    saved_by_the_loop,
+)
 from flexsn.plan.scan import Buffer, ByLength, Carry, Direction, End, Kind, Scan, untracked_results
 
 _ASSIGNMENT = re.compile(r":\d+ +(?:self\.)?(\w+) = ")
@@ -22,16 +27,16 @@ class Plan:
         program: Program,
         needs: Sequence[bool],
         policy: Policy,
-        still: Sequence[int] = (),
+        invariant: Sequence[int] = (),
         packs: bool = False,
     ) -> None:
-        """A shaped program has no checkpoints. It keeps nothing if that is cheap, or else steps.
+        """A shape-specialised program has no checkpoints, and rematerialises only if that is cheap.
 
-        The inputs at the positions in `still` have one value at all steps.
+        The inputs at the positions in `invariant` have one value at all steps.
         With `packs`, a value counts with the bits that it needs, and not with those of its type.
         """
-        self.program, self.needs, self.still = program, tuple(needs), tuple(still)
-        self._packs = packs and program.shaped
+        self.program, self.needs, self.invariant = program, tuple(needs), tuple(invariant)
+        self._packs = packs and program.shape_specialised
         self.differentiable = program.differentiable(needs)
         self.unreached = functools.cache(functools.partial(unreached_operands, program, self.needs))
         self._graph, self._namer = GraphBuilder(), Namer()
@@ -45,12 +50,12 @@ class Plan:
         self._name_assigned_values()
         self._declare_results()
 
-        plain = self._forward(kept=())
-        if program.shaped and policy is not Policy.EVERYTHING:
-            policy = Policy.NOISE if is_cheap_to_replay(plain) else Policy.EVERYTHING
-        self.replays = policy is not Policy.EVERYTHING
+        plain = self._forward(residuals=())
+        if program.shape_specialised and policy is not Policy.EVERYTHING:
+            policy = Policy.NOISE if is_cheap_to_rematerialise(plain) else Policy.EVERYTHING
+        self.rematerialises = policy is not Policy.EVERYTHING
         self._stored = self._choose_stored(plain) if any(self.differentiable) else ()
-        self.kept = self._choose_kept(policy) if self._stored else ()
+        self.residuals = self._choose_residuals(policy) if self._stored else ()
 
     @functools.cached_property
     def untracked(self) -> ByLength[tuple[int, ...]]:
@@ -119,11 +124,11 @@ class Plan:
     ) -> Scan:
         nodes, sources = tuple(self._graph.nodes), tuple(self._graph.sources)
         ends = tuple(given), tuple(carries), tuple(made)
-        still = tuple(self.operands[position].node for position in self.still)
-        return Scan(name, nodes, sources, self._names, *ends, still=still)
+        invariant = tuple(self.operands[position].node for position in self.invariant)
+        return Scan(name, nodes, sources, self._names, *ends, invariant=invariant)
 
-    def _forward(self, kept: Sequence[End]) -> Scan:
-        scan = self._scan("forward", self.operands, self._carries, (*self._results, *kept))
+    def _forward(self, residuals: Sequence[End]) -> Scan:
+        scan = self._scan("forward", self.operands, self._carries, (*self._results, *residuals))
         if all(isinstance(scan.nodes[draw].op, Noise) for draw in self._draws):
             return scan._replace(drawn=self._draws)
         return scan._replace(ordered=self._draws)
@@ -136,18 +141,21 @@ class Plan:
 
     @functools.cached_property
     def saved_by_the_loop(self) -> list[Node]:
-        return saved_by_the_loop(self._forward(kept=()), *self._fullest_backward())
+        return saved_by_the_loop(self._forward(residuals=()), *self._fullest_backward())
 
     def _choose_stored(self, forward: Scan) -> tuple[End, ...]:
-        (backward, cotangents), shaped = self._fullest_backward(), self.program.shaped
+        (backward, cotangents), shape_specialised = (
+            self._fullest_backward(),
+            self.program.shape_specialised,
+        )
 
         def bits(node: int) -> int:
             is_packed = self._packs and node < len(forward.nodes)
             return bits_of(forward, node) if is_packed else 8 * backward.nodes[node].dtype.itemsize
 
-        on_tape = self.replays and not shaped
-        chosen = choose_stored(forward, backward, cotangents, shaped, on_tape, bits)
-        return tuple(self.end(node, "kept", Kind.SEQUENCE) for node in chosen)
+        in_scratch = self.rematerialises and not shape_specialised
+        chosen = choose_stored(forward, backward, cotangents, shape_specialised, in_scratch, bits)
+        return tuple(self.end(node, "residual", Kind.SEQUENCE) for node in chosen)
 
     def end(self, node: int, purpose: str, kind: Kind) -> End:
         """A further end, which is named for the node and its purpose."""
@@ -159,15 +167,15 @@ class Plan:
     def _label(self, node: int) -> str:
         return self._names.get(node, f"t{node}")
 
-    def _choose_kept(self, policy: Policy) -> tuple[End, ...]:
+    def _choose_residuals(self, policy: Policy) -> tuple[End, ...]:
         if policy is Policy.EVERYTHING:
             return self._stored
-        kept = [self._end(draw, "noise", Kind.SEQUENCE) for draw in self._draws]
+        residuals = [self._end(draw, "noise", Kind.SEQUENCE) for draw in self._draws]
         if policy is Policy.CHECKPOINTS:
-            replayed = self._scan("replay", self.operands, self._carries, self._stored).live()
-            carried = (carry.node for carry in self._carries if carry.node in replayed)
-            kept += [self.end(node, "checkpoints", Kind.CHECKPOINTS) for node in carried]
-        return tuple(kept)
+            recomputed = self._scan("remat", self.operands, self._carries, self._stored).live()
+            carried = (carry.node for carry in self._carries if carry.node in recomputed)
+            residuals += [self.end(node, "checkpoints", Kind.CHECKPOINTS) for node in carried]
+        return tuple(residuals)
 
     def _gradient(self, operand: int, node: int, kind: Kind) -> End:
         if operand not in self._gradient_names:
@@ -211,17 +219,19 @@ class Plan:
         names = {flag.node: f"{self._cotangents[r].buffer.name}_flag" for r, flag in flags.items()}
         return scan._replace(names=self._names | names)
 
-    def forward(self, kept: Sequence[End] | None = None) -> Direction:
+    def forward(self, residuals: Sequence[End] | None = None) -> Direction:
         """From the operands to the results, and then what is kept: by default, for `backward`."""
-        return Direction((self._forward(self.kept if kept is None else kept),), self.operands)
+        return Direction(
+            (self._forward(self.residuals if residuals is None else residuals),), self.operands
+        )
 
-    def replay(self, given: Sequence[End], carried: Container[int]) -> Direction:
+    def remat(self, given: Sequence[End], carried: Container[int]) -> Direction:
         """From the operands and some values, to the last values of some states and what is kept.
 
         It draws nothing, so any noise that it needs must be among those values.
         """
         finals = zip(self._carries, self._results[self.program.num_outputs :], strict=True)
-        made = [*(end for carry, end in finals if carry.node in carried), *self.kept]
+        made = [*(end for carry, end in finals if carry.node in carried), *self.residuals]
         given = (*self.operands, *given)
         return Direction((self._scan("forward", given, self._carries, made),), given)
 
@@ -233,9 +243,9 @@ class Plan:
         backward = backward._replace(
             given=tuple(end for end in backward.given if end not in unread)
         )
-        given = (*self.operands, *self.kept, *self._arrived(arriving))
-        if not self.replays or len(unread) == len(self._stored):
+        given = (*self.operands, *self.residuals, *self._arrived(arriving))
+        if not self.rematerialises or len(unread) == len(self._stored):
             return Direction((backward,), given)
         read = (end for end in self._stored if end not in unread)
-        replay = self._scan("replay", (*self.operands, *self.kept), self._carries, read)
-        return Direction((replay, backward), given)
+        remat = self._scan("remat", (*self.operands, *self.residuals), self._carries, read)
+        return Direction((remat, backward), given)

@@ -172,28 +172,30 @@ def choose_stored(
     forward: Scan,
     backward: Scan,
     cotangents: Collection[int],
-    shaped: bool,
-    on_tape: bool,
+    shape_specialised: bool,
+    in_scratch: bool,
     bits_of: Callable[[int], int],
 ) -> list[int]:
     """The nodes to store. `backward` is given the states, and has all nodes of `forward` too.
 
-    A tape is written by a replay in the same kernel, so what is dear there is not computed twice.
+    Scratch is filled by a remat loop in the same kernel, so expensive work there is not done twice.
     """
     nodes, needed = backward.nodes, _read_by(backward, cotangents)
     computed, varying = _computed_by(forward), forward.varying()
-    if shaped:  # Work that only backward needs would be a further piece of the forward pass.
+    if (
+        shape_specialised
+    ):  # Work that only backward needs would be a further piece of the forward pass.
         needed = computed.intersection(ancestors(nodes, needed, computed))
     fixed = {*(carry.node for carry in forward.carries), *forward.drawn, *forward.ordered}
     fixed |= {index for index in computed & varying if cost_of(forward, index) > Cost.ELEMENTWISE}
-    if on_tape:
-        replayed = ancestors(nodes, [carry.next for carry in forward.carries])
-        fixed |= {i for i in replayed if nodes[i].args and cost_of(forward, i) > Cost.TRIVIAL}
+    if in_scratch:
+        recomputed = ancestors(nodes, [carry.next for carry in forward.carries])
+        fixed |= {i for i in recomputed if nodes[i].args and cost_of(forward, i) > Cost.TRIVIAL}
     inputs = [end.node for end in forward.given if end.buffer.kind is Kind.SEQUENCE]
     return _minimum_cut(nodes, needed, inputs, fixed, bits_of)
 
 
-def is_cheap_to_replay(forward: Scan) -> bool:
+def is_cheap_to_rematerialise(forward: Scan) -> bool:
     """Whether all that a network does besides element-wise work is products of spikes.
 
     Everything else that it could save is as large as its input.

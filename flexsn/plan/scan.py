@@ -85,7 +85,7 @@ class Kind(Enum):
     STEP = auto()  # One value.
     SUM = auto()  # Added up over all steps, and over the neurons that share a static's element.
     CHECKPOINTS = auto()  # A carry's value before every chunk of steps but the first.
-    TAPE = auto()  # A sequence that exists only within a kernel, a chunk at a time.
+    SCRATCH = auto()  # A sequence that exists only within a kernel, a chunk at a time.
 
 
 class Buffer(NamedTuple):
@@ -114,7 +114,7 @@ class Carry(NamedTuple):
 class Scan(NamedTuple):
     """It computes what it makes from what it is given, and no other of its nodes."""
 
-    name: str  # "forward", "replay" or "backward". The last runs from the last step to the first.
+    name: str  # "forward", "remat" or "backward". Backward runs from the last step to the first.
     nodes: tuple[Node, ...]
     sources: tuple[str, ...]  # Per node: the user's line of code.
     names: Mapping[int, str]  # For the nodes that the user has a name for.
@@ -123,7 +123,7 @@ class Scan(NamedTuple):
     made: tuple[End, ...]
     drawn: tuple[int, ...] = ()  # Noise that is drawn beforehand, for all steps.
     ordered: tuple[int, ...] = ()  # Or else the draws, which take their turns within each step.
-    still: tuple[int, ...] = ()  # The given sequences that have one value at all steps.
+    invariant: tuple[int, ...] = ()  # The given sequences that have one value at all steps.
 
     @property
     def reverse(self) -> bool:
@@ -149,7 +149,7 @@ class Scan(NamedTuple):
     def varying(self) -> set[int]:
         """The nodes that vary with time."""
         timed = (end.node for end in self.given if end.buffer.kind is Kind.SEQUENCE)
-        timed = (node for node in timed if node not in self.still)
+        timed = (node for node in timed if node not in self.invariant)
         carried = (carry.node for carry in self.carries)
         return descendants(self.nodes, [*timed, *carried, *self.drawn, *self.ordered])
 

@@ -149,14 +149,15 @@ def _trimmed(nodes: Sequence[Node], pieces: Sequence[Piece], wanted: set[int]) -
     """With only the writes that are read. Views of a cycle's values but taps are taken after it."""
     trimmed = []
     for piece in reversed(pieces):
-        for index in sorted(piece.writes, reverse=True) if piece.how is How.CYCLE else ():
-            if (
-                index in wanted
-                and isinstance(nodes[index].op, View)
-                and not _is_a_tap(nodes, index)
-            ):
-                trimmed.append(_alone(nodes, index, How.BATCHED))
-                wanted = wanted - {index} | {*nodes[index].args}
+        if piece.how is How.CYCLE:
+            for index in sorted(piece.writes, reverse=True):
+                if (
+                    index in wanted
+                    and isinstance(nodes[index].op, View)
+                    and not _is_a_tap(nodes, index)
+                ):
+                    trimmed.append(_alone(nodes, index, How.BATCHED))
+                    wanted = wanted - {index} | {*nodes[index].args}
         trimmed.append(piece._replace(writes=tuple(sorted(wanted.intersection(piece.writes)))))
         wanted = wanted | {*piece.reads}
     return trimmed[::-1]

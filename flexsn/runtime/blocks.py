@@ -12,7 +12,7 @@ from flexsn.backends.geometry import CHECKPOINT_PADDING
 from flexsn.backends.registry import BACKENDS
 from flexsn.ir.batch import sized
 from flexsn.ir.program import COMPUTE_TYPE, Program
-from flexsn.plan.chunks import Kept, Scans
+from flexsn.plan.chunks import Residual, Scans
 from flexsn.plan.division import Division
 from flexsn.plan.scan import Buffer, Kind
 from flexsn.runtime.images import after_time, order_for
@@ -20,19 +20,23 @@ from flexsn.runtime.packing import Packer, packed_size
 from flexsn.runtime.pool import Allocation
 from flexsn.runtime.schedule import Bound, Pass, Schedule, batch_of, is_aligned
 
-# `Shelf` is the one tensor that keeps a value of all steps, or a state before all chunks. Each is
-# allocated before the first block runs. Small tensors that were made along the way and lasted would
-# pin the large ones that are freed between them, and malloc could not reuse those.
+# `ResidualBuffer` is the one tensor that keeps a value of all steps, or a state before all chunks.
+# Each is allocated before the first block runs. Small tensors that were made along the way and
+# lasted would pin the large ones that are freed between them, and malloc could not reuse those.
 
 
-def buffer_of(kept: Kept) -> Buffer:
-    return kept.end.buffer._replace(dtype=torch.uint8) if kept.encoding else kept.end.buffer
+def buffer_of(residual: Residual) -> Buffer:
+    return (
+        residual.end.buffer._replace(dtype=torch.uint8)
+        if residual.encoding
+        else residual.end.buffer
+    )
 
 
-class Shelf(NamedTuple):
+class ResidualBuffer(NamedTuple):
     """Rows are read in the same ranges as they were written, since those are packed together."""
 
-    kept: Kept
+    residual: Residual
     packer: Packer
     shape: Sequence[int]  # Of the value at one step.
     order: Sequence[int]  # Its dimensions as they lie in memory, the outermost first.
@@ -40,7 +44,7 @@ class Shelf(NamedTuple):
     chunk: int = 0  # For checkpoints: row i has the state before the step (i + 1) * chunk.
 
     def _all_rows(self) -> Allocation:
-        encoding, dtype = self.kept.encoding, buffer_of(self.kept).dtype
+        encoding, dtype = self.residual.encoding, buffer_of(self.residual).dtype
         if encoding is None:
             return Allocation.ordered([self.count, *self.shape], after_time(self.order), dtype)
         row = packed_size(math.prod(self.shape), encoding.bits)
@@ -60,19 +64,19 @@ class Shelf(NamedTuple):
 
     def place(self, tensor: Tensor, rows: range) -> Tensor | None:
         """Where a kernel can write these rows as they are, unless they must be packed."""
-        return None if self.kept.encoding else self._rows(tensor, rows)
+        return None if self.residual.encoding else self._rows(tensor, rows)
 
     def write(self, tensor: Tensor, rows: range, values: Tensor) -> None:
-        if (encoding := self.kept.encoding) is None:
+        if (encoding := self.residual.encoding) is None:
             self._rows(tensor, rows).copy_(values)
         else:
             self.packer.pack(values, encoding, self.order, self._rows(tensor, rows))
 
     def read(self, tensor: Tensor, rows: range, operands: Sequence[Tensor]) -> Tensor:
-        stored, encoding = self._rows(tensor, rows), self.kept.encoding
+        stored, encoding = self._rows(tensor, rows), self.residual.encoding
         if encoding is None:
             return stored if is_aligned(stored) else stored.clone()
-        dtype = self.kept.end.buffer.dtype
+        dtype = self.residual.end.buffer.dtype
         values = self.packer.unpack(stored, encoding, self.shape, self.order, dtype)
         first_step = (rows.start + 1) * self.chunk if self.chunk else rows.start
         for row, origin in zip(values, encoding.origins[first_step:], strict=False):
@@ -80,7 +84,7 @@ class Shelf(NamedTuple):
         return values
 
 
-Stocked = tuple[Shelf, Tensor]
+Filled = tuple[ResidualBuffer, Tensor]
 
 
 class Blocks(NamedTuple):
@@ -91,36 +95,38 @@ class Blocks(NamedTuple):
     division: Division
     scans: Scans
     forward: Schedule
-    replay: Schedule | None
+    remat: Schedule | None
     backward: Callable[[tuple[bool, ...]], Schedule]  # By the gradients that arrive.
     # From those, and a number of steps, to the gradients that arrive at the block before.
     handed_on: Callable[[tuple[bool, ...], int], tuple[bool, ...]]
     packer: Packer
 
-    def shelves(self, operands: Sequence[Tensor]) -> list[Shelf]:
+    def buffers(self, operands: Sequence[Tensor]) -> list[ResidualBuffer]:
         """Those of the sequences, and then those of the checkpoints."""
         steps, batch, chunk = operands[0].shape[0], batch_of(operands[0]), self.division.chunk
-        nodes, shelves = self.scans.forward.scans[0].nodes, []
+        nodes, buffers = self.scans.forward.scans[0].nodes, []
         channels_last = self.forward.channels_last
-        for kept in self.scans.sequences:
-            shape = sized(nodes[kept.end.node].shape, batch)
+        for residual in self.scans.sequences:
+            shape = sized(nodes[residual.end.node].shape, batch)
             order = order_for(shape, channels_last)
-            shelves.append(Shelf(kept, self.packer, shape, order, steps))
-        for kept in self.scans.checkpoints:
-            assert kept.operand is not None
+            buffers.append(ResidualBuffer(residual, self.packer, shape, order, steps))
+        for residual in self.scans.checkpoints:
+            assert residual.operand is not None
             count = torch.sym_max(steps - 1, 0) // chunk
-            shape = operands[kept.operand].shape
+            shape = operands[residual.operand].shape
             order = order_for(shape, channels_last)
-            shelves.append(Shelf(kept, self.packer, shape, order, count, chunk))
-        return shelves
+            buffers.append(ResidualBuffer(residual, self.packer, shape, order, count, chunk))
+        return buffers
 
-    def stocked(
-        self, operands: Sequence[Tensor], kept: Sequence[Tensor]
-    ) -> tuple[list[Stocked], dict[int, Stocked]]:
-        """The shelves with their tensors: the sequences, and the checkpoints by their operands."""
-        pairs = [*zip(self.shelves(operands), kept, strict=True)]
+    def filled(
+        self, operands: Sequence[Tensor], residuals: Sequence[Tensor]
+    ) -> tuple[list[Filled], dict[int, Filled]]:
+        """The buffers with their tensors: the sequences, and the checkpoints by their operands."""
+        pairs = [*zip(self.buffers(operands), residuals, strict=True)]
         states = {
-            each.kept.operand: (each, y) for each, y in pairs if each.kept.operand is not None
+            each.residual.operand: (each, y)
+            for each, y in pairs
+            if each.residual.operand is not None
         }
         return pairs[: len(self.scans.sequences)], states
 
@@ -168,42 +174,46 @@ class ForwardInBlocks(_InBlocks):
 
     def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
         results = self._blocks.forward.allocations(given)[: self._num_results]
-        return results + [shelf.allocation() for shelf in self._blocks.shelves(given)]
+        return results + [buffer.allocation() for buffer in self._blocks.buffers(given)]
 
     def run(self, *given: Tensor) -> list[Tensor]:
         allocations, device = self.allocations(given), given[0].device
         num_outputs = self._blocks.program.num_outputs
         outputs = [each.make(device) for each in allocations[:num_outputs]]
-        kept = [each.make(device) for each in allocations[self._num_results :]]
+        residuals = [each.make(device) for each in allocations[self._num_results :]]
         with torch.no_grad(), self._blocks.running(given):
-            states = self._fill(outputs, kept, given)
+            states = self._fill(outputs, residuals, given)
             # These take their memory only now, when the blocks have given theirs back.
             finals = zip(allocations[num_outputs : self._num_results], states, strict=True)
-            return [*outputs, *(each.make(device).copy_(state) for each, state in finals), *kept]
+            return [
+                *outputs,
+                *(each.make(device).copy_(state) for each, state in finals),
+                *residuals,
+            ]
 
     def _fill(
         self,
         outputs: list[Tensor],
-        kept: list[Tensor],
+        residuals: list[Tensor],
         given: Sequence[Tensor],
     ) -> list[Tensor]:
         """Returns the states after the last step."""
         blocks, program, steps = self._blocks, self._blocks.program, len(given[0])
-        sequences, checkpoints = blocks.stocked(given, kept)
+        sequences, checkpoints = blocks.filled(given, residuals)
         operands, num_states = list(given), self._num_results - len(outputs)
         states = slice(program.num_inputs, program.num_inputs + num_states)
         for block in _parts(range(steps), blocks.division.block):
-            for operand, (shelf, tensor) in checkpoints.items():
-                if block.start and block.start % shelf.chunk == 0:
-                    row = block.start // shelf.chunk - 1
-                    shelf.write(tensor, range(row, row + 1), operands[operand][None])
+            for operand, (buffer, tensor) in checkpoints.items():
+                if block.start and block.start % buffer.chunk == 0:
+                    row = block.start // buffer.chunk - 1
+                    buffer.write(tensor, range(row, row + 1), operands[operand][None])
             places = [*(_cut(y, block) for y in outputs), *[None] * num_states]
-            places += [shelf.place(tensor, block) for shelf, tensor in sequences]
+            places += [buffer.place(tensor, block) for buffer, tensor in sequences]
             results = blocks.forward.run_block(blocks.of(operands, block), places)
             operands[states] = results[len(outputs) : self._num_results]
-            for position, (shelf, tensor) in enumerate(sequences, self._num_results):
+            for position, (buffer, tensor) in enumerate(sequences, self._num_results):
                 if places[position] is None:
-                    shelf.write(tensor, block, results[position])
+                    buffer.write(tensor, block, results[position])
             del results  # The next block can then have the same memory.
         return operands[states]
 
@@ -212,10 +222,10 @@ class BackwardInBlocks(_InBlocks):
     def __init__(self, blocks: Blocks, whole: Schedule, arriving: tuple[bool, ...]) -> None:
         """It makes the gradients that `whole` would make for all steps at once."""
         self._blocks, self._whole, self._arriving = blocks, whole, arriving
-        kept = [*map(buffer_of, (*blocks.scans.sequences, *blocks.scans.checkpoints))]
+        residuals = [*map(buffer_of, (*blocks.scans.sequences, *blocks.scans.checkpoints))]
         self.given = [
             *blocks.forward.given,
-            *kept,
+            *residuals,
             *whole.given[len(whole.given) - sum(arriving) :],
         ]
         self.made = whole.made
@@ -223,42 +233,43 @@ class BackwardInBlocks(_InBlocks):
     def allocations(self, given: Sequence[Tensor]) -> list[Allocation]:
         return self._whole.allocations(given)
 
-    def _tapes(
-        self, operands: Sequence[Tensor], kept: Sequence[Tensor]
+    def _with_residuals(
+        self, operands: Sequence[Tensor], residuals: Sequence[Tensor]
     ) -> Iterator[tuple[range, list[Tensor]]]:
-        """For each block from the last: its steps, and its operands followed by its tape."""
+        """For each block from the last: its steps, and its operands followed by its residuals."""
         blocks, (block_steps, chunk_steps, _) = self._blocks, self._blocks.division
-        sequences, states = blocks.stocked(operands, kept)
+        sequences, states = blocks.filled(operands, residuals)
         chunks = _parts(range(len(operands[0])), chunk_steps or block_steps)
         for number in reversed(range(len(chunks))):
-            now, tapes = list(operands), []
-            for operand, (shelf, tensor) in states.items() if number else ():
-                row = range(number - 1, number)
-                now[operand] = shelf.read(tensor, row, operands)[0]
+            now, pending = list(operands), []
+            if number:
+                for operand, (buffer, tensor) in states.items():
+                    row = range(number - 1, number)
+                    now[operand] = buffer.read(tensor, row, operands)[0]
             for block in _parts(chunks[number], block_steps):
                 given = blocks.of(now, block)
-                tape = [each.read(tensor, block, operands) for each, tensor in sequences]
-                if blocks.replay is not None:
-                    tape = blocks.replay.run_block(given + tape)
+                values = [each.read(tensor, block, operands) for each, tensor in sequences]
+                if blocks.remat is not None:
+                    values = blocks.remat.run_block(given + values)
                     for operand in states:
-                        now[operand] = tape.pop(0)
-                tapes.append((block, given + tape))
-                del given, tape
-            while tapes:
-                yield tapes.pop()
+                        now[operand] = values.pop(0)
+                pending.append((block, given + values))
+                del given, values
+            while pending:
+                yield pending.pop()
 
     @torch.no_grad()
     def run(self, *given: Tensor) -> list[Tensor]:
         program, split = self._blocks.program, len(given) - sum(self._arriving)
-        operands, kept = given[: len(program.operands)], given[len(program.operands) : split]
+        operands, residuals = given[: len(program.operands)], given[len(program.operands) : split]
         made = [each.make(given[0].device) for each in self.allocations(given)]
         by_operand = {b.operand: tensor for b, tensor in zip(self.made, made, strict=True)}
         results = (result for result, flag in enumerate(self._arriving) if flag)
         flow = _Flow(self._blocks, dict(zip(results, given[split:], strict=True)), by_operand)
         with self._blocks.running(operands):
-            for block, tensors in self._tapes(operands, kept):
+            for block, tensors in self._with_residuals(operands, residuals):
                 flow.through(block, tensors)
-                del tensors  # The next chunk's tapes can then have the same memory.
+                del tensors  # The next chunk's residuals can then have the same memory.
         flow.finish()
         return made
 

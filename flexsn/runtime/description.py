@@ -99,7 +99,7 @@ def _piece(
 
 
 def _pieces(direction: str, schedule: Schedule, job: Job) -> Iterator[PieceReport]:
-    """Those that compute something. A replay that has pieces of its own is left out."""
+    """Those that compute something. Rematerialisation that has pieces of its own is left out."""
     if schedule.whole is not None:
         kernel = schedule.whole.kernel
         whole = _piece(direction, "elementwise", kernel, kernel.loops[-1].body)
@@ -128,7 +128,7 @@ def _kept_per_step(executable: Executable, job: Job, division: Division | None) 
     if not executable.trains:
         return 0.0
     if division is None:
-        return executable.sizes(job.size).of_ends(executable.plan.kept)
+        return executable.sizes(job.size).of_ends(executable.plan.residuals)
     chunked = executable.chunked
     return kept_bytes(chunked.plan, chunked.sizes(job.size), job.steps, division) / job.steps
 
@@ -139,7 +139,7 @@ def _in_units(count: float) -> str:
 
 
 def _on_memory(
-    executable: Executable, job: Job, division: Division | None, replays: bool
+    executable: Executable, job: Job, division: Division | None, rematerialises: bool
 ) -> tuple[str, float, int]:
     """The section, and the figures `kept_bytes` and `kept_total`."""
     plan, sizes = executable.plan, executable.sizes(job.size)
@@ -149,9 +149,9 @@ def _on_memory(
         inputs = sizes.of_ends(end for end in plan.operands if end.buffer.kind is Kind.SEQUENCE)
         per_element = (inputs + per_step) / max(sizes.elements(plan.operands[0].node), 1)
         total = _in_units(per_step * job.steps)
-        unit = "input element" if plan.program.shaped else "neuron"
+        unit = "input element" if plan.program.shape_specialised else "neuron"
         lines = [f"Kept for backward: {per_element:.4g} bytes per {unit} and step."]
-        lines[0] += " It runs the forward pass again first." * replays
+        lines[0] += " It runs the forward pass again first." * rematerialises
         lines.append(f"Beside the inputs, that is {total} for {job.steps:,} steps.")
     if division is None:
         lines.append("Its steps run as one chunk.")
@@ -179,18 +179,20 @@ def describe(executable: Executable, job: Job) -> Description:
     program, division = executable.program, executable.division(job, priority.current)
     schedules = _schedules(executable, division)
     pieces = {name: [*_pieces(name, schedule, job)] for name, schedule in schedules.items()}
-    if program.shaped:
+    if program.shape_specialised:
         lists = {name.title(): _listed(own) for name, own in pieces.items()}
     else:
         lists = {"Traced step": _traced_step(program)}
     sections = ["\n".join([f"{title}:", *lines]) for title, lines in lists.items()]
-    replays = program.shaped and any(len(each.direction.scans) > 1 for each in schedules.values())
-    on_memory, per_element, total = _on_memory(executable, job, division, replays)
+    rematerialises = program.shape_specialised and any(
+        len(each.direction.scans) > 1 for each in schedules.values()
+    )
+    on_memory, per_element, total = _on_memory(executable, job, division, rematerialises)
     sections.append(on_memory)
     everything = [piece for own in pieces.values() for piece in own]
     for piece in everything:
         title = f"{piece.direction.title()} source:"
         sections += [f"{title}\n{text.rstrip()}" for text in piece.sources]
-    how = "fused in pieces" if program.shaped else "fused"
+    how = "fused in pieces" if program.shape_specialised else "fused"
     chunk = job.steps if division is None else division.chunk or division.block
     return Description(how, everything, sections, on_memory, per_element, total, chunk)

@@ -24,7 +24,7 @@ from flexsn.runtime.runner import Target
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
 
 _MAX_CALLS = 256
-# Training in blocks packs its tapes. For fewer blocks than this, that costs more than it saves.
+# Training in blocks packs its residuals. For fewer blocks than this, that costs more than it saves.
 _WORTH_DIVIDING = 4 / 3
 
 
@@ -66,12 +66,12 @@ class Executable:
         backend: str,
         needs: Sequence[bool],
         policy: Policy | None = None,
-        still: Sequence[int] = (),
+        invariant: Sequence[int] = (),
         merges: bool = False,
     ) -> None:
         self.program, self.backend, self.target = program, backend, Target(backend, [], merges)
         policy = BACKENDS[backend].policy if policy is None else policy
-        self.plan = Plan(program, needs, policy, still)
+        self.plan = Plan(program, needs, policy, invariant)
         self.forward = Schedule(self.plan.forward(), program, self.target)
         self.trains = any(self.plan.differentiable)
         self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
@@ -95,22 +95,31 @@ class Executable:
 
     def for_steps(self, steps: int) -> "Executable":
         """On a GPU, a short sequence is computed again in registers, and not stored."""
-        if self.plan.replays or self.program.shaped or not (self.plan.kept and 0 < steps <= SHORT):
+        if (
+            self.plan.rematerialises
+            or self.program.shape_specialised
+            or not (self.plan.residuals and 0 < steps <= SHORT)
+        ):
             return self
         short, most = self._short
         return short if steps <= most else self
 
     @functools.cached_property
     def _merged(self) -> "Executable":
-        """It replays nothing, since a replay might be split otherwise and then round otherwise."""
+        """It rematerialises nothing, which might be split otherwise and then round otherwise."""
         return Executable(
-            self.program, self.backend, self.plan.needs, Policy.EVERYTHING, self.plan.still, True
+            self.program,
+            self.backend,
+            self.plan.needs,
+            Policy.EVERYTHING,
+            self.plan.invariant,
+            True,
         )
 
     def for_job(self, job: Job) -> "Executable":
         """In a small job, launches take the time. So each direction becomes a single kernel."""
         limits, program = BACKENDS[self.backend].small_job, self.program
-        if limits is None or not program.shaped:
+        if limits is None or not program.shape_specialised:
             return self
         weights = dividing.weights_in(self.forward.direction.scans[0])
         is_small = job.steps * job.size * weights <= limits.multiplications
@@ -121,14 +130,14 @@ class Executable:
         return _Chunked(self, self._lock)
 
     def sizes(self, size: int) -> Sizes:
-        return Sizes(self.forward.direction.scans[0], self.program.shaped, size)
+        return Sizes(self.forward.direction.scans[0], self.program.shape_specialised, size)
 
     def step_bytes(self, size: int) -> float:
         """What one step adds to a call's memory, beside the inputs and outputs."""
         sizes = self.sizes(size)
-        if not self.program.shaped:
-            return sizes.of_ends(self.plan.kept)
-        return sizes.of_nodes(dividing.working_nodes(self.plan.forward(kept=()).scans[0]))
+        if not self.program.shape_specialised:
+            return sizes.of_ends(self.plan.residuals)
+        return sizes.of_nodes(dividing.working_nodes(self.plan.forward(residuals=()).scans[0]))
 
     def _steps_in_a_block(self, job: Job) -> int:
         backend = BACKENDS[self.backend]
@@ -139,9 +148,9 @@ class Executable:
             return steps
         if backend.preferred_steps is None:
             return job.steps if job.steps <= steps * _WORTH_DIVIDING else steps
-        sizes, tapes = self.chunked.sizes(job.size), self.chunked.plan.scans(Policy.EVERYTHING)
+        sizes, scans = self.chunked.sizes(job.size), self.chunked.plan.scans(Policy.EVERYTHING)
         by_the_loop = sizes.of_values(self.plan.saved_by_the_loop)
-        step = StepBytes(step_bytes, sizes.of_kept(tapes.sequences), by_the_loop)
+        step = StepBytes(step_bytes, sizes.of_residuals(scans.sequences), by_the_loop)
         return max(steps, backend.preferred_steps(job, step))
 
     def division(self, job: Job, chosen: str) -> Division | None:
@@ -163,7 +172,7 @@ class Executable:
     def chosen_for(self, operands: Sequence[Tensor]) -> Passes:
         count, steps = self.program.num_inputs, len(operands[0])
         shapes = [t.shape[i < count :] for i, t in enumerate(operands[: self._num_arguments])]
-        job = Job(steps, size_of(self.program.shaped, shapes), operands[0].device)
+        job = Job(steps, size_of(self.program.shape_specialised, shapes), operands[0].device)
         if (division := self.division(job, priority.current)) is None:
             return self.for_job(job).for_steps(steps)
         return self.divided(division, steps)
@@ -196,12 +205,12 @@ class _Chunked:
         self.divided = functools.lru_cache(maxsize=_MAX_CALLS)(self._divided)
 
     def sizes(self, size: int) -> Sizes:
-        return Sizes(self.plan.plan.forward().scans[0], self._whole.program.shaped, size)
+        return Sizes(self.plan.plan.forward().scans[0], self._whole.program.shape_specialised, size)
 
     def _make_schedules(self, policy: Policy) -> tuple[Schedule, Schedule | None]:
         program, target, scans = self._whole.program, self._whole.target, self.plan.scans(policy)
-        replay = scans.replay and Schedule(scans.replay, program, target)
-        return Schedule(scans.forward, program, target), replay
+        remat = scans.remat and Schedule(scans.remat, program, target)
+        return Schedule(scans.forward, program, target), remat
 
     def _divided(self, division: Division) -> "InBlocks":
         with self._lock:
@@ -225,14 +234,14 @@ class InBlocks:
         return BackwardInBlocks(self.blocks, self._whole.backward(arriving), arriving)
 
     def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
-        """A replay reads parameters that the loop's backward would not, so they may be edited."""
+        """A remat loop reads parameters that the loop's backward would not, and users may edit."""
         count = self.program.num_inputs + self.program.num_states
-        if self.blocks.replay is None:
+        if self.blocks.remat is None:
             return operands
         return [*operands[:count], *(static.clone() for static in operands[count:])]
 
 
-def still_among(inputs: Sequence[Tensor]) -> tuple[int, ...]:
+def invariant_among(inputs: Sequence[Tensor]) -> tuple[int, ...]:
     """The positions of the sequences that repeat one step, as `expand` makes them."""
     return tuple([position for position, x in enumerate(inputs) if x.stride(0) == 0])
 

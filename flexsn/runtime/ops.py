@@ -142,27 +142,27 @@ def _setup_context(ctx: Any, inputs: Any, keyword_only_inputs: Any, output: list
     if passes.program.draws and ctx.needs != list(ctx.planned):  # It cannot be run again.
         ctx.needs = list(ctx.planned)
         passes = _passes(ctx.program, ctx.backend, operands[0], ctx.needs, **ctx.options)
-    kept = output[len(passes.program.results) :]
+    residuals = output[len(passes.program.results) :]
     # To compare a symbolic length would narrow the range that an exported program takes.
     steps = operands[0].shape[0]
     untracked = passes.plan.untracked[steps if isinstance(steps, int) else 0]
-    ctx.save_for_backward(*operands, *kept)
-    ctx.mark_non_differentiable(*kept, *(output[result] for result in untracked))
+    ctx.save_for_backward(*operands, *residuals)
+    ctx.mark_non_differentiable(*residuals, *(output[result] for result in untracked))
     ctx.set_materialize_grads(False)
 
 
 def _backward(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
     program, backend, needs, saved = ctx.program, ctx.backend, ctx.needs, ctx.saved_tensors
-    operands, kept = list(saved[: len(needs)]), saved[len(needs) :]
+    operands, residuals = list(saved[: len(needs)]), saved[len(needs) :]
     passes = _passes(program, backend, operands[0], needs, **ctx.options)
     flags = passes.plan.differentiable
     if needs != list(ctx.planned):  # An exported model is trained otherwise than it was exported.
-        kept = scan(program, backend, operands, needs, **ctx.options)[len(flags) :]
+        residuals = scan(program, backend, operands, needs, **ctx.options)[len(flags) :]
     arriving = [flag and grad is not None for grad, flag in zip(grads, flags, strict=False)]
     # A sparse gradient comes from an embedding or a gather that reads the results.
     pairs = zip(grads, flags, strict=False)
     arrived = [grad.to_dense() for grad, flag in pairs if flag and grad is not None]
-    given = [*operands, *kept, *arrived]
+    given = [*operands, *residuals, *arrived]
     made = scan_backward(program, backend, given, needs, arriving, **ctx.options)
     unreached = passes.plan.unreached(tuple(arriving))[operands[0].shape[0]]
     return None, None, distribute(passes.backward(tuple(arriving)), made, operands, unreached), None

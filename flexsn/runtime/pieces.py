@@ -159,7 +159,7 @@ class Context(NamedTuple):
         frame.compute(index, node.op, function, node.args)
 
     def is_small(self, piece: Piece) -> bool:
-        """A kernel and torch round some functions differently, and a replay must not see that."""
+        """A kernel and torch round some functions differently, which a remat loop must not see."""
         nodes = [self.scan.nodes[index] for index in piece.body]
         work = [node.op.name for node in nodes if not node.is_constant]
         few = _FEW if math.prod(nodes[-1].shape if nodes else ()) < _MANY_ELEMENTS else 1

@@ -105,7 +105,7 @@ class ProgramRunner(Runner):
 
 
 class PieceRunner(Runner):
-    """For a piece of a shaped program."""
+    """For a piece of a shape-specialised program."""
 
     def __init__(
         self,

@@ -121,7 +121,7 @@ class SplitScan:
                 f"{tensor.device}. A hook must unpack a saved tensor to its own device."
             )
         taken = wrapper.view(name, Tensor.detach, given)
-        if end.node in self.scan.still:
+        if end.node in self.scan.invariant:
             return wrapper.view(name, lambda sequence: sequence[0], taken)
         return (
             taken if tensor.device == device else wrapper.view(name, lambda y: y.to(device), taken)
@@ -183,7 +183,7 @@ class Schedule(Pass):
         self.given = [end.buffer for end in direction.given]
         self.made = [end.buffer for end in direction.made]
         self.whole: ProgramRunner | None = None
-        if not program.shaped:
+        if not program.shape_specialised:
             self.whole = ProgramRunner(whole_kernel(direction), target, program)
         self.channels_last = backend.has_fast_channels_last and suits_channels_last(program)
         # The caller sees the results and the gradients, and not what is kept after the results.
@@ -194,7 +194,7 @@ class Schedule(Pass):
         self._for_blocks = Bindings(name, names, self._write_block)
 
     def splits(self, batch: int, device: torch.device) -> list[SplitScan]:
-        """One for each scan of a shaped program."""
+        """One for each scan of a shape-specialised program."""
         if (found := self._splits.find((batch, device))) is None:
             how = self._target, device, BACKENDS[self._target.backend].rows, self.channels_last
             found = [SplitScan(scan, batch, *how) for scan in self.direction.scans]

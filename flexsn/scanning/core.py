@@ -11,8 +11,8 @@ from torch import Tensor
 from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
 from flexsn.host.generated import Source
-from flexsn.stepping.step import Formed, Signature, Step
-from flexsn.stepping.trees import Form, count, form_of, gather, tensors_of, tree_of
+from flexsn.stepping.step import Signature, Step, WithSpec
+from flexsn.stepping.trees import TreeSpec, count, gather, spec_of, tensors_of, tree_of
 
 TreeStep = Callable[[Any, Any], tuple[Any, Any]]
 
@@ -39,47 +39,47 @@ def sealed(value: Any) -> Sealed:
     return _sealed(value, repr(value))
 
 
-def _core(step: TreeStep, forms: Sealed, *tensors: Tensor) -> Formed:
-    carry_form, x_form = forms.open()
-    states = tensors[len(tensors) - count(carry_form) :]
-    carry, y = step(tree_of(carry_form, states), tree_of(x_form, tensors))
+def _core(step: TreeStep, specs: Sealed, *tensors: Tensor) -> WithSpec:
+    carry_spec, x_spec = specs.open()
+    states = tensors[len(tensors) - count(carry_spec) :]
+    carry, y = step(tree_of(carry_spec, states), tree_of(x_spec, tensors))
     nexts: list[Tensor] = []
-    if not gather(carry_form, carry, nexts):
+    if not gather(carry_spec, carry, nexts):
         raise Unsettled(
-            "what it carries from step to step keeps changing its form, or a number in it",
+            "what it carries from step to step keeps changing its structure, or a number in it",
             advice="Carry only tensors, in containers that keep their length.",
         )
-    if (form := form_of(y)) is None:
+    if (spec := spec_of(y)) is None:
         raise Unfusable("it puts out something other than tensors", advice="Put out tensors.")
-    outputs = tensors_of(form, y)
-    if not outputs and not nexts:  # A kernel needs a result, and the form will ignore this one.
+    outputs = tensors_of(spec, y)
+    if not outputs and not nexts:  # A kernel needs a result, and the treespec will ignore this one.
         outputs.append(torch.zeros_like(tensors[0]))
-    return Formed([*outputs, *nexts], form)
+    return WithSpec([*outputs, *nexts], spec)
 
 
-def _names(form: Form, name: str) -> Iterator[str]:
+def _names(spec: TreeSpec, name: str) -> Iterator[str]:
     """A name for each tensor, for the generated code."""
-    if len(form) == 1:
+    if len(spec) == 1:
         yield name
-    elif len(form) == 3:
-        kind, keys, forms = form
-        for key, part in zip(getattr(kind, "_fields", ()) or keys, forms, strict=True):
+    elif len(spec) == 3:
+        kind, keys, specs = spec
+        for key, part in zip(getattr(kind, "_fields", ()) or keys, specs, strict=True):
             is_name = isinstance(key, str) and key.isidentifier()
             yield from _names(part, key.strip("_") or name if is_name else name)
 
 
-def _signature(name: str, forms: Sealed) -> Signature:
-    carry_form, x_form = forms.open()
-    names = (*([*_names(x_form, "x")] or ["x"]), *_names(carry_form, "carry"))
+def _signature(name: str, specs: Sealed) -> Signature:
+    carry_spec, x_spec = specs.open()
+    names = (*([*_names(x_spec, "x")] or ["x"]), *_names(carry_spec, "carry"))
     return Signature(name, names, len(names), len(names))
 
 
-def _spelt(form: Form, source: Source, leaves: Iterator[str]) -> str:
-    """An expression that makes a tree of this form."""
-    if len(form) < 3:
-        return next(leaves) if len(form) == 1 else source.constant("value", form[1])
-    kind, keys, forms = form
-    make, parts = source.constant("kind", kind), [_spelt(part, source, leaves) for part in forms]
+def _spelt(spec: TreeSpec, source: Source, leaves: Iterator[str]) -> str:
+    """An expression that makes a tree of this treespec."""
+    if len(spec) < 3:
+        return next(leaves) if len(spec) == 1 else source.constant("value", spec[1])
+    kind, keys, specs = spec
+    make, parts = source.constant("kind", kind), [_spelt(part, source, leaves) for part in specs]
     if issubclass(kind, dict):
         pairs = (
             f"{source.constant('key', k)}: {part}" for k, part in zip(keys, parts, strict=True)
@@ -92,50 +92,50 @@ def _spelt(form: Form, source: Source, leaves: Iterator[str]) -> str:
     )
 
 
-def _taken_apart(form: Form, source: Source, name: str) -> Iterator[str]:
-    """Add lines that return None unless a variable has this form, and give its tensors' names."""
-    if len(form) == 1:
+def _taken_apart(spec: TreeSpec, source: Source, name: str) -> Iterator[str]:
+    """Add lines that return None unless a variable has this treespec, and name its tensors."""
+    if len(spec) == 1:
         source.lines.append(
             f"if not isinstance({name}, {source.constant('kind', Tensor)}): return None"
         )
         yield name
-    elif len(form) == 2:
+    elif len(spec) == 2:
         kind, value = (
-            source.constant("kind", type(form[1])),
-            source.constant("value", repr(form[1])),
+            source.constant("kind", type(spec[1])),
+            source.constant("value", repr(spec[1])),
         )
         source.lines.append(
             f"if type({name}) is not {kind} or repr({name}) != {value}: return None"
         )
     else:
-        kind, keys = source.constant("kind", form[0]), source.constant("keys", form[1])
+        kind, keys = source.constant("kind", spec[0]), source.constant("keys", spec[1])
         differs = (
             f"tuple({name}) != {keys}"
-            if issubclass(form[0], dict)
-            else f"len({name}) != {len(form[1])}"
+            if issubclass(spec[0], dict)
+            else f"len({name}) != {len(spec[1])}"
         )
         source.lines.append(f"if type({name}) is not {kind} or {differs}: return None")
-        for position, part in enumerate(form[2]):
+        for position, part in enumerate(spec[2]):
             source.lines.append(f"{(item := source.fresh('item'))} = {name}[{keys}[{position}]]")
             yield from _taken_apart(part, source, item)
 
 
-class Forms:
+class TreeSpecs:
     """Those of a scan's carry and inputs, with straight-line code that flattens and builds them."""
 
-    def __init__(self, name: str, carry_form: Form, x_form: Form) -> None:
-        self.carry_form, self._sealed = carry_form, sealed((carry_form, x_form))
+    def __init__(self, name: str, carry_spec: TreeSpec, x_spec: TreeSpec) -> None:
+        self.carry_spec, self._sealed = carry_spec, sealed((carry_spec, x_spec))
         self._signature = _signature(name, self._sealed)
         source = Source("flatten")
         carry, x = (
             ", ".join(_taken_apart(*each))
-            for each in ((carry_form, source, "carry"), (x_form, source, "x"))
+            for each in ((carry_spec, source, "carry"), (x_spec, source, "x"))
         )
         source.lines.append(f"return [{carry}], [{x}]")
-        # From the two trees to their tensors, or to None if they have other forms.
+        # From the two trees to their tensors, or to None if they have other treespecs.
         self.flatten = source.function(["carry", "x"])
         source, leaves = Source("build"), (f"tensors[{i}]" for i in itertools.count())
-        source.lines.append(f"return {_spelt(carry_form, source, leaves)}")
+        source.lines.append(f"return {_spelt(carry_spec, source, leaves)}")
         self.build_carry = source.function(["tensors"])
 
     def as_step(self, step: TreeStep) -> Step:

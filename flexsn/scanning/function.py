@@ -11,19 +11,19 @@ from torch import Tensor
 from flexsn.dispatch.call import ALL_BACKENDS, Reason, as_refusal
 from flexsn.dispatch.driver import Obstacle, drive, obstacle_of, reporting
 from flexsn.errors import ArgumentError, ShapeError, Unfusable
-from flexsn.fallback.loop import rehearse
+from flexsn.fallback.eager import rehearse
 from flexsn.host.devices import default_device, device_of
 from flexsn.host.private_torch import unseen_by_dynamo
 from flexsn.scanning.core import TreeStep
 from flexsn.scanning.kernels import Options, Scanner
 from flexsn.scanning.surroundings import as_stacked, is_permuted, must_unroll, wants_python
-from flexsn.stepping.step import Formed, Signature, Step, signature_of
+from flexsn.stepping.step import Signature, Step, WithSpec, signature_of
 from flexsn.stepping.trees import (
-    Form,
+    TreeSpec,
     check_tree,
     flat_outputs,
-    form_of,
-    one_form,
+    one_spec,
+    spec_of,
     tensors_of,
     tree_of,
 )
@@ -44,8 +44,8 @@ def _scanner_of(step: Any) -> Scanner:
 
 def _checked(step: TreeStep, carry: Any, x: Any) -> tuple[Any, Any]:
     """One step. It gets containers of its own, and so may change them."""
-    form = form_of(carry)
-    returned = step(carry if form is None else tree_of(form, tensors_of(form, carry)), x)
+    spec = spec_of(carry)
+    returned = step(carry if spec is None else tree_of(spec, tensors_of(spec, carry)), x)
     if not isinstance(returned, (tuple, list)) or len(returned) != 2:
         got = "tensor" if isinstance(returned, Tensor) else type(returned).__name__
         got += f" of {len(returned)}" if isinstance(returned, (tuple, list)) else ""
@@ -57,9 +57,9 @@ def _checked(step: TreeStep, carry: Any, x: Any) -> tuple[Any, Any]:
     return returned[0], returned[1]
 
 
-def _outputs_of(step: TreeStep, carry: Any, x_form: Form, *inputs: Tensor) -> Formed:
-    form, outputs = flat_outputs(_checked(step, carry, tree_of(x_form, inputs))[1])
-    return Formed(outputs, form)
+def _outputs_of(step: TreeStep, carry: Any, x_spec: TreeSpec, *inputs: Tensor) -> WithSpec:
+    spec, outputs = flat_outputs(_checked(step, carry, tree_of(x_spec, inputs))[1])
+    return WithSpec(outputs, spec)
 
 
 class _ScanRun:
@@ -70,8 +70,8 @@ class _ScanRun:
     ) -> None:
         self.backend, self.strict = backend, strict
         self.step, self.carry, self.length, self.done = step, carry, length, 0
-        self.x_form, self.inputs = flat_outputs(xs)
-        self.forms: list[Form] = []
+        self.x_spec, self.inputs = flat_outputs(xs)
+        self.specs: list[TreeSpec] = []
         self.parts: list[list[Tensor]] = []  # Each has the outputs of some steps.
 
     def in_python(self, stop: int) -> None:
@@ -81,12 +81,12 @@ class _ScanRun:
         steps = []
         for t in range(self.done, stop):
             self.carry, y = _checked(
-                self.step, self.carry, tree_of(self.x_form, [x[t] for x in rows])
+                self.step, self.carry, tree_of(self.x_spec, [x[t] for x in rows])
             )
-            form, outputs = flat_outputs(y)
-            self.forms.append(form)
+            spec, outputs = flat_outputs(y)
+            self.specs.append(spec)
             steps.append(outputs)
-        one_form(self.forms)
+        one_spec(self.specs)
         self.parts.append([torch.stack(column) for column in zip(*steps)])  # noqa: B905
         self.done = stop
 
@@ -94,10 +94,10 @@ class _ScanRun:
         return self.done == self.length
 
     def scan(self, has_peeled: bool) -> "_ScanRun | Obstacle":
-        xs = tree_of(self.x_form, [x[self.done :] if self.done else x for x in self.inputs])
+        xs = tree_of(self.x_spec, [x[self.done :] if self.done else x for x in self.inputs])
         step, left = functools.partial(_checked, self.step), self.length - self.done
-        form = form_of(self.carry)
-        tensors = [*self.inputs, *(tensors_of(form, self.carry) if form else [])]
+        spec = spec_of(self.carry)
+        tensors = [*self.inputs, *(tensors_of(spec, self.carry) if spec else [])]
         options = Options(
             self.backend, self.strict, device_of(tensors) or default_device(), has_peeled
         )
@@ -107,8 +107,8 @@ class _ScanRun:
             self.carry, made = ready.run()
         except Unfusable as error:
             return obstacle_of(error, left)
-        form, outputs = flat_outputs(tree_of(ready.shape.output_form, list(made.values())))
-        self.forms.append(form)
+        spec, outputs = flat_outputs(tree_of(ready.shape.output_spec, list(made.values())))
+        self.specs.append(spec)
         self.parts.append(outputs)
         self.done = self.length
         return self
@@ -126,18 +126,18 @@ class _ScanRun:
 
     def without_steps(self) -> None:
         """Only a step on zeros can tell the shapes of the outputs."""
-        core = functools.partial(_outputs_of, self.step, self.carry, self.x_form)
+        core = functools.partial(_outputs_of, self.step, self.carry, self.x_spec)
         zeros = [x.sum(0, dtype=x.dtype) for x in self.inputs] or [torch.zeros(())]
-        once = Step(core, Signature("step", (), 0, 0), widens=False, forms=self.forms)
+        once = Step(core, Signature("step", (), 0, 0), widens=False, specs=self.specs)
         self.parts.append([y[None][:0] for y in rehearse(once, zeros, [])])
 
-    def outputs(self) -> tuple[Form, list[Tensor]]:
-        form, columns = one_form(self.forms), zip(*self.parts)  # noqa: B905
-        return form, [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in columns]
+    def outputs(self) -> tuple[TreeSpec, list[Tensor]]:
+        spec, columns = one_spec(self.specs), zip(*self.parts)  # noqa: B905
+        return spec, [parts[0] if len(parts) == 1 else torch.cat(parts) for parts in columns]
 
 
 @unseen_by_dynamo
-def _finished(run: _ScanRun) -> tuple[Any, Form, list[Tensor]]:
+def _finished(run: _ScanRun) -> tuple[Any, TreeSpec, list[Tensor]]:
     if run.length == 0:
         run.without_steps()
     elif wants_python(run.backend):
@@ -199,7 +199,7 @@ def scan(
     Args:
         step: It gets new lists and dictionaries, and the tensors themselves.
         init: The first carry. It may also hold numbers. If the first step changes the carry's
-            form, shapes or types, that step runs in Python.
+            treespec, shapes or types, that step runs in Python.
         xs: The sequences. Without them, `x` is None.
         length: The number of steps, which is needed if there is no `xs`.
         dim: The dimension of time, in `xs` and in the stacked outputs.
@@ -212,17 +212,17 @@ def scan(
     if not callable(step):
         raise ArgumentError(f"Expected the step to be callable, but got {type(step).__name__}.")
     check_tree(xs, "xs")
-    x_form, inputs = flat_outputs(xs)
+    x_spec, inputs = flat_outputs(xs)
     length = _length_of(inputs, length, dim)
     inputs = [x if dim == 0 else x.movedim(dim, 0) for x in inputs]
     inputs = [x.flip(0) for x in inputs] if reverse else inputs
-    run = _ScanRun(step, init, tree_of(x_form, inputs), length, backend, strict)
+    run = _ScanRun(step, init, tree_of(x_spec, inputs), length, backend, strict)
     if torch.compiler.is_dynamo_compiling() and (
         backend == "torch" or must_unroll("A scan", strict)
     ):
         run.in_python(length)
-        carry, (form, outputs) = run.carry, run.outputs()
+        carry, (spec, outputs) = run.carry, run.outputs()
     else:
-        carry, form, outputs = _finished(run)
+        carry, spec, outputs = _finished(run)
     outputs = [y.flip(0) for y in outputs] if reverse else outputs
-    return carry, tree_of(form, [_time_to(dim, y) for y in outputs])
+    return carry, tree_of(spec, [_time_to(dim, y) for y in outputs])

@@ -31,13 +31,13 @@ from flexsn.host.private_torch import (
     tree_leaves,
 )
 from flexsn.runtime.description import Description, PieceReport
-from flexsn.scanning.core import Forms, TreeStep
+from flexsn.scanning.core import TreeSpecs, TreeStep
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.specialize.entry import Entry, Specialization
 from flexsn.stepping.attributes import Attributes, State
 from flexsn.stepping.effects import Effects
-from flexsn.stepping.loop import Results
-from flexsn.stepping.trees import form_of, tree_of
+from flexsn.stepping.plain_loop import Results
+from flexsn.stepping.trees import spec_of, tree_of
 from flexsn.trace.sharing import BORROWED
 from flexsn.trace.tracer import summary
 
@@ -120,17 +120,17 @@ class Shape:
     """What the results of a scan are, as far as that follows from its trace."""
 
     def __init__(
-        self, specialization: Specialization, forms: Forms, num_own: int, num_states: int
+        self, specialization: Specialization, specs: TreeSpecs, num_own: int, num_states: int
     ) -> None:
         """The first `num_own` states are the caller's carry. Raises Unfusable."""
-        assert specialization.sharing is not None and specialization.form is not None
+        assert specialization.sharing is not None and specialization.spec is not None
         self.sharing = sharing = specialization.sharing
-        self.output_form, self.num_own, self.num_states = specialization.form, num_own, num_states
+        self.output_spec, self.num_own, self.num_states = specialization.spec, num_own, num_states
         self.first_next = len(sharing.objects) - num_states  # As a position.
         # One step's `y` and the carry that it returns, with a `Position` for each tensor.
         positions = [*map(Position, range(len(sharing.objects)))]
-        self.outputs = tree_of(self.output_form, positions[num_states:])
-        self.next_carry = tree_of(forms.carry_form, positions[self.first_next :])
+        self.outputs = tree_of(self.output_spec, positions[num_states:])
+        self.next_carry = tree_of(specs.carry_spec, positions[self.first_next :])
         # Those of the next states that go to attributes.
         self.attribute_positions = range(self.first_next + num_own, len(sharing.objects))
         self.written = [state for state, flag in enumerate(sharing.written) if flag]
@@ -169,12 +169,12 @@ class ReadyScan:
         prepared: Prepared,
         state: State,
         shape: Shape,
-        forms: Forms,
+        specs: TreeSpecs,
         inputs: list[Tensor],
         states: list[Tensor],
     ) -> None:
         """The kernels get copies of the `states` that are the caller's own."""
-        self._prepared, self._state, self._forms, self._inputs = prepared, state, forms, inputs
+        self._prepared, self._state, self._specs, self._inputs = prepared, state, specs, inputs
         self.shape, self.states = shape, states
         self.attributes: Attributes | None = state.attributes  # The step keeps states in these.
         self.reached = prepared.values  # The tensors that it reads, and all that it names.
@@ -230,7 +230,7 @@ class ReadyScan:
             assert self._prepared.specialization is not None
             moves = self._prepared.specialization.moves
             finals = self._state.take_back(finals, moves, self._inputs[0].shape[0])
-        return self._forms.build_carry(finals), made
+        return self._specs.build_carry(finals), made
 
     def forbid_watching(self, source: Tensor, tensors: Sequence[Tensor]) -> None:
         """These come from a result whose gradient stays inside the kernels, in part."""
@@ -274,26 +274,26 @@ class Scanner:
     def forget(self) -> None:
         """After an error in the step, whose cause may lie outside what a guard sees."""
         self._cache = Cache(entries_per_key=_TRACES_PER_SHAPE)
-        self._forms: list[Forms] = []  # The latest comes first.
+        self._specs: list[TreeSpecs] = []  # The latest comes first.
         self._shapes: WeakKeyDictionary[Entry, Shape] = WeakKeyDictionary()
 
     def report(self, refusal: Unfusable, strict: bool) -> None:
         report_fallback(self.name, strict, refusal, self._cache.warn)
 
-    def _flattened(self, carry: Any, xs: Any) -> tuple[Forms, list[Tensor], list[Tensor]]:
-        for forms in self._forms:
-            if (tensors := forms.flatten(carry, xs)) is not None:
-                return forms, tensors[0], tensors[1]
-        carry_form, x_form = form_of(carry), form_of(xs)
-        if carry_form is None or x_form is None:
+    def _flattened(self, carry: Any, xs: Any) -> tuple[TreeSpecs, list[Tensor], list[Tensor]]:
+        for specs in self._specs:
+            if (tensors := specs.flatten(carry, xs)) is not None:
+                return specs, tensors[0], tensors[1]
+        carry_spec, x_spec = spec_of(carry), spec_of(xs)
+        if carry_spec is None or x_spec is None:
             raise Unfusable(
                 "it carries something other than tensors and numbers from step to step",
                 advice="Carry tensors, in tuples, lists and dictionaries.",
             )
-        forms = Forms(self.name, carry_form, x_form)
-        self._forms = [forms, *self._forms[: _TRACES_PER_SHAPE - 1]]
-        own, inputs = forms.flatten(carry, xs)
-        return forms, own, inputs
+        specs = TreeSpecs(self.name, carry_spec, x_spec)
+        self._specs = [specs, *self._specs[: _TRACES_PER_SHAPE - 1]]
+        own, inputs = specs.flatten(carry, xs)
+        return specs, own, inputs
 
     def prepare(
         self, step: TreeStep, carry: Any, xs: Any, length: int, options: Options
@@ -301,11 +301,11 @@ class Scanner:
         """Raises Unsettled if a step in Python must come first, and otherwise Unfusable."""
         if torch.compiler.is_compiling():
             step, xs = _with_the_batch_first(step, carry, xs, length)
-        forms, own, inputs = self._flattened(carry, xs)
+        specs, own, inputs = self._flattened(carry, xs)
         inputs = inputs or [torch.zeros((), device=options.device).expand(length)]
         backend, strict, _, has_peeled, owner = options
         compiled = CompiledStep(
-            forms.as_step(step), backend, strict, self._cache, owner, _never_staged
+            specs.as_step(step), backend, strict, self._cache, owner, _never_staged
         )
         # The backward pass keeps the first states, and the caller may write to its own.
         distinct = {id(tensor): tensor for tensor in own}
@@ -318,9 +318,9 @@ class Scanner:
             raise Aliased("it asks for the class of a state, which is a parameter")
         states = own if state.attributes is None else [*own, *(state.attributes.tensors() or ())]
         if prepared.bound is None or (shape := self._shapes.get(prepared.bound.entry)) is None:
-            shape = Shape(specialization, forms, len(own), len(states))
+            shape = Shape(specialization, specs, len(own), len(states))
             self._shapes.update({prepared.bound.entry: shape} if prepared.bound else {})
-        ready = ReadyScan(prepared, state, shape, forms, inputs, states)
+        ready = ReadyScan(prepared, state, shape, specs, inputs, states)
         ready.check_writes(has_peeled)
         return ready
 
@@ -330,7 +330,7 @@ def _refusal_of(prepared: Prepared, state: State) -> Unfusable:
     if not prepared.may_settle:
         return as_refusal(prepared.reason)
     unsettled = Unsettled(
-        "a state keeps changing its shape, its type or its form",
+        "a state keeps changing its shape, its type or its structure",
         advice="Keep each state alike from step to step, and collect outputs in a list.",
     )
     unsettled.patience = route.patience_for(prepared, state)

@@ -12,7 +12,7 @@ from flexsn.backends.statements import by_name
 from flexsn.capture.blind_spots import compares_identities, positions_by_object, sees_everything
 from flexsn.capture.guard import (
     Guard,
-    Slot,
+    Lookup,
     is_parameter,
     same_atom,
     same_tensor_values,
@@ -20,7 +20,7 @@ from flexsn.capture.guard import (
     strides_of,
     tensor_values,
 )
-from flexsn.capture.journal import Journal
+from flexsn.capture.side_effects import SideEffectTracker
 from flexsn.capture.walk import ATOMS, Walk, scope_of, walk_of
 from flexsn.errors import ArgumentError, Assignment, CoreFailure, SideEffect, Unfusable, not_dense
 from flexsn.host.private_torch import has_a_free_size
@@ -29,7 +29,7 @@ from flexsn.specialize.entry import Guarded, Specialization, for_any_sizes, with
 from flexsn.stepping.attributes import Move
 from flexsn.stepping.places import LISTS
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import Form
+from flexsn.stepping.trees import TreeSpec
 from flexsn.trace.assembly import assemble
 from flexsn.trace.comparing import compute_alike
 from flexsn.trace.floats import symbolic
@@ -64,8 +64,8 @@ class _Watchers:
 
     def __init__(self, task: Task, ran: set[CodeType]) -> None:
         self._task, step, count = task, task.step, len(task.shapes)
-        self.journal = journal = Journal(step.root(), step.holder, scope_of(step, ran))
-        self.hoisting = HoistingMode(lambda tensor: describe(step, journal.walk, count, tensor))
+        self.tracker = tracker = SideEffectTracker(step.root(), step.holder, scope_of(step, ran))
+        self.hoisting = HoistingMode(lambda tensor: describe(step, tracker.walk, count, tensor))
 
     def captured(self) -> dict[int, Tensor]:
         """The tensors that the core has read, by id and in the order of their first use."""
@@ -75,7 +75,7 @@ class _Watchers:
         _, shapes, setting, _ = self._task
         names = step.signature.names(len(shapes))
         try:
-            with self.journal:
+            with self.tracker:
                 return Recording(step, self.hoisting, names, shapes, setting, orders)
         except (Unfusable, ArgumentError):
             raise
@@ -86,13 +86,13 @@ class _Watchers:
         is_misplaced = "same device" in str(error) or "different devices" in str(error)
         advice = "Keep all its tensors on one device." if is_misplaced else ""
         failure = CoreFailure(f"it cannot be traced: {summary(error)}", advice=advice)
-        failure.misfits, failure.assigned = self.hoisting.misfits, self.journal.assigned_names
+        failure.misfits, failure.assigned = self.hoisting.misfits, self.tracker.assigned_names
         return failure
 
 
 def orders_after(task: Task, orders: Orders) -> Orders:
     """How a step's results lie in memory if its arguments lie so. The tracing thread runs it."""
-    return _Watchers(task, set()).record(task.step._replace(swaps=(), forms=None), orders).orders
+    return _Watchers(task, set()).record(task.step._replace(swaps=(), specs=None), orders).orders
 
 
 class Attempt:
@@ -103,7 +103,7 @@ class Attempt:
         self._task, self._ran = task, ran
         self._watchers = _Watchers(task, ran)
         self._finder: Finder | None = None
-        self._forms: list[Form] = []
+        self._specs: list[TreeSpec] = []
         self._moves: list[Move] = []
         with symbolic(walk, floats) as escaped:
             specialization = self._specialization()
@@ -130,10 +130,10 @@ class Attempt:
         self.floats_needed = floats if _ROOT in symbols else [floats[each] for each in escaped]
 
     def _record(self) -> Recording:
-        step = self._task.step._replace(swaps=(), forms=self._forms, moves=self._moves)
+        step = self._task.step._replace(swaps=(), specs=self._specs, moves=self._moves)
         recording = self._watchers.record(step)
-        step = step._replace(forms=None, moves=None)
-        with _Watchers(self._task, self._ran).journal:
+        step = step._replace(specs=None, moves=None)
+        with _Watchers(self._task, self._ran).tracker:
             check_it_repeats(step, recording, self._task.setting)
         if (line := self._watchers.hoisting.doubted) is not None:
             # Libraries ask only to spare a surrogate's work, which leaves the results as they are.
@@ -159,12 +159,12 @@ class Attempt:
                 shapes, refusal=Unfusable(cause), peeled=second_step, draws=recording.draws
             )
         scannable = _is_scannable(recording, self._task)
-        form = self._forms[0] if self._forms else None
+        spec = self._specs[0] if self._specs else None
         try:
             trace = assemble(recording, setting, by_name(BACKENDS[backend].table))
         except Unfusable as refusal:
-            return Specialization(shapes, refusal=refusal.anew(), scannable=scannable, form=form)
-        is_tied = recording.sized or trace.program.shaped
+            return Specialization(shapes, refusal=refusal.anew(), scannable=scannable, spec=spec)
+        is_tied = recording.sized or trace.program.shape_specialised
         sizes = shapes if is_tied else for_any_sizes(shapes, trace.static_shapes)
         return Specialization(
             sizes,
@@ -172,7 +172,7 @@ class Attempt:
             moves=tuple(self._moves),
             scannable=scannable,
             asks_for_sizes=self._watchers.hoisting.asked,
-            form=form,
+            spec=spec,
             draws=recording.draws,
             permutes=any([*order] != sorted(order) for order in recording.orders),
             sharing=sharing_of(recording, setting.num_inputs) if step.is_a_loop_body else None,
@@ -182,7 +182,7 @@ class Attempt:
         """The core has assigned a tensor to an attribute, which may be where it keeps a state."""
         step, shapes, setting, _ = self._task
         watchers = _Watchers(self._task, self._ran)
-        finder = Finder(step._replace(swaps=(), forms=None), watchers.journal, watchers.hoisting)
+        finder = Finder(step._replace(swaps=(), specs=None), watchers.tracker, watchers.hoisting)
         try:
             finder.trace(shapes, setting)
         except Unfusable as refusal:
@@ -204,7 +204,7 @@ class Attempt:
 
     def _final_walk(self) -> Walk:
         """The walk over just the code that has run, which passes over the states."""
-        scope = self._watchers.journal.scope
+        scope = self._watchers.tracker.scope
         states = self._finder.states if self._finder else scope.states
         walk = walk_of(self._task.step, scope._replace(read=self._captured, states=states))
         if not self._captured.keys() <= walk.tensors.keys():
@@ -214,14 +214,14 @@ class Attempt:
     def _guarded(
         self, specialization: Specialization, walk: Walk, symbols: tuple[int, ...]
     ) -> Guarded:
-        journal, trace = self._watchers.journal, specialization.trace
+        tracker, trace = self._watchers.tracker, specialization.trace
         guard, values = self._guard(walk, symbols, trace is not None and trace.follows_layout)
-        changes = journal.saw_changes or isinstance(specialization.refusal, SideEffect)
+        changes = tracker.saw_changes or isinstance(specialization.refusal, SideEffect)
         return Guarded(
             specialization,
             guard,
             guard.without_unread(values),
-            lasting=journal.is_current(walk),
+            lasting=tracker.is_current(walk),
             general=specialization.works and sees_everything(walk, self._ran),
             unsettled=changes and self._finder is None,
         )
@@ -230,15 +230,15 @@ class Attempt:
         self, walk: Walk, symbols: tuple[int, ...], checks_strides: bool
     ) -> tuple[Guard, list[object]]:
         """The walk's checks, changed by what the trace has shown, and the values that they read."""
-        slots, values = list(walk.slots), list(walk.values)
+        lookups, values = list(walk.lookups), list(walk.values)
         tensors = tuple(walk.tensors[identity] for identity in self._captured)
 
         def change_check(position: int, same: object, expected: object) -> None:
-            slots[position - 1] = slots[position - 1]._replace(same=same, expected=expected)  # type: ignore[arg-type]
+            lookups[position - 1] = lookups[position - 1]._replace(same=same, expected=expected)  # type: ignore[arg-type]
 
         def add_check(position: int, fact_of: Callable[[Any, None], object]) -> None:
             values.append(fact_of(values[position], None))
-            slots.append(Slot(position, fact_of, None, same_atom, values[-1]))
+            lookups.append(Lookup(position, fact_of, None, same_atom, values[-1]))
 
         for position in symbols:
             if position != _ROOT:
@@ -252,12 +252,14 @@ class Attempt:
             for position in (i for i, value in enumerate(walk.values) if isinstance(value, Tensor)):
                 add_check(position, is_parameter)
         alike: dict[type, list[int]] = {}  # By type: the first position of each object.
-        for first, *others in positions_by_object(values) if compares_identities(self._ran) else ():
-            is_tensor = isinstance(values[first], Tensor)
-            if is_tensor or walk.labels[first]:  # Otherwise it is a table, such as the globals.
-                alike.setdefault(Tensor if is_tensor else type(values[first]), []).append(first)
-            for position in others if is_tensor else ():  # The walk ties only those that are read.
-                change_check(position, None, first)
+        if compares_identities(self._ran):
+            for first, *others in positions_by_object(values):
+                is_tensor = isinstance(values[first], Tensor)
+                if is_tensor or walk.labels[first]:  # Otherwise it is a table, such as the globals.
+                    alike.setdefault(Tensor if is_tensor else type(values[first]), []).append(first)
+                if is_tensor:
+                    for position in others:  # The walk ties only those that are read.
+                        change_check(position, None, first)
         holders = self._task.step.attributes.holders if self._task.step.attributes else ()
         if any(isinstance(holder, LISTS) for holder in holders):  # No other list may become one.
             firsts = (first for first, *_ in positions_by_object(values))
@@ -272,9 +274,9 @@ class Attempt:
             position
             for position, value in enumerate(walk.values)
             if isinstance(value, ATOMS)
-            and walk.name_of(position) in self._watchers.journal.scope.late
+            and walk.name_of(position) in self._watchers.tracker.scope.late
         )
-        return Guard(tuple(slots), tensors, symbols, unread, distinct, late), values
+        return Guard(tuple(lookups), tensors, symbols, unread, distinct, late), values
 
 
 def _second_step(recording: Recording, task: Task) -> tuple[Shapes, Setting]:

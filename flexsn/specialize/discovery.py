@@ -1,4 +1,4 @@
-"""Finds the attributes in which a core keeps states, by tracing it until they keep their form."""
+"""Finds the attributes in which a core keeps states, by tracing it until they settle."""
 
 import itertools
 from collections import deque
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from flexsn.capture.journal import Journal
+from flexsn.capture.side_effects import SideEffectTracker
 from flexsn.capture.walk import Walk
 from flexsn.errors import Assignment, SideEffect
 from flexsn.host.private_torch import is_alias_of, tree_leaves, without_function_modes
@@ -19,7 +19,7 @@ from flexsn.stepping.attributes import Attributes, StatePlace
 from flexsn.stepping.places import ABSENT, ITEMS, LISTS
 from flexsn.stepping.rings import RingAttributes
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import Form, count, form_of
+from flexsn.stepping.trees import TreeSpec, count, spec_of
 from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.setting import Setting, Shapes
 from flexsn.trace.tracer import Recording
@@ -27,7 +27,7 @@ from flexsn.trace.tracer import Recording
 _MAX_STEPS = 5  # The last must find the attributes as the one before it left them.
 _MAX_DELAY = 64  # A list that still grows after so many steps is taken to grow for ever.
 _STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
-_NO_TENSORS: Form = (tuple, (), ())
+_NO_TENSORS: TreeSpec = (tuple, (), ())
 Key = tuple[int, Any]  # The id of a holder, and the name or key in it.
 
 
@@ -41,8 +41,8 @@ class Discovery(NamedTuple):
 
 
 class Finder:
-    def __init__(self, step: Step, journal: Journal, hoisting: HoistingMode) -> None:
-        self._step, self._journal, self._hoisting = step, journal, hoisting
+    def __init__(self, step: Step, tracker: SideEffectTracker, hoisting: HoistingMode) -> None:
+        self._step, self._tracker, self._hoisting = step, tracker, hoisting
         self.holders: dict[Key, Any] = {}
         self._found: dict[Key, StatePlace] = {}
         self._values: dict[Key, Any] = {}  # What the latest step has left in each place.
@@ -56,7 +56,7 @@ class Finder:
         # step assigns another item than the first step did.
         self._buffers: dict[int, Any] = {}
         self._pointers: dict[Key, Key] = {}  # For each ring buffer and pointer: the pointer.
-        journal.seek_states()
+        tracker.seek_states()
         # The walk loses a tensor that the step has taken out of its list, and may yet read.
         describe = hoisting.describe
         hoisting.describe = lambda tensor: describe(tensor) or ("state", tensor)
@@ -86,7 +86,7 @@ class Finder:
         self._batch, self._is_recorded = tuple(shapes[0][:1]), setting.any_batch
         step = Step(steps, self._step.signature, widens=False)
         try:
-            with self._journal:
+            with self._tracker:
                 names = step.signature.names(len(shapes))
                 self.draws = Recording(step, self._hoisting, names, shapes, setting).draws
         except Assignment:
@@ -109,7 +109,7 @@ class Finder:
         lengths = [steps - 1, *(getattr(self.holders[key], "maxlen", 0) or 0 for key in lists)]
         if lists and all(self._held[key] for key in changing) and max(lengths) <= _MAX_DELAY:
             return
-        name = self._journal.describe_name(changing[-1][1], " at every step")
+        name = self._tracker.describe_name(changing[-1][1], " at every step")
         raise SideEffect(self._name(lists[0]) if lists else name)
 
     def _take_for_pointers(self, changing: list[Key]) -> bool:
@@ -124,7 +124,7 @@ class Finder:
         if made:  # The first step may make the buffer. Look again once it exists.
             self._lasting.update(made, pointers)
             return True
-        walk = self._journal.walk
+        walk = self._tracker.walk
         for buffer in self._buffers.values():
             index = next((i for i, value in enumerate(walk.values) if value is buffer), 0)
             if not index or not self._add_ring(walk, index, pointers):
@@ -146,17 +146,17 @@ class Finder:
         is_tensor = isinstance(buffer, Tensor)
         kinds = [(buffer.shape[1:], buffer.dtype)] if is_tensor else self._kinds[items[-1]]
         self._forget(items)
-        form = (tuple, tuple(range(len(buffer))), (("tensor",),) * len(buffer))
-        self._found[key] = StatePlace(0, key[1], form, is_tensor, refilled=not is_tensor)
+        spec = (tuple, tuple(range(len(buffer))), (("tensor",),) * len(buffer))
+        self._found[key] = StatePlace(0, key[1], spec, is_tensor, refilled=not is_tensor)
         self.holders[key], self._pointers[key] = holder, beside[0]
         self._values[key], self._held[key], self._kinds[key] = None, [], kinds * len(buffer)
         return len(kinds) == 1
 
     def _name(self, key: Key) -> str:
         holder = self.holders[key]
-        journal = self._journal
+        tracker = self._tracker
         return (
-            journal.describe(holder) if isinstance(holder, LISTS) else journal.describe_name(key[1])
+            tracker.describe(holder) if isinstance(holder, LISTS) else tracker.describe_name(key[1])
         )
 
     def _traced(self, value: Any) -> list[Tensor]:
@@ -170,7 +170,7 @@ class Finder:
 
     def _add_written_places(self) -> None:
         """Add the places of the captured tensors that the step has written to."""
-        walk = self._journal.walk
+        walk = self._tracker.walk
         written = set()
         for write in self._hoisting.written or ():
             for real in (
@@ -194,8 +194,8 @@ class Finder:
                 self._statistics.add(key)
 
     def _note(self, is_first: bool) -> list[Key]:
-        """Take in what a step has done, and give the places whose form has changed."""
-        for holder, name, old in self._journal.assignments():
+        """Take in what a step has done, and give the places whose treespec has changed."""
+        for holder, name, old in self._tracker.assignments():
             if name == ITEMS:  # The list may have looked as if its items stayed in their places.
                 self._forget(
                     [key for key in self.holders if key[0] == id(holder) and key[1] != name]
@@ -218,28 +218,28 @@ class Finder:
 
     def _note_place(self, key: Key) -> bool:
         value = places.get(self.holders[key], key[1])
-        old, form = self._values.get(key, value), form_of(value)
+        old, spec = self._values.get(key, value), spec_of(value)
         before = self._traced(self._held.get(key, old))
         after = self._traced([*value] if isinstance(value, deque) else value)
         same, written = [*map(id, before)] == [*map(id, after)], [*map(self._is_written, before)]
         # A list that the first step makes must stay that object. Once it exists, its items are
         # found as states. Compiled code cannot look again, and carries a flat list as a whole.
         is_container = isinstance(value, (*LISTS, dict))
-        stays = is_container and (value is old or (form is None and key not in self._found))
-        refilled = stays and self._is_recorded and _is_flat(form)
+        stays = is_container and (value is old or (spec is None and key not in self._found))
+        refilled = stays and self._is_recorded and _is_flat(spec)
         if stays and not refilled:
-            form, written, after = ("constant", None), [], after or before
+            spec, written, after = ("constant", None), [], after or before
             self._lasting.add(key)
-        elif form is None:
+        elif spec is None:
             raise SideEffect(self._name(key))
         elif after and same and not any(written) and key not in self._statistics:
             self._lasting.add(key)
         in_place = key in self._statistics or (same and any(written) and all(written))
         self._peels |= any(written) and not in_place
         place = StatePlace(
-            0, key[1], form, in_place, key not in self._statistics, refilled=refilled
+            0, key[1], spec, in_place, key not in self._statistics, refilled=refilled
         )
-        kinds = [(tensor.shape, tensor.dtype) for tensor in after if count(form)]
+        kinds = [(tensor.shape, tensor.dtype) for tensor in after if count(spec)]
         has_changed = (self._found.get(key), self._kinds.get(key)) != (place, kinds)
         self._found[key], self._kinds[key] = place, kinds
         self._values[key], self._held[key] = value, after
@@ -263,10 +263,10 @@ class Finder:
         return Discovery(states, peels, kinds, self._batch, lasting, bool(self._pointers))
 
 
-def _is_flat(form: Form | None) -> bool:
-    """Whether it is the form of a container that has no list and no dictionary inside."""
-    inner = [part for part in form[2] if len(part) == 3] if form else []
-    return form is not None and all(issubclass(p[0], tuple) and _is_flat(p) for p in inner)
+def _is_flat(spec: TreeSpec | None) -> bool:
+    """Whether it is the treespec of a container that has no list and no dictionary inside."""
+    inner = [part for part in spec[2] if len(part) == 3] if spec else []
+    return spec is not None and all(issubclass(p[0], tuple) and _is_flat(p) for p in inner)
 
 
 def _is_a_place(holder: Any, key: Any) -> bool:

@@ -19,7 +19,7 @@ from flexsn.runtime.executable import Executable
 from flexsn.specialize.discovery import Discovery
 from flexsn.stepping.attributes import Move
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import Form
+from flexsn.stepping.trees import TreeSpec
 from flexsn.trace.assembly import Trace
 from flexsn.trace.prelude import PreludeFunction
 from flexsn.trace.setting import Orders, Setting, Shapes
@@ -37,7 +37,7 @@ class Specialization(NamedTuple):
     scannable: bool = False  # The `scan` operator can take the core.
     discovery: Discovery | None = None  # The core keeps states in attributes, which are these.
     asks_for_sizes: bool = False
-    form: Form | None = None  # That of the outputs, if they are a tree.
+    spec: TreeSpec | None = None  # That of the outputs, if they are a tree.
     sharing: Sharing | None = None  # Only the body of a loop has this.
     largest_batch: int | None = None  # If given, it holds from `SMALLEST_BATCH` up to this alone.
     moves: tuple[Move, ...] = ()  # One for each pointer of a ring buffer.
@@ -163,21 +163,21 @@ class Entry:
         assert self.specialization.trace is not None
         return self.specialization.trace
 
-    def executable(self, needs: tuple[bool, ...], still: tuple[int, ...] = ()) -> Executable:
-        """Raises Unfusable. An element-wise program has nothing to save on `still` inputs."""
-        still = still if still and self.trace.program.shaped else ()
-        if (found := self._executables.get((needs, still))) is None:
+    def executable(self, needs: tuple[bool, ...], invariant: tuple[int, ...] = ()) -> Executable:
+        """Raises Unfusable. An element-wise program has nothing to save on `invariant` inputs."""
+        invariant = invariant if invariant and self.trace.program.shape_specialised else ()
+        if (found := self._executables.get((needs, invariant))) is None:
             trace = self.trace
             if trace.backward_refusal and any(trace.program.differentiable(needs)):
                 raise trace.backward_refusal.anew()
-            found = Executable(trace.program, self.backend, needs, still=still)
-            self._executables[needs, still] = found
+            found = Executable(trace.program, self.backend, needs, invariant=invariant)
+            self._executables[needs, invariant] = found
         return found
 
     def description(
         self,
         steps: int,
-        still: tuple[int, ...],
+        invariant: tuple[int, ...],
         shapes: Shapes,
         device: torch.device,
         is_eager: bool,
@@ -186,8 +186,8 @@ class Entry:
         program = self.trace.program
         states = range(program.num_inputs, program.num_inputs + program.num_states)
         needs = tuple(link and i not in states for i, link in enumerate(program.linked))
-        executable = self.executable(needs, still)
-        job = Job(steps, size_of(program.shaped, shapes), device)
+        executable = self.executable(needs, invariant)
+        job = Job(steps, size_of(program.shape_specialised, shapes), device)
         if (division := executable.division(job, priority.current)) is None and is_eager:
             executable = executable.for_job(job)
         passes = executable.divided(division, steps)

@@ -51,7 +51,7 @@ class Specializer:
         if specialization.trace is None:
             return guarded
         is_tied = setting.any_batch and specialization.sizes[0][:1] != (None,)
-        if specialization.trace.program.shaped or is_tied:
+        if specialization.trace.program.shape_specialised or is_tied:
             specialization = self._for_other_batches(task, specialization, specialization.trace)
         return guarded._replace(specialization=self._with_lifted_constants(specialization))
 

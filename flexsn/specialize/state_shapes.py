@@ -14,7 +14,7 @@ from torch import Tensor
 
 from flexsn.capture.blind_spots import sees_everything
 from flexsn.capture.guard import Guard
-from flexsn.capture.journal import Journal
+from flexsn.capture.side_effects import SideEffectTracker
 from flexsn.capture.walk import Scope, scope_of, walk_of
 from flexsn.errors import Assignment
 from flexsn.host.private_torch import tree_leaves
@@ -67,9 +67,9 @@ def _attempt(
     step: Step, inputs: Shapes, guess: Shapes, setting: Setting, scope: Scope
 ) -> Shapes | _Blame:
     """The shapes of the next states, or else the states to blame."""
-    journal = Journal(step.root(), step.holder, scope)
+    tracker = SideEffectTracker(step.root(), step.holder, scope)
     shapes, found = inputs + guess, list[Shapes]()
-    probe = _Probe(lambda tensor: describe(step, journal.walk, len(shapes), tensor))
+    probe = _Probe(lambda tensor: describe(step, tracker.walk, len(shapes), tensor))
 
     def core(*args: Tensor) -> tuple[Tensor, ...]:
         states = args[len(inputs) :]
@@ -79,7 +79,7 @@ def _attempt(
         return args[0].clone(), *states
 
     probe.origins = {}
-    with contextlib.suppress(Assignment, RuntimeError, IndexError, ValueError), journal:
+    with contextlib.suppress(Assignment, RuntimeError, IndexError, ValueError), tracker:
         names = step.signature.names(len(shapes))
         Recording(Step(core, step.signature, widens=False), probe, names, shapes, setting)
     blamed = probe.looked if probe.blamed is None else probe.blamed
@@ -144,15 +144,16 @@ def _shared_search(step: Step, inputs: Shapes, setting: Setting, widths: set[int
     question, answers = (inputs, setting, widths), traces_of(step).state_shapes
     # Export may have left sizes free, and a guard would fix them.
     may_share = not (step.swaps or torch.compiler.is_compiling())
-    for asked, guard, answer in list(answers) if may_share else ():
-        if asked == question and guard.check(step.root()) is not None:
-            return answer
+    if may_share:
+        for asked, guard, answer in list(answers):
+            if asked == question and guard.check(step.root()) is not None:
+                return answer
     scope = scope_of(step, set())
     answer = isolated(lambda: _search(step, inputs, setting, widths, scope), setting)
     if may_share:
         tensors = {id(v): v for v in walk_of(step, scope).values if isinstance(v, Tensor)}
         walk = walk_of(step, scope._replace(read=tensors))
-        guard = Guard(tuple(walk.slots), ())
+        guard = Guard(tuple(walk.lookups), ())
         if sees_everything(walk, scope.ran) and not may_hold_a_model(guard):
             answers.append((question, guard, answer))
     return answer

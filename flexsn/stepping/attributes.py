@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from flexsn.stepping.places import ABSENT, Place, UndoLog, get, put, refill
-from flexsn.stepping.trees import Form, built, count, form_of, gather, tensors_of
+from flexsn.stepping.trees import TreeSpec, built, count, gather, spec_of, tensors_of
 
 
 class StatePlace(NamedTuple):
@@ -14,10 +14,10 @@ class StatePlace(NamedTuple):
 
     holder: int  # Its position among the values of a guard.
     key: Any
-    form: Form
+    spec: TreeSpec
     in_place: bool = False  # The step writes to its tensors, which stay the same objects.
     tracked: bool = True  # Autograd follows it.
-    then: Form | None = None  # For a first step alone: the form that it leaves.
+    then: TreeSpec | None = None  # For a first step alone: the treespec that it leaves.
     refilled: bool = False  # It holds a list or a dictionary, which stays the same object.
     pointer: int | None = None  # For a ring buffer, and for its pointer: which place that is.
 
@@ -59,11 +59,11 @@ class Attributes(NamedTuple):
         """What the attributes hold now, or None if that is not yet what each step leaves there."""
         found: list[Tensor] = []
         pairs = zip(self.places, self.values(), strict=True)
-        return found if all([gather(p.form, value, found) for p, value in pairs]) else None  # noqa: C419
+        return found if all([gather(p.spec, value, found) for p, value in pairs]) else None  # noqa: C419
 
     def place_of_each(self) -> list[StatePlace]:
         """For each of the tensors, the place that holds it."""
-        return [place for place in self.places for _ in range(count(place.form))]
+        return [place for place in self.places for _ in range(count(place.spec))]
 
     def moves(self) -> list[Move]:
         """What the step that has just run on the attributes did to their pointers."""
@@ -76,8 +76,8 @@ class Attributes(NamedTuple):
     def _leave(self, values: list[Any]) -> None:
         for index, (place, old) in enumerate(zip(self.places, self.values(), strict=True)):
             targets: list[Tensor] = []
-            if place.in_place and place.pointer is None and gather(place.form, old, targets):
-                for target, new in zip(targets, tensors_of(place.form, values[index]), strict=True):
+            if place.in_place and place.pointer is None and gather(place.spec, old, targets):
+                for target, new in zip(targets, tensors_of(place.spec, values[index]), strict=True):
                     # Batch norm updates its statistics without telling autograd.
                     (target if place.tracked else target.data).copy_(new)
                 values[index] = old
@@ -89,35 +89,35 @@ class Attributes(NamedTuple):
     def holding(self, tensors: Sequence[Tensor]) -> list[Any]:
         """The values that hold these tensors."""
         rest = iter(tensors)
-        return [built(place.form, rest) for place in self.places]
+        return [built(place.spec, rest) for place in self.places]
 
     def at_first(self) -> "Attributes | None":
         """For one step from what they hold now. It gives what it leaves as further outputs."""
-        forms = [("constant", v) if v is ABSENT else form_of(v) for v in self.values()]
-        if any([form is None for form in forms]):  # noqa: C419
+        specs = [("constant", v) if v is ABSENT else spec_of(v) for v in self.values()]
+        if any([spec is None for spec in specs]):  # noqa: C419
             return None
-        for place, form in zip(self.places, forms, strict=True):
-            if place.in_place and place.tracked and form is not None and count(form):
+        for place, spec in zip(self.places, specs, strict=True):
+            if place.in_place and place.tracked and spec is not None and count(spec):
                 return None  # The step may write to that tensor, or may make another.
-        return self.starting_from(forms)
+        return self.starting_from(specs)
 
-    def starting_from(self, forms: Sequence[Any]) -> "Attributes":
-        pairs = zip(self.places, forms, strict=True)
+    def starting_from(self, specs: Sequence[Any]) -> "Attributes":
+        pairs = zip(self.places, specs, strict=True)
         places = [
-            StatePlace(p.holder, p.key, form, p.in_place, p.tracked, p.form) for p, form in pairs
+            StatePlace(p.holder, p.key, spec, p.in_place, p.tracked, p.spec) for p, spec in pairs
         ]
         return Attributes(tuple(places), self.holders, self.peels, self.ticket)
 
-    def starts(self) -> tuple[Form, ...]:
-        """The forms that a first step starts from, and nothing for any other step."""
-        return tuple([place.form for place in self.places if place.then is not None])
+    def starts(self) -> tuple[TreeSpec, ...]:
+        """The treespecs that a first step starts from, and nothing for any other step."""
+        return tuple([place.spec for place in self.places if place.then is not None])
 
     def afterwards(self) -> "Attributes":
-        places = [place._replace(form=place.then or place.form) for place in self.places]
+        places = [place._replace(spec=place.then or place.spec) for place in self.places]
         return self._replace(places=tuple(places))
 
     def count(self) -> int:  # type: ignore[override]
-        return sum([count(place.form) for place in self.places])
+        return sum([count(place.spec) for place in self.places])
 
 
 class State(NamedTuple):

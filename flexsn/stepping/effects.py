@@ -13,7 +13,7 @@ from torch import Tensor
 
 from flexsn.host.private_memory import are_apart
 from flexsn.stepping.step import Step
-from flexsn.stepping.trees import form_of, tensors_of
+from flexsn.stepping.trees import spec_of, tensors_of
 
 # These are a cause and a way out. They are plain text, so that Dynamo can pass them on.
 _SHARED = (
@@ -66,7 +66,7 @@ def obstacle_to_writing(
     for place, value in zip(attributes.places, attributes.values(), strict=True):
         if place.refilled and Effects([value], reached).seen_container() is not None:
             return _NAMED_TWICE
-        tensors = tensors_of(form_of(value) or place.form, value)
+        tensors = tensors_of(spec_of(value) or place.spec, value)
         (written if place.in_place else others).extend(tensors)
     for tensor in written:
         if isinstance(tensor, torch.nn.Parameter) or (tensor.requires_grad and tensor.is_leaf):

@@ -127,7 +127,7 @@ class RingAttributes(Attributes):
                 continue
             if place.pointer is not None:
                 value = _rows_of(place, value, values[place.pointer])
-            if not gather(place.form, value, found):
+            if not gather(place.spec, value, found):
                 return None
         return found
 

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from flexsn.errors import ArgumentError, ShapeError, SideEffect
 from flexsn.stepping.attributes import Attributes, Move
 from flexsn.stepping.substitution import Substitution
-from flexsn.stepping.trees import Form
+from flexsn.stepping.trees import TreeSpec
 
 
 class Signature(NamedTuple):
@@ -81,12 +81,13 @@ def check_inputs(inputs: Sequence[Any], timed: bool, expected: int | None = None
     if not inputs or len(inputs) != (expected or len(inputs)):
         raise ArgumentError(f"Expected {expected or 'at least 1'} input(s), but got {len(inputs)}.")
     check_tensors(inputs, "input")
-    for x in inputs if timed else ():
-        if x.dim() == 0 or x.shape[0] != inputs[0].shape[0]:
-            raise ShapeError(
-                "Expected inputs of shape [T, ...] that all have the same length T, but got the "
-                f"shapes {[tuple(x.shape) for x in inputs]}."
-            )
+    if timed:
+        for x in inputs:
+            if x.dim() == 0 or x.shape[0] != inputs[0].shape[0]:
+                raise ShapeError(
+                    "Expected inputs of shape [T, ...] that all have the same length T, but got "
+                    f"the shapes {[tuple(x.shape) for x in inputs]}."
+                )
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -106,11 +107,11 @@ def state_type(inputs: Sequence[Tensor]) -> torch.dtype:
     return torch.float32 if dtype in HALF_TYPES else dtype
 
 
-class Formed(NamedTuple):
-    """What a core returns if its outputs are a tree. Kernels give the tensors, and not the form."""
+class WithSpec(NamedTuple):
+    """What a core returns if its outputs are a tree. Kernels give only the tensors."""
 
     results: list[Tensor]
-    form: Form
+    spec: TreeSpec
 
 
 class Step(NamedTuple):
@@ -124,7 +125,7 @@ class Step(NamedTuple):
     holder: Any = None  # A module whose attributes the core uses for its states.
     attributes: Attributes | None = None  # Where the core keeps the last of its states.
     widens: bool = True  # Half types are computed in float32.
-    forms: list[Form] | None = None  # If the core returns `Formed`, the call's forms are put here.
+    specs: list[TreeSpec] | None = None  # It collects those of a core that returns `WithSpec`.
     # The caller stands in for a Python loop whose tensors the user holds. So no output is copied
     # to keep it apart from a state, and that caller must look at the trace's `Sharing`.
     is_a_loop_body: bool = False
@@ -140,8 +141,21 @@ class Step(NamedTuple):
 
     def on(self, attributes: Attributes | None) -> Step:
         """Not by `_replace`, which Dynamo 2.7 cannot trace."""
-        fields: list[Any] = [*[*self][:8], attributes, *[*self][9:]]
-        return Step(*fields)
+        return Step(
+            self.core,
+            self.signature,
+            self.statics,
+            self.num_outputs,
+            self.requires_grad,
+            self.emitted,
+            self.swaps,
+            self.holder,
+            attributes,
+            self.widens,
+            self.specs,
+            self.is_a_loop_body,
+            self.moves,
+        )
 
     def plain(self, states: Sequence[Tensor]) -> tuple[Step, Sequence[Tensor]]:
         """The step as it was written, and the states that it is passed."""
@@ -200,9 +214,9 @@ class Step(NamedTuple):
         return outputs, nexts + held
 
     def _checked(self, returned: Any, num_states: int) -> list[Tensor]:
-        if isinstance(returned, Formed):
-            if self.forms is not None:
-                self.forms.append(returned.form)
+        if isinstance(returned, WithSpec):
+            if self.specs is not None:
+                self.specs.append(returned.spec)
             return returned.results
         results = list(returned) if isinstance(returned, (tuple, list)) else [returned]
         for position, result in enumerate(results):

@@ -1,6 +1,6 @@
 """Trees of tensors: lists, tuples and dictionaries that hold tensors and constants.
 
-A tree is its form and a flat list of its tensors. Dynamo traces this file, also in torch 2.7.
+A tree is its treespec and a flat list of its tensors. Dynamo traces this file, also in torch 2.7.
 Torch's pytree would not do: it takes a subclass of `dict` or `list` for a leaf, tensors and all.
 """
 
@@ -13,9 +13,9 @@ from torch import Tensor
 from flexsn.errors import ArgumentError
 
 _CONSTANTS = (bool, int, float, str, type(None), torch.Size)
-# One of ("tensor",), ("constant", value) and (type, keys, forms). It is plain data, so that Dynamo
-# can pass it on.
-Form = tuple[Any, ...]
+# One of ("tensor",), ("constant", value) and (type, keys, treespecs). It is plain data, so that
+# Dynamo can pass it on.
+TreeSpec = tuple[Any, ...]
 
 
 def nodes_of(tree: Any) -> list[Any]:
@@ -54,7 +54,7 @@ def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
     return _made(type(tree), tree, [mapped(function, part) for part in parts])
 
 
-def form_of(value: Any) -> Form | None:
+def spec_of(value: Any) -> TreeSpec | None:
     """None for anything but tensors and constants, in lists, tuples and dictionaries."""
     if isinstance(value, Tensor):
         return ("tensor",)
@@ -63,43 +63,43 @@ def form_of(value: Any) -> Form | None:
     if not isinstance(value, (list, tuple, dict)):
         return None
     keys = tuple(value) if isinstance(value, dict) else tuple(range(len(value)))
-    forms = tuple([form_of(value[key]) for key in keys])
-    return None if any([form is None for form in forms]) else (type(value), keys, forms)  # noqa: C419
+    specs = tuple([spec_of(value[key]) for key in keys])
+    return None if any([spec is None for spec in specs]) else (type(value), keys, specs)  # noqa: C419
 
 
-def count(form: Form) -> int:
-    """How many tensors a tree of this form holds."""
-    return sum([count(part) for part in form[2]]) if len(form) == 3 else int(len(form) == 1)
+def count(spec: TreeSpec) -> int:
+    """How many tensors a tree of this treespec holds."""
+    return sum([count(part) for part in spec[2]]) if len(spec) == 3 else int(len(spec) == 1)
 
 
-def gather(form: Form, value: Any, found: list[Tensor]) -> bool:
-    """Add the value's tensors to `found`, and tell whether it has this form."""
-    if len(form) == 1:
+def gather(spec: TreeSpec, value: Any, found: list[Tensor]) -> bool:
+    """Add the value's tensors to `found`, and tell whether it has this treespec."""
+    if len(spec) == 1:
         found.append(value)
         return isinstance(value, Tensor)
-    if len(form) == 2:
-        return type(value) is type(form[1]) and value == form[1]
-    kind, keys, forms = form
+    if len(spec) == 2:
+        return type(value) is type(spec[1]) and value == spec[1]
+    kind, keys, specs = spec
     if type(value) is not kind or len(value) != len(keys):
         return False
     if isinstance(value, dict) and not all([key in value for key in keys]):  # noqa: C419
         return False
-    return all([gather(part, value[key], found) for key, part in zip(keys, forms, strict=True)])  # noqa: C419
+    return all([gather(part, value[key], found) for key, part in zip(keys, specs, strict=True)])  # noqa: C419
 
 
-def tensors_of(form: Form, value: Any) -> list[Tensor]:
-    """The tensors of a value that is known to have this form."""
+def tensors_of(spec: TreeSpec, value: Any) -> list[Tensor]:
+    """The tensors of a value that is known to have this treespec."""
     found: list[Tensor] = []
-    gather(form, value, found)
+    gather(spec, value, found)
     return found
 
 
-def built(form: Form, tensors: Iterator[Any]) -> Any:
-    """A tree of this form, which takes as many of the tensors as it needs."""
-    if len(form) < 3:
-        return next(tensors) if len(form) == 1 else form[1]
-    kind, keys, forms = form
-    return _made(kind, keys, [built(part, tensors) for part in forms])
+def built(spec: TreeSpec, tensors: Iterator[Any]) -> Any:
+    """A tree of this treespec, which takes as many of the tensors as it needs."""
+    if len(spec) < 3:
+        return next(tensors) if len(spec) == 1 else spec[1]
+    kind, keys, specs = spec
+    return _made(kind, keys, [built(part, tensors) for part in specs])
 
 
 @torch.compiler.assume_constant_result
@@ -108,8 +108,8 @@ def _is_a_named_tuple(kind: type) -> bool:
     return hasattr(kind, "_fields")
 
 
-def tree_of(form: Form, tensors: Sequence[Any]) -> Any:
-    return built(form, iter(tensors))
+def tree_of(spec: TreeSpec, tensors: Sequence[Any]) -> Any:
+    return built(spec, iter(tensors))
 
 
 # Outputs. Each of their tensors is stacked over time, and None stays as it is.
@@ -125,19 +125,19 @@ def check_tree(tree: Any, what: str) -> None:
         )
 
 
-def flat_outputs(outputs: Any) -> tuple[Form, list[Tensor]]:
+def flat_outputs(outputs: Any) -> tuple[TreeSpec, list[Tensor]]:
     check_tree(outputs, "the outputs of a step")
-    form = form_of(outputs)
-    assert form is not None
-    return form, tensors_of(form, outputs)
+    spec = spec_of(outputs)
+    assert spec is not None
+    return spec, tensors_of(spec, outputs)
 
 
-def one_form(forms: Sequence[Form]) -> Form:
-    """The form that the outputs of all steps have."""
-    for form in forms:
-        if form != forms[0]:
+def one_spec(specs: Sequence[TreeSpec]) -> TreeSpec:
+    """The treespec that the outputs of all steps have."""
+    for spec in specs:
+        if spec != specs[0]:
             raise ArgumentError(
-                "Expected the outputs of all steps to be trees of the same form, with the same "
+                "Expected the outputs of all steps to be trees of one structure, with the same "
                 "keys in the same order and None in the same places, but they differ."
             )
-    return forms[0]
+    return specs[0]

@@ -14,13 +14,13 @@ from flexsn.capture.walk import walk_of
 from flexsn.dispatch import bound
 from flexsn.dispatch.call import as_refusal
 from flexsn.errors import FusionError, Unfusable
-from flexsn.fallback.loop import loop
+from flexsn.fallback.eager import loop
 from flexsn.ir.program import Program
 from flexsn.kernel import FlexSNKernel
 from flexsn.modules.report import steady_entry
 from flexsn.specialize.discovery import attributes_of
 from flexsn.stepping.attributes import Attributes
-from flexsn.stepping.loop import own_copies
+from flexsn.stepping.plain_loop import own_copies
 from flexsn.stepping.step import Step, widened
 from flexsn.testing.tolerance import MAX_FLIPPED, NUDGES, Tolerance, check_kinds, describe, is_exact
 from flexsn.trace.setting import setting_of, shapes_of
@@ -219,7 +219,7 @@ def compare(
     except Unfusable:
         return None
     discovery = hit.entry.specialization.discovery if len(args[0]) else None
-    if not (discovery or program.shaped):
+    if not (discovery or program.shape_specialised):
         return None
     attributes = attributes_of(discovery, hit.values) if discovery else Attributes((), ())
     named = [*zip(kernel._binding.signature.names(len(args)), args, strict=True)]

@@ -16,7 +16,7 @@ from flexsn.kernel import FlexSNKernel
 from flexsn.modules.attribute_module import AttributeModule
 from flexsn.modules.core_module import Core
 from flexsn.specialize.state_shapes import infer
-from flexsn.stepping.loop import own_copies
+from flexsn.stepping.plain_loop import own_copies
 from flexsn.stepping.step import state_type, widened
 from flexsn.testing import forced
 from flexsn.testing.tolerance import MAX_FLIPPED, NUDGES, Tolerance, check_kinds, describe, is_exact
@@ -67,10 +67,11 @@ class _Comparison:
         )
         for t in range(wrong.shape[1]):
             faulty = wrong[:, t].any(0) & ~self.flipped
-            for results in self._nearby_steps(t) if faulty.any() and not self.exact else ():
-                pairs = zip(self.got, results, strict=True)
-                off = [tolerance.exceeded(got[t], y.to(got.dtype)) for got, y in pairs]
-                self.flipped |= faulty & ~torch.stack(off).any(0)
+            if faulty.any() and not self.exact:
+                for results in self._nearby_steps(t):
+                    pairs = zip(self.got, results, strict=True)
+                    off = [tolerance.exceeded(got[t], y.to(got.dtype)) for got, y in pairs]
+                    self.flipped |= faulty & ~torch.stack(off).any(0)
             if (faulty := faulty & ~self.flipped).any():
                 which, *neuron = (wrong[:, t] & faulty).nonzero()[0].tolist()
                 pair = self.got[which], self.want[which]
@@ -93,9 +94,10 @@ class _Comparison:
                 raise AssertionError(f"{self.labels[index]} has a gradient in the loop only.")
             weight = torch.randn(self.want[index].shape, generator=generator, device="cpu")
             weights.append(weight.to(self.want[index]) * ~self.flipped)
-        for results in (self.got, self.want) if used else ():
-            ends = [results[index] for index in used]
-            yield torch.autograd.grad(ends, leaves, weights, True, materialize_grads=True)
+        if used:
+            for results in (self.got, self.want):
+                ends = [results[index] for index in used]
+                yield torch.autograd.grad(ends, leaves, weights, True, materialize_grads=True)
 
     def check_gradients(self, seed: int) -> None:
         walk = walk_of(self.kernel._step())

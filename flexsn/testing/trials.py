@@ -105,7 +105,7 @@ def rows_to_a_block(height: int, backend: str, device: torch.device) -> str:
 
 
 def wide_accesses(backend: str, device: torch.device) -> str:
-    """Backward replays the shorter sequence in registers."""
+    """Backward rematerialises the shorter sequence in registers."""
     node = neuron.ParametricLIFNode(step_mode="m", strict=True)
     layer, loop = _with_loop(node, backend, device)
     x = on_grid((9, *_LARGE), -64, 256).to(device).requires_grad_()

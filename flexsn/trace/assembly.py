@@ -79,7 +79,7 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
             lowering.argument(leaf) if leaf else None for leaf in recording.cotangents
         ),
         reaches=tuple(tuple(map(operands.index, reach)) for reach in recording.reaches),
-        shaped=True,
+        shape_specialised=True,
         draws=draws,
     ).pruned()
     if not lowering.has_rearranged:

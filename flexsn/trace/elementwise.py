@@ -132,7 +132,7 @@ class _Recogniser:
             cotangents=tuple(
                 None if i is None else values[i].term.index for i in program.cotangents
             ),
-            shaped=False,
+            shape_specialised=False,
         )
 
 

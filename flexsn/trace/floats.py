@@ -203,11 +203,11 @@ def symbolic(walk: Walk, indices: Sequence[int]) -> Iterator[set[int]]:
     escaped: set[int] = set()
     with UndoLog() as log:
         for position, index in enumerate(indices):
-            formula, slot = Formula(None, (position,)), walk.slots[index - 1]
+            formula, lookup = Formula(None, (position,)), walk.lookups[index - 1]
             symbol = SymbolicFloat(walk.values[index], formula, (position,), escaped)
             with contextlib.suppress(AttributeError, TypeError):
-                slot.replace(walk.values[slot.parent], symbol, log)
-            if slot.get(walk.values[slot.parent], slot.key) is not symbol:  # It is immutable.
+                lookup.replace(walk.values[lookup.parent], symbol, log)
+            if lookup.get(walk.values[lookup.parent], lookup.key) is not symbol:  # It is immutable.
                 escaped.add(position)
         yield escaped
 

@@ -35,7 +35,7 @@ from flexsn.trace.floats import SymbolicFloat, number_operand, operand_kind
 from flexsn.trace.leaves import Leaf, has_own_backward, reached
 from flexsn.trace.prelude import SYMBOLS, Call, Captured, Prelude, Ref, itself
 from flexsn.trace.rewrites import REWRITES
-from flexsn.trace.witness import Exchange, plain_attribute
+from flexsn.trace.transcript import Exchange, plain_attribute
 from flexsn.trace.wording import reading_values, running_frames, spelling_of
 
 aten = torch.ops.aten

@@ -25,7 +25,7 @@ from flexsn.trace.hoisting import HoistingMode
 from flexsn.trace.leaves import Leaf, reached
 from flexsn.trace.screening import ScreeningMode
 from flexsn.trace.setting import Orders, Setting
-from flexsn.trace.witness import Exchange
+from flexsn.trace.transcript import Exchange
 
 T = TypeVar("T")
 _lock = threading.Lock()  # make_fx keeps state in globals.

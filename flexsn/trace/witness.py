@@ -6,7 +6,7 @@ trace. So this draws no noise and touches no device, and it works under `torch.c
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,28 +29,7 @@ from flexsn.stepping.substitution import Substitution
 from flexsn.trace.floats import SymbolicFloat
 from flexsn.trace.setting import Setting
 from flexsn.trace.tracer import Recording, as_in
-
-
-class Exchange(NamedTuple):
-    """One call that the core has made, and what it got back."""
-
-    func: Any
-    arguments: Any
-    result: Any
-    is_users: bool  # It comes straight from the user's code.
-
-    @property
-    def changes_the_thread(self) -> bool:
-        """Whether it is a call such as the one by which `no_grad` begins."""
-        return self.result is None and not any(
-            isinstance(a, Tensor) for a in tree_leaves(self.arguments)
-        )
-
-
-def plain_attribute(func: Any) -> str:
-    """The name of a tensor's attribute that this function reads, if that only describes it."""
-    name = func.__self__.__name__ if getattr(func, "__name__", "") == "__get__" else ""
-    return "" if name in ("T", "mT", "H", "mH", "real", "imag", "data", "requires_grad") else name
+from flexsn.trace.transcript import Exchange, plain_attribute
 
 
 class _Ended(BaseException):
@@ -126,7 +105,7 @@ class _Witness(Substitution):
 
 
 def check_it_repeats(step: Step, recording: Recording, setting: Setting) -> None:
-    """Raises Unfusable. It must run in the tracing thread, and under a journal."""
+    """Raises Unfusable. It must run in the tracing thread, and under a tracker."""
     if under_fx():  # Its records of the running modules would not survive a run that ends early.
         return
     witness, split = _Witness(recording.transcript), setting.num_inputs

@@ -191,7 +191,7 @@ def test_side_effects_fall_back_and_tracing_leaves_no_mark(kind, warnings_logged
 
 
 def test_a_side_effect_is_stopped_after_an_operator_that_failed(tmp_path):
-    """The journal pauses inside each operator, and must go on however that ends."""
+    """The tracker pauses inside each operator, and must go on however that ends."""
 
     def core(x, v):
         with contextlib.suppress(RuntimeError):

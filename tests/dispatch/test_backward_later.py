@@ -13,7 +13,7 @@ from torch.testing import assert_close
 
 import flexsn
 from flexsn import FlexSN, FusionError, neuron
-from flexsn.dispatch.replay import Replay
+from flexsn.dispatch.rerun import Rerun
 from flexsn.functional import multi_step_forward, reset_net
 
 T = 6
@@ -161,8 +161,8 @@ def test_second_derivatives_come_from_the_copies_too(make):
 
 
 def test_training_makes_copies_only_in_its_first_step(monkeypatch):
-    copied, take_copies = [], Replay.take_copies
-    monkeypatch.setattr(Replay, "take_copies", lambda self: copied.append(0) or take_copies(self))
+    copied, take_copies = [], Rerun.take_copies
+    monkeypatch.setattr(Rerun, "take_copies", lambda self: copied.append(0) or take_copies(self))
     net, counts = nn.Sequential(*[neuron.LIFNode(step_mode="m") for _ in range(3)]), []
     for _ in range(3):
         reset_net(net)

@@ -36,8 +36,8 @@ from torch.utils.checkpoint import checkpoint
 from flexsn import FlexSN, neuron
 from flexsn.backends.cpu import launch as cpu_launch
 from flexsn.backends.triton import launch as triton_launch
-from flexsn.capture.journal import Journal
 from flexsn.capture.pausing import profiled_by, unwatched, watched
+from flexsn.capture.side_effects import SideEffectTracker
 from flexsn.capture.walk import Scope, Walk
 from flexsn.errors import SideEffect
 from flexsn.host import private_torch, threads
@@ -51,8 +51,8 @@ from flexsn.trace.setting import Setting
 PATIENCE = 60  # Seconds. Only a hang should reach this.
 
 
-def journal_of(core, stops=True):
-    return Journal((core,), None, Scope(set(), {}, set(), set(), set(), set()), stops)
+def tracker_of(core, stops=True):
+    return SideEffectTracker((core,), None, Scope(set(), {}, set(), set(), set(), set()), stops)
 
 
 def in_a_new_thread(function):
@@ -109,7 +109,7 @@ def test_a_stored_apply_is_intercepted_and_put_back():
     def core():
         return holder.double(original)
 
-    with journal_of(core), Substitution([(original, stand_in)]):
+    with tracker_of(core), Substitution([(original, stand_in)]):
         result = core()
     assert result.grad_fn.next_functions[0][0].variable is stand_in
     assert holder.double is stored
@@ -248,10 +248,10 @@ def test_the_journal_puts_back_the_profile_function_and_the_gc_callbacks(has_sid
 
     outcome = pytest.raises(SideEffect) if has_side_effect else contextlib.nullcontext()
     with profiled_by(users_profiler):
-        with outcome, journal_of(core) as journal:
+        with outcome, tracker_of(core) as tracker:
             core()
         assert sys.getprofile() is users_profiler
-    assert core.__code__ in journal.scope.ran
+    assert core.__code__ in tracker.scope.ran
     assert log == [] and gc.callbacks == callbacks
 
 
@@ -267,9 +267,9 @@ def test_changes_are_taken_back_without_the_profile_function():
 
     def core():
         table.update(count=1)
-        table.count = 1  # The journal takes a name that the code assigns for this thread's.
+        table.count = 1  # The tracker takes a name that the code assigns for this thread's.
 
-    with profiled_by(None), journal_of(core, stops=False):
+    with profiled_by(None), tracker_of(core, stops=False):
         core()
     assert profiles == [None] and table == {"count": 0}
 
@@ -277,12 +277,12 @@ def test_changes_are_taken_back_without_the_profile_function():
 def test_a_pause_turns_off_only_a_journals_profile_function():
     with profiled_by(users_profiler := lambda *_: None), unwatched():
         assert sys.getprofile() is users_profiler
-    with journal_of(lif):
-        journals, resumed = sys.getprofile(), watched(sys.getprofile)
+    with tracker_of(lif):
+        trackers, resumed = sys.getprofile(), watched(sys.getprofile)
         with unwatched():
             in_the_pause = sys.getprofile(), resumed(), sys.getprofile()
         afterwards = sys.getprofile()
-    assert in_the_pause == (None, journals, None) and afterwards is journals
+    assert in_the_pause == (None, trackers, None) and afterwards is trackers
 
 
 def test_the_journal_does_not_follow_the_garbage_collector():
@@ -296,11 +296,11 @@ def test_the_journal_does_not_follow_the_garbage_collector():
 
     gc.callbacks.append(callback)
     try:
-        with journal_of(core) as journal:
+        with tracker_of(core) as tracker:
             core()
     finally:
         gc.callbacks.remove(callback)
-    assert "start" in phases and journal.scope.ran == {core.__code__}
+    assert "start" in phases and tracker.scope.ran == {core.__code__}
 
 
 def test_a_rehearsal_leaves_pythons_random_generator_as_it_was():
@@ -366,7 +366,7 @@ def test_a_change_of_unknown_origin_is_taken_back_if_no_other_thread_exists():
         # Python reports no event for this call of `append`, and the code does not name it.
         sorted([0], key=getattr(log, "APPEND".lower()))
 
-    with pytest.raises(SideEffect), journal_of(core):
+    with pytest.raises(SideEffect), tracker_of(core):
         core()
     assert log == []
 
@@ -393,7 +393,7 @@ UNREPORTED = {
 def test_a_change_through_c_is_refused_beside_another_thread(core_for):
     log = []
     core, (start, _) = core_for(log), next(s for s in STARTERS.values() if not s[1])
-    with a_waiting_thread(start), pytest.raises(SideEffect), journal_of(core):
+    with a_waiting_thread(start), pytest.raises(SideEffect), tracker_of(core):
         core()
     assert log == []
 
@@ -406,7 +406,7 @@ def test_a_change_by_another_thread_is_left_alone():
 
     thread = threading.Thread(target=lambda: (asked.wait(PATIENCE), log.append(0), done.set()))
     thread.start()
-    with journal_of(core):
+    with tracker_of(core):
         core()
         asked.set()
         done.wait(PATIENCE)

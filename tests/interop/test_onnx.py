@@ -23,7 +23,7 @@ from flexsn.backends.statements import arities
 from flexsn.host.private_torch import EXPORT_RESTORES
 from flexsn.interop.onnx import calls
 from flexsn.interop.onnx.calls import REWRITES
-from flexsn.interop.onnx.loop import step
+from flexsn.interop.onnx.control_flow import step
 from flexsn.interop.onnx.writer import NodeWriter, argument, typed
 from flexsn.ir import serialize
 from flexsn.ir.ops import AtenCall

@@ -41,6 +41,18 @@ def test_more_random_programs(kind, count, backend):
     search(kind, backend, count)
 
 
+def test_random_programs_as_small_jobs(small_jobs):
+    """The other tests split every step into pieces, as a large job is."""
+
+    @settings(max_examples=PROGRAMS or 6, derandomize=not PROGRAMS)
+    @given(case=shaped_cases())
+    def check(case):
+        SHARED.clear()
+        case.check("cpu")
+
+    check()
+
+
 F16, F32 = torch.float16, torch.float32
 # What longer searches have found, shrunk.
 FOUND = {

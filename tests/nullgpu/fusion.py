@@ -19,7 +19,7 @@ def fusion():
     found, for_call, run = set(), Executable.for_call, SplitScan.write
 
     def on_program(executable, operands):
-        found.add("in pieces" if executable.program.shaped else "element-wise")
+        found.add("in pieces" if executable.program.shape_specialised else "element-wise")
         return for_call(executable, operands)
 
     def on_scan(split, *args):

@@ -38,7 +38,7 @@ def kinds_of(specialization, batch, backend, device):
     if specialization.obstacle:
         return frozenset([FALLS_BACK])
     program = specialization.trace.program
-    if not program.shaped:
+    if not program.shape_specialised:
         return frozenset(["is element-wise"])
     executable = Executable(program, backend, program.linked)
     pieces = describe(executable, Job(1, batch, device)).pieces

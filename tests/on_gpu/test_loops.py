@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import flexsn
 from flexsn import FlexSN
-from flexsn.loops import timetable
+from flexsn.loops import access_pattern
 from flexsn.testing import machine
 
 CUDA = torch.device("cuda:0")
@@ -35,7 +35,7 @@ def test_a_form_gives_the_loops_results_and_so_does_its_graph(name, not_unrolled
         train(compiled)
         graph, results = captured(lambda: train(compiled))
         # The graph must outlast the loop's own copies of its numbers, whose memory others get.
-        monkeypatch.setattr(timetable, "_MAX_KEPT", 0)
+        monkeypatch.setattr(access_pattern, "_MAX_KEPT", 0)
         compiled(currents(T + 1, 2, 3)[: T + (name != "backwards")], w)
         others = [torch.zeros(T, dtype=torch.int64) for _ in range(200)]
         x.detach().normal_()

@@ -211,4 +211,6 @@ def test_branches_is_one_kernel_each_way():
     launches = count(training.step).launches
     assert not any("stepped" in kind for kind in kinds)
     blocks = -(-MODELS["branches"].steps // flexsn.explain(training.net).loops[0].chunk)
-    assert blocks > 1 and 2 * blocks <= launches["cycle"] <= 3 * blocks  # A replay is the third.
+    assert (
+        blocks > 1 and 2 * blocks <= launches["cycle"] <= 3 * blocks
+    )  # A remat loop is the third.

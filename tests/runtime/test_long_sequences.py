@@ -302,7 +302,7 @@ def test_a_small_job_is_one_chunk(choice):
 
 @slow(unless=["cpu", "cuda"])
 def test_the_bytes_and_the_launches_of_each_backend(backend, monkeypatch, launched):
-    """A block of 4 steps costs three launches in training: forward, a replay and backward."""
+    """A block of 4 steps costs three launches in training: forward, a remat loop and backward."""
     w = torch.randn(4, 32, requires_grad=True)
     set_block_bytes(monkeypatch, 4 * 4 * 2 * (4 + 3 * 32 + 1))
 

@@ -12,7 +12,7 @@
 #define WIDEST 4
 #include "vector.h"
 
-enum { READ, WRITE, TAPE, SUM, ZERO, FIRST, LAST, SAVE, RESTART, RESTORE };
+enum { READ, WRITE, SCRATCH, SUM, ZERO, FIRST, LAST, SAVE, RESTART, RESTORE };
 
 // What to do with one row, and the tensor that takes part. Strides count bytes.
 typedef struct {
@@ -93,7 +93,7 @@ typedef struct {
 } Tile;
 
 static Row scratch_row(const Tile *tile, const View *view) {
-    int has_steps = view->action == TAPE || (view->action <= WRITE && view->time_stride);
+    int has_steps = view->action == SCRATCH || (view->action <= WRITE && view->time_stride);
     return (Row){tile->scratch + view->scratch, has_steps ? tile->job->tile * view->itemsize : 0};
 }
 

@@ -3,7 +3,7 @@
 Time is the outer loop and the tile's vectors the inner one. So memory is read in long runs, and
 the processor has many independent vectors to overlap. Carried values wait in the L1 cache.
 The next step's rows are prefetched, since the processor does not look across the time stride.
-Backward, which is bound by arithmetic, also fetches what the next replay will read.
+Backward, which is bound by arithmetic, also fetches what the next remat loop will read.
 A short step works on two vectors at once, `x` and `x_B`, which hides more of its latency.
 """
 
@@ -77,8 +77,9 @@ class _Emitter:
         self.types = {name: kernel.nodes[index].dtype for index, name in kernel.names.items()}
         self.vectors = _PAIR if len(loop.body) <= _SHORT_STEP else _PAIR[:1]
         self.prefetched = dict.fromkeys(_sequences(loop.reads), _L1)
-        for replay in kernel.loops[:-1] if loop.reverse else ():
-            self.prefetched |= dict.fromkeys(_sequences(replay.reads), _L2)
+        if loop.reverse:
+            for remat in kernel.loops[:-1]:
+                self.prefetched |= dict.fromkeys(_sequences(remat.reads), _L2)
         self.streamed = [buffer for buffer in _sequences(loop.writes) if buffer.dtype.itemsize >= 4]
         self.flags = [carry for carry in loop.carries if carry.uniform]
         leaves = {flag.node for flag in self.flags}
@@ -147,7 +148,7 @@ class _Emitter:
     def _per_step(self, body: list[int]) -> Iterator[str]:
         loop, names = self.loop, self.kernel.names
         for buffer in dict.fromkeys(buffer for _, buffer in loop.reads + loop.writes):
-            if buffer.kind in (Kind.SEQUENCE, Kind.TAPE):
+            if buffer.kind in (Kind.SEQUENCE, Kind.SCRATCH):
                 row = f"rows[{self.rows[buffer]}]"
                 yield f"char *{buffer.name}_row = {row}.data + t * {row}.stride;"
         for buffer, nearness in self.prefetched.items():

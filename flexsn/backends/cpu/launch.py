@@ -19,7 +19,7 @@ from flexsn.host import threads
 from flexsn.plan.kernel import Kernel
 from flexsn.plan.scan import CHUNK, Buffer, Kind
 
-Action = IntEnum("Action", "READ WRITE TAPE SUM ZERO FIRST LAST SAVE RESTART RESTORE", start=0)
+Action = IntEnum("Action", "READ WRITE SCRATCH SUM ZERO FIRST LAST SAVE RESTART RESTORE", start=0)
 
 _TILES = (1024, 512, 256, 128, 64)  # Neurons. 1024 of float32 fill a page.
 _CHUNK_BYTES = 384 << 10  # What one chunk of a tile may touch, so that it stays in the L2 cache.
@@ -80,22 +80,22 @@ def built_beside(
 
 def _views(kernel: Kernel) -> Iterator[tuple[Action, Buffer | int, Buffer | None]]:
     """What the driver does, with which row and which tensor."""
-    writes = {Kind.TAPE: Action.TAPE, Kind.SUM: Action.SUM}
+    writes = {Kind.SCRATCH: Action.SCRATCH, Kind.SUM: Action.SUM}
     reads = (buffer for loop in kernel.loops for _, buffer in loop.reads)
-    yield from ((Action.READ, b, b) for b in dict.fromkeys(reads) if b.kind is not Kind.TAPE)
+    yield from ((Action.READ, b, b) for b in dict.fromkeys(reads) if b.kind is not Kind.SCRATCH)
     for loop in kernel.loops:
         for _, buffer in loop.writes:
             yield (
                 writes.get(buffer.kind, Action.WRITE),
                 buffer,
-                None if buffer.kind is Kind.TAPE else buffer,
+                None if buffer.kind is Kind.SCRATCH else buffer,
             )
         for carry in loop.carries:
-            replayed = loop.name == "replay"
-            start = Action.RESTART if replayed else Action.FIRST if carry.first else Action.ZERO
+            recomputed = loop.name == "remat"
+            start = Action.RESTART if recomputed else Action.FIRST if carry.first else Action.ZERO
             yield start, carry.node, carry.first
             if carry.checkpoints:
-                yield Action.RESTORE if replayed else Action.SAVE, carry.node, carry.checkpoints
+                yield Action.RESTORE if recomputed else Action.SAVE, carry.node, carry.checkpoints
             if carry.last:
                 yield Action.LAST, carry.node, carry.last
 
@@ -111,7 +111,7 @@ class Launcher:
     def _tile(self, geometry: Geometry) -> int:
         """It depends on the sizes alone, since the order of summation depends on it."""
         last = self.kernel.loops[-1]
-        moved = (b for _, b in last.reads + last.writes if b.kind in (Kind.SEQUENCE, Kind.TAPE))
+        moved = (b for _, b in last.reads + last.writes if b.kind in (Kind.SEQUENCE, Kind.SCRATCH))
         per_neuron = min(geometry.steps, CHUNK) * sum(buffer.dtype.itemsize for buffer in moved)
         narrowest = 512 if geometry.neurons >= 1024 else 256
         widest = min(_CHUNK_BYTES // max(per_neuron, 1), max(geometry.neurons // 16, narrowest))
@@ -132,7 +132,9 @@ class Launcher:
             layout = geometry.layout(buffer, tensors[position]) if buffer else Layout(0, (), ())
             elements = tensors[position].numel()
             if row not in scratch:
-                has_steps = action is Action.TAPE or (action <= Action.WRITE and layout.time_stride)
+                has_steps = action is Action.SCRATCH or (
+                    action <= Action.WRITE and layout.time_stride
+                )
                 scratch[row] = end
                 end += tile * size * (min(geometry.steps, CHUNK) if has_steps else 1)
             if action is Action.SUM and 0 < elements < geometry.neurons:

@@ -36,11 +36,14 @@ def _libraries() -> Iterator[ctypes.CDLL]:
 
 def entry_points() -> list[int | None]:
     """The address of each of `ENTRY_POINTS` that is to be used."""
-    for library in _libraries() if torch.backends.openmp.is_available() else ():
-        for names in (_COMMON + _GNU, _COMMON + _LLVM):
-            with contextlib.suppress(AttributeError):
-                found = {name: ctypes.cast(library[name], ctypes.c_void_p).value for name in names}
-                return [found.get(name) for name in ENTRY_POINTS]
+    if torch.backends.openmp.is_available():
+        for library in _libraries():
+            for names in (_COMMON + _GNU, _COMMON + _LLVM):
+                with contextlib.suppress(AttributeError):
+                    found = {
+                        name: ctypes.cast(library[name], ctypes.c_void_p).value for name in names
+                    }
+                    return [found.get(name) for name in ENTRY_POINTS]
     return [None] * len(ENTRY_POINTS)
 
 

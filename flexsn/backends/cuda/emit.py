@@ -1,7 +1,7 @@
 """Writes a kernel as CUDA C: one function for its loops, and one more that finishes its sums.
 
 A thread does each step for its `WIDTH` neurons in turn. What a step reads was loaded `AHEAD` steps
-before. The time loop is unrolled as often, so that these queues and the tapes stay in registers.
+before. The time loop is unrolled as often, so that these queues and residuals stay in registers.
 """
 
 import math
@@ -17,9 +17,9 @@ from flexsn.backends.gpu.tiling import (
     THREADS,
     Tiling,
     buffers_of,
+    in_registers,
     stored,
     streams,
-    taped,
 )
 from flexsn.backends.statements import C_TYPES, by_name, indented, statements
 from flexsn.ir.program import COMPUTE_TYPE, Node
@@ -50,13 +50,15 @@ def _block(head: str, lines: list[str]) -> list[str]:
 class _Emitter:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.names, self.loop = kernel, kernel.names, kernel.loops[-1]
-        self.buffers, self.taped, self.table = (
+        self.buffers, self.in_registers, self.table = (
             buffers_of(kernel),
-            taped(kernel),
+            in_registers(kernel),
             by_name(FX_TO_CUDA),
         )
         self.sums = [buffer for buffer in self.buffers if buffer.kind is Kind.SUM]
-        self.queued = [buffer.name for buffer in streams(self.loop) if buffer not in self.taped]
+        self.queued = [
+            buffer.name for buffer in streams(self.loop) if buffer not in self.in_registers
+        ]
         self.direction = -1 if self.loop.reverse else 1
 
     def _statement(self, name: str, node: Node, args: list[str]) -> str:
@@ -73,7 +75,9 @@ class _Emitter:
                 yield f"const auto {buffer.name}_NOW = {buffer.name}_ptr.fetch(thread, active);"
             else:
                 last = (
-                    self.loop.reverse and buffer.kind is Kind.SEQUENCE and buffer not in self.taped
+                    self.loop.reverse
+                    and buffer.kind is Kind.SEQUENCE
+                    and buffer not in self.in_registers
                 )
                 yield f"{buffer.name}_ptr.seek(thread{', steps - 1' * last});"
         for carry in (carry for loop in self.kernel.loops for carry in loop.carries):
@@ -91,7 +95,11 @@ class _Emitter:
         return [load, f"{name}_ptr.advance({self.direction});"]
 
     def _place(self, buffer: Buffer, time: str) -> str:
-        return f"{buffer.name}_TAPE[{time}]" if buffer in self.taped else f"{buffer.name}_NOW"
+        return (
+            f"{buffer.name}_SCRATCH[{time}]"
+            if buffer in self.in_registers
+            else f"{buffer.name}_NOW"
+        )
 
     def _lane(self, loop: Loop, time: str) -> Iterator[str]:
         reads = [(index, f"{self._place(buffer, time)}[I]") for index, buffer in loop.reads]
@@ -119,15 +127,15 @@ class _Emitter:
             yield f"{name}_ptr.store({name}_NOW, active);"
             yield f"{name}_ptr.advance({self.direction});"
 
-    def _replay(self, replay: Loop) -> Iterator[str]:
-        """A short sequence: the replay leaves its tape in registers."""
-        for _, buffer in replay.writes:
-            yield f"Pack<{C_TYPES[buffer.dtype]}, WIDTH> {buffer.name}_TAPE[steps];"
-        for name in (buffer.name for buffer in streams(replay)):
-            yield f"{name}_TENSOR::Value {name}_TAPE[steps];"
-            load = f"{name}_TAPE[t] = {name}_ptr.load(active);"
+    def _replay(self, remat: Loop) -> Iterator[str]:
+        """A short sequence: the remat loop leaves its residuals in registers."""
+        for _, buffer in remat.writes:
+            yield f"Pack<{C_TYPES[buffer.dtype]}, WIDTH> {buffer.name}_SCRATCH[steps];"
+        for name in (buffer.name for buffer in streams(remat)):
+            yield f"{name}_TENSOR::Value {name}_SCRATCH[steps];"
+            load = f"{name}_SCRATCH[t] = {name}_ptr.load(active);"
             yield from _block("UNROLLED(t, steps)", [load, f"{name}_ptr.advance(1);"])
-        yield from _block("UNROLLED(t, steps) UNROLLED(I, WIDTH)", [*self._lane(replay, "t")])
+        yield from _block("UNROLLED(t, steps) UNROLLED(I, WIDTH)", [*self._lane(remat, "t")])
 
     def _after(self) -> Iterator[str]:
         for carry in self.loop.carries:
@@ -138,12 +146,12 @@ class _Emitter:
         yield from (f"{b.name}_ptr.add_up({b.name}_sum, thread, active);" for b in self.sums)
 
     def functions(self) -> Iterator[str]:
-        *replays, loop = self.kernel.loops
+        *remats, loop = self.kernel.loops
         yield f"KERNEL {loop.name}("
         yield from (f"    {buffer.name}_TENSOR {buffer.name}_ptr," for buffer in self.buffers)
-        steps = "constexpr int steps = STEPS;" if replays else "const Index steps = LENGTH;"
-        body = [steps, *self._before(), *(line for each in replays for line in self._replay(each))]
-        body.append("#pragma unroll" if replays else "#pragma unroll 1")
+        steps = "constexpr int steps = STEPS;" if remats else "const Index steps = LENGTH;"
+        body = [steps, *self._before(), *(line for each in remats for line in self._replay(each))]
+        body.append("#pragma unroll" if remats else "#pragma unroll 1")
         header = "for (Index t = 0; t < steps; t += AHEAD) UNROLLED(K, AHEAD)"
         body += [*_block(header, [*self._step()]), *self._after()]
         yield from _block("    i64 LENGTH, i64 count\n)", body)

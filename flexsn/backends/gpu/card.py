@@ -41,7 +41,7 @@ _AMPLE_SHARE = 1 / 8
 
 def preferred_steps(job: Job, step: StepBytes) -> int:
     most = int(card_of(job.device).memory * _AMPLE_SHARE / step.working)
-    budget = job.steps * step.kept_by_the_loop + _ALLOWANCE
+    budget = job.steps * step.saved_by_the_loop + _ALLOWANCE
     if job.steps <= most and job.steps * step.working <= budget:
         return job.steps
-    return min(most, int((budget - job.steps * step.kept) / step.working))
+    return min(most, int((budget - job.steps * step.residuals) / step.working))

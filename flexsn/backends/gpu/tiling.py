@@ -14,13 +14,12 @@ from flexsn.plan.kernel import Kernel, Loop
 from flexsn.plan.scan import Buffer, Kind
 
 THREADS = 128  # In a block.
-SHORT = 8  # The most steps that backward replays in registers.
+SHORT = 8  # The most steps that backward rematerialises in registers.
 AHEAD = 4  # The most steps that loads run ahead of stores.
 _WARP = 32
 _ACCESS_BYTES = 16
-_FULL_GPU = (
-    1 << 17
-)  # Threads. A layer that has fewer is bound by latency, and wants all it can get.
+# A layer that has fewer threads is bound by latency, and wants all it can get.
+_FULL_GPU = 1 << 17
 REGISTERS = 128  # For each thread, so that enough of them run at once.
 _UNROLLED_NODES = 2500  # Beyond this, a build takes long and arithmetic hides the latency anyway.
 
@@ -77,10 +76,10 @@ def stored(loop: Loop) -> list[Buffer]:
     return [buffer for _, buffer in loop.writes if buffer.kind in (Kind.SEQUENCE, Kind.STEP)]
 
 
-def taped(kernel: Kernel) -> list[Buffer]:
-    """What stays in registers from the replay to the backward loop."""
-    replays = kernel.loops[:-1]
-    return [b for loop in replays for b in (*streams(loop), *(b for _, b in loop.writes))]
+def in_registers(kernel: Kernel) -> list[Buffer]:
+    """What stays in registers from the remat loop to the backward loop."""
+    remats = kernel.loops[:-1]
+    return [b for loop in remats for b in (*streams(loop), *(b for _, b in loop.writes))]
 
 
 def _registers(buffers: Iterable[Buffer | Node], width: int) -> int:
@@ -101,15 +100,17 @@ def _most_alive(kernel: Kernel, loop: Loop) -> int:
 def _room_ahead(kernel: Kernel, steps: int, width: int) -> int:
     """For how many steps of loads there are registers, by an estimate."""
     loop = kernel.loops[-1]
-    queued = _registers(set(streams(loop)).difference(taped(kernel)), width)
+    queued = _registers(set(streams(loop)).difference(in_registers(kernel)), width)
     lasting = (b for _, b in loop.reads + loop.writes if b.kind in (Kind.STEP, Kind.SUM))
-    held = _registers([*taped(kernel) * steps, *lasting], width) + width * _most_alive(kernel, loop)
+    held = _registers([*in_registers(kernel) * steps, *lasting], width) + width * _most_alive(
+        kernel, loop
+    )
     free = REGISTERS - 16 - 2 * len(buffers_of(kernel)) - held
     return min(1 + free // max(queued, 1), _UNROLLED_NODES // max(width * len(loop.body), 1))
 
 
 def steps_in_registers(backward: Kernel) -> int:
-    """The longest sequence that this kernel can replay without a tape in memory."""
+    """The longest sequence that this kernel can rematerialise without residuals in memory."""
     nodes = sum(len(loop.body) for loop in backward.loops)
     lengths = range(1, min(SHORT, _UNROLLED_NODES // max(4 * nodes, 1)) + 1)
     return max((steps for steps in lengths if _room_ahead(backward, steps, 4) >= 2), default=0)

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
-from flexsn.backends.gpu.tiling import AHEAD, buffers_of, stored, streams, taped
+from flexsn.backends.gpu.tiling import AHEAD, buffers_of, in_registers, stored, streams
 from flexsn.backends.statements import by_name, indented, statements
 from flexsn.backends.triton.table import FX_TO_TRITON
 from flexsn.ir.ops import Constant
@@ -96,9 +96,15 @@ def _seek(name: str) -> str:
 class _Emitter:
     def __init__(self, kernel: Kernel, ahead: int) -> None:
         self.kernel, self.names, self.loop = kernel, kernel.names, kernel.loops[-1]
-        self.buffers, self.taped, self.ahead = buffers_of(kernel), taped(kernel), ahead
+        self.buffers, self.in_registers, self.ahead = (
+            buffers_of(kernel),
+            in_registers(kernel),
+            ahead,
+        )
         self.sums = [buffer for buffer in self.buffers if buffer.kind is Kind.SUM]
-        self.queued = [buffer.name for buffer in streams(self.loop) if buffer not in self.taped]
+        self.queued = [
+            buffer.name for buffer in streams(self.loop) if buffer not in self.in_registers
+        ]
         self.sign = "-" if self.loop.reverse else "+"
 
     def _before(self) -> Iterator[str]:
@@ -108,7 +114,7 @@ class _Emitter:
         written = stored(self.loop)
         for buffer in (b for b in self.buffers if b.kind is Kind.SEQUENCE or b in written):
             yield _seek(buffer.name)
-            if self.loop.reverse and buffer not in self.taped:
+            if self.loop.reverse and buffer not in self.in_registers:
                 yield f"{buffer.name}_ptr += (steps - 1) * {buffer.name}_STRIDE"
         reads = dict.fromkeys(read for loop in self.kernel.loops for read in loop.reads)
         yield from (f"{self.names[i]} = {_fetched(b)}" for i, b in reads if b.kind is Kind.STEP)
@@ -131,7 +137,9 @@ class _Emitter:
         names, time = self.names, f"steps - 1 - {turn}" if loop.reverse else turn
         for index, buffer in (read for read in loop.reads if read[1].kind is not Kind.STEP):
             held = (
-                f"{buffer.name}_TAPE[{time}]" if buffer in self.taped else f"{buffer.name}_AHEAD1"
+                f"{buffer.name}_SCRATCH[{time}]"
+                if buffer in self.in_registers
+                else f"{buffer.name}_AHEAD1"
             )
             if buffer.kind is Kind.SEQUENCE:
                 held = _widened(f"tl.broadcast_to({held}, inside.shape)", buffer.dtype)
@@ -148,15 +156,16 @@ class _Emitter:
             else:
                 # Seeing the same value again, a compiler would keep all that was computed from it.
                 value = f"tl.where(inside, {names[index]}, tl.zeros_like({names[index]}))"
-                yield f"{buffer.name}_TAPE = {buffer.name}_TAPE + ({value},)"
+                yield f"{buffer.name}_SCRATCH = {buffer.name}_SCRATCH + ({value},)"
         if loop.carries:
             targets = ", ".join(names[carry.node] for carry in loop.carries)
             yield f"{targets} = {', '.join(names[carry.next] for carry in loop.carries)}"
 
     def _advance(self, time: str) -> Iterator[str]:
-        for name in self.queued if self.ahead > 1 else ():
-            queue = [f"{name}_AHEAD{i + 1}" for i in range(self.ahead)]
-            yield f"{', '.join(queue[:-1])} = {', '.join(queue[1:])}"
+        if self.ahead > 1:
+            for name in self.queued:
+                queue = [f"{name}_AHEAD{i + 1}" for i in range(self.ahead)]
+                yield f"{', '.join(queue[:-1])} = {', '.join(queue[1:])}"
         yield from self._enqueue(self.ahead, f"{time} + {self.ahead}")
 
     def _loop(self) -> Iterator[str]:
@@ -165,14 +174,14 @@ class _Emitter:
         yield f"    for K in tl.static_range({self.ahead}):"
         yield from indented(indented(step))
 
-    def _unrolled(self, replay: Loop) -> Iterator[str]:
-        """A short sequence: the replay leaves its tape in registers."""
-        yield from (f"{buffer.name}_TAPE = ()" for buffer in self.taped)
+    def _unrolled(self, remat: Loop) -> Iterator[str]:
+        """A short sequence: the remat loop leaves its residuals in registers."""
+        yield from (f"{buffer.name}_SCRATCH = ()" for buffer in self.in_registers)
         yield "for t in tl.static_range(steps):"
-        for name in (buffer.name for buffer in streams(replay)):
+        for name in (buffer.name for buffer in streams(remat)):
             value = f"tl.load({name}_ptr + t * {name}_STRIDE, active)"
-            yield f"    {name}_TAPE = {name}_TAPE + ({value},)"
-        yield from indented(self._step(replay, "t"))
+            yield f"    {name}_SCRATCH = {name}_SCRATCH + ({value},)"
+        yield from indented(self._step(remat, "t"))
         yield "for t in tl.static_range(steps):"
         yield from indented(self._step(self.loop, "t"))
 
@@ -184,15 +193,15 @@ class _Emitter:
             yield f"add_up({name}_ptr, tl.where(inside, {name}_sum, 0), count, {name}_run, WIDE)"
 
     def scan_function(self) -> Iterator[str]:
-        *replays, loop = self.kernel.loops
+        *remats, loop = self.kernel.loops
         yield f"def {loop.name}("
         for name, kind, *_ in self.buffers:
             rest = f"{name}_run" if kind is Kind.SUM else f"{name}_layout, {name}_SPAN"
             yield f"    {name}_ptr, {rest}: tl.constexpr,"
-        steps = "steps: tl.constexpr" if replays else "steps"
+        steps = "steps: tl.constexpr" if remats else "steps"
         yield f"    {steps}, count, WIDTH: tl.constexpr, WIDE: tl.constexpr,"
         yield "):"
-        body = self._unrolled(*replays) if replays else self._loop()
+        body = self._unrolled(*remats) if remats else self._loop()
         yield from indented([*self._before(), *body, *self._after()])
 
     def finish_function(self) -> Iterator[str]:

@@ -14,7 +14,9 @@ def _translate(
     program: str, backend: str, operands: list[Any], needs: list[bool], fixed_steps: int = 0
 ) -> list[Any]:
     """Only the results, since nothing in an ONNX model reads what backward needs."""
-    from flexsn.interop.onnx.loop import loop  # It needs the packages that the exporter needs.
+    from flexsn.interop.onnx.control_flow import (
+        loop,  # It needs the packages that the exporter needs.
+    )
 
     return loop(serialize.loads(program, arities(BACKENDS["cpu"].table)), operands)
 

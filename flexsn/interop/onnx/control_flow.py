@@ -133,7 +133,7 @@ def _common_shape(
 def _node_shape(
     g: NodeWriter, shape: Sequence[int], batch: Value, known: int | None
 ) -> tuple[Value, Sizes]:
-    """A shaped program's node. `known` is the batch size, unless that is left free."""
+    """A shape-specialised program's node. `known` is the batch size, unless that is left free."""
     sizes = tuple(size if size >= 0 else known and -size * known for size in shape)
     return g.sizes(shape, batch) if None in sizes else g.constant(sizes), sizes
 
@@ -164,7 +164,7 @@ def loop(program: Program, operands: Sequence[Value]) -> list[Value]:
     length, known, *_ = *_sizes(operands[0]), 1
     steps = g.Shape(operands[0], end=1) if length is None else g.constant([length])
     batch = g.Shape(operands[0], start=1, end=2) if known is None else g.constant([known])
-    if program.shaped:
+    if program.shape_specialised:
         shapes = [_node_shape(g, nodes[i].shape, batch, known) for i in program.results]
     else:
         shapes = [_common_shape(g, program, operands)] * len(program.results)
@@ -182,9 +182,13 @@ def loop(program: Program, operands: Sequence[Value]) -> list[Value]:
         rows = {i: body.Gather(x, t, axis=0) for i, x in timed.items()}
     results, ends = step(body, program, given | rows | carried, batch), []
     for index, value, (shape, sizes) in zip(program.results, results, shapes, strict=True):
-        whole = not program.shaped and set(states).intersection(ancestors(nodes, [index]))
+        whole = not program.shape_specialised and set(states).intersection(
+            ancestors(nodes, [index])
+        )
         end = body.Identity(value) if whole else body.Expand(value, shape)
-        if program.shaped:  # ONNX infers too large a size after pooling with `ceil_mode`.
+        if (
+            program.shape_specialised
+        ):  # ONNX infers too large a size after pooling with `ceil_mode`.
             end = body.Reshape(end, shape, allowzero=1)
         ends.append(typed(end, nodes[index].dtype, sizes))
     kept = [typed(body.Identity(carried[i]), nodes[i].dtype, ()) for i in scalars]

@@ -1,7 +1,7 @@
-"""`Replay`: all that it takes to run a call again as the plain loop, during its backward pass.
+"""`Rerun`: all that it takes to run a call again as the plain loop, during its backward pass.
 
 That is how second derivatives are found. Autograd's graph holds it, while the user's objects that
-it refers to may hold that graph, and no collector can break such a cycle. So a replay takes copies
+it refers to may hold that graph, and no collector can break such a cycle. So a rerun takes copies
 of those objects once its backward pass seems not to be coming: when more calls with its trace wait
 for that pass than training has shown to be usual, or at a full collection. So training copies
 only in its first step.
@@ -19,30 +19,30 @@ from torch import Tensor
 
 from flexsn.capture.copying import Copier
 from flexsn.capture.guard import ERRORS, Guard
-from flexsn.fallback.loop import repeat
+from flexsn.fallback.eager import repeat
 from flexsn.host.private_torch import not_compiled_alone
 from flexsn.specialize.entry import Entry
-from flexsn.stepping.loop import plain_steps
+from flexsn.stepping.plain_loop import plain_steps
 from flexsn.stepping.step import Step
 
 _FULL_COLLECTION = 2  # The oldest generation.
 
 
 class Waiting:
-    """The replays of one cache entry that still have the user's own objects, the oldest first."""
+    """The reruns of one cache entry that still have the user's own objects, the oldest first."""
 
     def __init__(self) -> None:
-        self.replays: deque[weakref.ref[Replay]] = deque()
+        self.reruns: deque[weakref.ref[Rerun]] = deque()
         self.usual = 0  # So many earlier calls may wait while another is made.
 
     def limit_to(self, count: int) -> None:
-        while len(self.replays) > count:
+        while len(self.reruns) > count:
             try:
-                replay = self.replays.popleft()()
+                rerun = self.reruns.popleft()()
             except IndexError:  # Another thread has taken the last.
                 return
-            if replay is not None:
-                replay.take_copies()
+            if rerun is not None:
+                rerun.take_copies()
 
 
 _waiting: "weakref.WeakKeyDictionary[Entry, Waiting]" = weakref.WeakKeyDictionary()
@@ -52,7 +52,7 @@ def waiting_for(entry: Entry) -> Waiting:
     return _waiting.setdefault(entry, Waiting())
 
 
-class Replay:
+class Rerun:
     def __init__(self, step: Step, guard: Guard, values: list[Any], waiting: Waiting) -> None:
         """Make it before the kernels allocate, since an earlier call's memory may become free."""
         self._guard, self._call = guard, (step, values)
@@ -62,7 +62,7 @@ class Replay:
         self.unused: dict[int, set[int]] = {}
         self._waiting, self._has_copies = waiting, False
         waiting.limit_to(waiting.usual)
-        waiting.replays.append(weakref.ref(self))
+        waiting.reruns.append(weakref.ref(self))
 
     def note_backward(self) -> None:
         """If it has taken copies, that was too early."""
@@ -74,7 +74,7 @@ class Replay:
         step, values = self._call
         copier = Copier(self._guard, values)
         copies = [*map(copier.copy, values)]
-        for parent in (self._guard.slots[index - 1].parent for index in self._guard.late):
+        for parent in (self._guard.lookups[index - 1].parent for index in self._guard.late):
             if copies[parent] is not values[parent]:
                 with contextlib.suppress(TypeError):  # Python has no weak reference to a list.
                     self._originals.setdefault(parent, weakref.ref(values[parent]))
@@ -84,10 +84,12 @@ class Replay:
         """Those that a surrogate's `backward` may read, as they are now."""
         values, found = self._call[1], []
         for index in self._guard.late:
-            slot = self._guard.slots[index - 1]
-            holder = self._originals[slot.parent]() if slot.parent in self._originals else None
+            lookup = self._guard.lookups[index - 1]
+            holder = self._originals[lookup.parent]() if lookup.parent in self._originals else None
             try:
-                found.append(slot.get(values[slot.parent] if holder is None else holder, slot.key))
+                found.append(
+                    lookup.get(values[lookup.parent] if holder is None else holder, lookup.key)
+                )
             except ERRORS:
                 found.append(values[index])
         return found
@@ -110,8 +112,10 @@ class Replay:
         """
         step, values = self._call
         for index, value in zip(self._guard.late, self._late_values(), strict=True):
-            if (slot := self._guard.slots[index - 1]).parent in self._originals:
-                vars(values[slot.parent]).update({slot.key: value} if slot.get is getattr else {})
+            if (lookup := self._guard.lookups[index - 1]).parent in self._originals:
+                vars(values[lookup.parent]).update(
+                    {lookup.key: value} if lookup.get is getattr else {}
+                )
         read = [values[index] for index in self._guard.tensors]
         used = [stand_ins.get(id(tensor), tensor) for tensor in step.swapped(read)]
         with self._guard.reinstated(values):

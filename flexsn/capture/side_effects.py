@@ -1,7 +1,7 @@
-"""`Journal`: which of the user's code runs in this thread, and what it changes.
+"""`SideEffectTracker`: which of the user's code runs in this thread, and what it changes.
 
 A call that would change something is stopped before it does. An assignment cannot be stopped, and
-is taken back afterwards, unless it may be another thread's. The journal joins these parts:
+is taken back afterwards, unless it may be another thread's. The tracker joins these parts:
 
 - `frame_watcher` is the thread's profile function, and drives the next three.
 - `growing_walk` finds the values that the code which has run can reach.
@@ -27,7 +27,7 @@ from flexsn.host.private_torch import without_function_modes
 from flexsn.stepping.places import LISTS, Change
 
 
-class Journal:
+class SideEffectTracker:
     """A context that raises Unfusable if the core has a side effect, and leaves no mark.
 
     Without `stops`, the core runs to its end, and its changes are taken back in silence.
@@ -73,7 +73,7 @@ class Journal:
         for assigned in (*self._changes.own_assignments(), *self._changes.own_list_changes()):
             yield assigned.place.holder, assigned.place.key, assigned.old
 
-    def __enter__(self) -> Journal:
+    def __enter__(self) -> SideEffectTracker:
         with without_function_modes():
             self._changes.start(within_reach(self._walk.root, self._walk.holder, self.scope))
         try:

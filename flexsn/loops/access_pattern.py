@@ -1,4 +1,4 @@
-"""`Timetable`: what the clock gives for a run of steps that are all alike.
+"""`AccessPattern`: what the induction gives for a run of steps that are all alike.
 
 A slot of a store that a step touches is a cell. From the slots of all steps it follows where a
 cell's value comes from. That is either the store as it is now, which makes a sequence, or a cell
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from flexsn.errors import CoreFailure, Unfusable
 from flexsn.host.lru import LRU
-from flexsn.loops.clock import SKIPPED, Role
+from flexsn.loops.induction import SKIPPED, TermRole
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import Access, Split
 from flexsn.scanning.numbers import DTYPES
@@ -72,7 +72,7 @@ _FEW_RUNS, _MAX_RUNS, _SHORT_RUN = 12, 100, 8
 _MAX_DELAY = 64  # Each step of a delay line is a carry.
 
 
-class Slot(NamedTuple):
+class Pick(NamedTuple):
     dim: int
     start: int
     width: int | None = None  # Only a window has one.
@@ -97,12 +97,12 @@ class Cell(NamedTuple):
     lasting_slots: range | Numbers = range(0)  # Those steps write to these.
 
 
-class Timetable(NamedTuple):
+class AccessPattern(NamedTuple):
     steps: range
     constants: dict[int, Any]  # By term.
     numbers: dict[int, Numbers]  # The terms that vary, with their value at each step.
     cells: tuple[Cell, ...]
-    clock_values: dict[str, Any]  # What the clock's names hold after these steps.
+    induction_values: dict[str, Any]  # What the induction's names hold after these steps.
     spans: LRU[Any, Any]  # `span.span_of` keeps them here.
 
 
@@ -110,17 +110,17 @@ def _frozen(value: Any) -> Any:
     return tuple(value) if isinstance(value, (list, np.ndarray)) else value
 
 
-def timetable(split: Split, names: Names, steps: range, spared: int = 0) -> Timetable:
+def access_pattern(split: Split, names: Names, steps: range, spared: int = 0) -> AccessPattern:
     """For the first run among these steps, without the last `spared` steps of that run."""
-    operands = [_frozen(names.look_up(each)) for each in split.clock.operands]
-    lengths = [len(names.look_up(each)) for each in split.clock.growing]
-    state = (*lengths, *(names.local[name] for name in split.clock.carried))
+    operands = [_frozen(names.look_up(each)) for each in split.induction.operands]
+    lengths = [len(names.look_up(each)) for each in split.induction.growing]
+    state = (*lengths, *(names.local[name] for name in split.induction.carried))
     stores = {each: names.look_up(each) for each in split.stores}
     sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
     key = repr((steps, spared, operands, state, list(sizes.values())))
-    if (found := split.timetables.find(key)) is None:
+    if (found := split.patterns.find(key)) is None:
         ticks = list(_ticks(split, steps, operands, state, sizes))
-        found = split.timetables.keep(key, _timetable(split, steps.start, ticks, spared))
+        found = split.patterns.keep(key, _pattern_of(split, steps.start, ticks, spared))
     return found
 
 
@@ -134,7 +134,7 @@ def _sizes(store: Any, reference: Reference, split: Split) -> tuple[int, ...]:
 
 
 class _Tick(NamedTuple):
-    terms: list[Any]  # Each index has become a `Slot`.
+    terms: list[Any]  # Each index has become a `Pick`.
     kept: tuple[Any, ...]
 
 
@@ -145,15 +145,17 @@ def _ticks(
     state: tuple[Any, ...],
     sizes: dict[Reference, tuple[int, ...]],
 ) -> Iterator[_Tick]:
-    num_lengths = len(split.clock.growing)
-    arithmetic = [term for term, role in enumerate(split.clock.roles) if role is Role.OPERAND]
+    num_lengths = len(split.induction.growing)
+    arithmetic = [
+        term for term, role in enumerate(split.induction.roles) if role is TermRole.OPERAND
+    ]
     for step in steps:
-        terms: list[Any] = [SKIPPED] * len(split.clock.roles)
+        terms: list[Any] = [SKIPPED] * len(split.induction.roles)
         try:
-            results = split.clock.tick(terms, step, *operands, *state)
+            results = split.induction.tick(terms, step, *operands, *state)
             for access in split.accesses:
                 if terms[access.term] is not SKIPPED:
-                    grows = access.store in split.clock.growing
+                    grows = access.store in split.induction.growing
                     terms[access.term] = _slot(
                         access, terms[access.term], sizes[access.store], grows
                     )
@@ -167,25 +169,27 @@ def _ticks(
         yield _Tick(terms, results[num_lengths:])
 
 
-def _slot(access: Access, index: Any, sizes: tuple[int, ...], grows: bool) -> Slot:
+def _slot(access: Access, index: Any, sizes: tuple[int, ...], grows: bool) -> Pick:
     dim = range(len(sizes))[access.dim]
     if access.is_window:
         window = range(sizes[dim])[slice(*index)]
         if not window:
             raise IndexError("a slice is empty")
-        return Slot(dim, window.start, len(window))
+        return Pick(dim, window.start, len(window))
     index, size = index if grows else (index, sizes[dim])
     if isinstance(index, bool):
         raise TypeError("an index is a truth value")
-    return Slot(dim, range(size)[operator.index(index)])
+    return Pick(dim, range(size)[operator.index(index)])
 
 
 def _likeness(split: Split, terms: list[Any]) -> list[Any]:
     """It is equal for two steps that one scan can run."""
     found: list[Any] = []
-    for role, value in zip(split.clock.roles, terms, strict=True):
-        is_number = type(value) in (int, float) or (type(value) is bool and role is Role.OPERAND)
-        if isinstance(value, Slot):
+    for role, value in zip(split.induction.roles, terms, strict=True):
+        is_number = type(value) in (int, float) or (
+            type(value) is bool and role is TermRole.OPERAND
+        )
+        if isinstance(value, Pick):
             found.append(value.width)
         else:
             found.append(type(value) if is_number else (type(value), value))
@@ -203,7 +207,7 @@ def _groups(split: Split, terms: list[Any]) -> list[int]:
     return groups
 
 
-def _timetable(split: Split, start: int, ticks: list[_Tick], spared: int) -> Timetable:
+def _pattern_of(split: Split, start: int, ticks: list[_Tick], spared: int) -> AccessPattern:
     likenesses = [_likeness(split, tick.terms) for tick in ticks]
     changes = [i for i in range(1, len(ticks)) if likenesses[i] != likenesses[i - 1]]
     if len(changes) >= _FEW_RUNS:
@@ -215,17 +219,17 @@ def _timetable(split: Split, start: int, ticks: list[_Tick], spared: int) -> Tim
             )
     ticks = ticks[: max((changes[0] if changes else len(ticks)) - spared, 1)]
     constants, numbers = {}, {}
-    for term, role in enumerate(split.clock.roles):
+    for term, role in enumerate(split.induction.roles):
         values = tuple(tick.terms[term] for tick in ticks)
-        if role is not Role.INDEX and values[0] is not SKIPPED:
+        if role is not TermRole.INDEX and values[0] is not SKIPPED:
             if len({repr(value) for value in values}) == 1:
                 constants[term] = values[0]
             else:
                 numbers[term] = Numbers(values)
     cells = _cells(split, ticks) if len(ticks) > 1 else ()
-    clock_values = dict(zip(split.clock.kept, ticks[-1].kept, strict=True))
-    return Timetable(
-        range(start, start + len(ticks)), constants, numbers, cells, clock_values, LRU(16)
+    induction_values = dict(zip(split.induction.kept, ticks[-1].kept, strict=True))
+    return AccessPattern(
+        range(start, start + len(ticks)), constants, numbers, cells, induction_values, LRU(16)
     )
 
 
@@ -263,13 +267,14 @@ def _connected(cells: list[Cell], length: int) -> tuple[Cell, ...]:
     """The cells with their taps, their lines and their lasting writes."""
     writers: dict[tuple[Reference, int], tuple[int, int]] = {}  # By slot: the cell and the step.
     taps: list[list[Tap | None]] = [[] for _ in cells]
-    for step in range(length) if any(cell.is_written for cell in cells) else ():
-        for found, cell in zip(taps, cells, strict=True):
-            writer = writers.get((cell.store, cell.slots[step])) if cell.needs_value else None
-            found.append(writer and Tap(writer[0], step - writer[1]))
-        for number, cell in enumerate(cells):
-            if cell.is_written:
-                writers[cell.store, cell.slots[step]] = number, step
+    if any(cell.is_written for cell in cells):
+        for step in range(length):
+            for found, cell in zip(taps, cells, strict=True):
+                writer = writers.get((cell.store, cell.slots[step])) if cell.needs_value else None
+                found.append(writer and Tap(writer[0], step - writer[1]))
+            for number, cell in enumerate(cells):
+                if cell.is_written:
+                    writers[cell.store, cell.slots[step]] = number, step
     lines: list[dict[int, int]] = [{} for _ in cells]  # By how many steps before the first.
     for number, found in enumerate(taps):
         if (tap := next(filter(None, found), None)) is None:

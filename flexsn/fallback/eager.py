@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from flexsn.capture.bytecode import is_raised_by_hand
-from flexsn.capture.journal import Journal
+from flexsn.capture.side_effects import SideEffectTracker
 from flexsn.capture.walk import scope_of, walk_of
 from flexsn.errors import ShapeError
 from flexsn.specialize.specializer import Specializer
-from flexsn.stepping.loop import Results, own_copies, plain_loop
+from flexsn.stepping.plain_loop import Results, own_copies, plain_loop
 from flexsn.stepping.step import Step
 from flexsn.trace.setting import setting_of, shapes_of
 from flexsn.trace.tracer import is_tracing
@@ -76,8 +76,8 @@ def rehearse(step: Step, inputs: Sequence[Tensor], states: Sequence[Tensor]) -> 
     walk = walk_of(step)
     tensors = [walk.values[index] for index in walk.tensors.values()]
     copies = [tensor.clone() for tensor in step.swapped(tensors)]
-    journal = Journal(step.root(), step.holder, scope_of(step, set()), stops=False)
+    tracker = SideEffectTracker(step.root(), step.holder, scope_of(step, set()), stops=False)
     step = step._replace(swaps=tuple(zip(tensors, copies, strict=True)))
     devices = [inputs[0].device] if inputs[0].is_cuda else []
-    with journal, torch.random.fork_rng(devices):
+    with tracker, torch.random.fork_rng(devices):
         return step.apply(inputs, own_copies(states))[0]

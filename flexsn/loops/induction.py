@@ -1,8 +1,9 @@
-"""`Clock`: the part of a loop that computes with the step's number alone, as a function of its own.
+"""`Induction`: a loop's induction variables, which follow from the step's number alone.
 
-That part decides which branch a step takes, which rows it reads and writes, and which numbers it
-gives to torch. It is run for all steps first, and what is left of the body is the scan's step. Each
-value that the clock hands to that step is a term.
+They decide which branch a step takes, which rows it reads and writes, and which numbers it gives to
+torch. Their statements become a function of their own, called the induction here. It is run for all
+steps first, and what is left of the body is the scan's step. Each value that the induction hands to
+that step is a term.
 """
 
 import ast
@@ -22,18 +23,18 @@ _TERMS = f"{syntax.PREFIX}terms"
 _OPERATIONS = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.IfExp)
 
 
-class Role(Enum):
+class TermRole(Enum):
     TEST = auto()  # Steps in which it differs belong to different scans.
     OPERAND = auto()  # It meets a tensor in arithmetic, so a truth value is a number too.
     VALUE = auto()  # Any other use.
     INDEX = auto()
 
 
-class Clock(NamedTuple):
+class Induction(NamedTuple):
     # It takes a list for the terms, the step's number, the operands, the lengths and the carried
     # names. It fills that list, and returns the lengths and the kept names.
     tick: Callable[..., tuple[Any, ...]]
-    roles: list[Role]  # One for each term.
+    roles: list[TermRole]  # One for each term.
     operands: list[Reference]  # What it reads besides its own names.
     growing: list[Reference]  # The lists whose lengths it counts.
     names: frozenset[str]  # The user's names that it assigns.
@@ -52,8 +53,8 @@ class _Substitution(ast.NodeTransformer):
         return self.generic_visit(node) if name is None else syntax.expression(node, name)
 
 
-class ClockMaker:
-    """It is given the clock's statements one by one, while the step is made."""
+class InductionBuilder:
+    """It is given the induction's statements one by one, while the step is made."""
 
     def __init__(
         self,
@@ -64,13 +65,13 @@ class ClockMaker:
         growing: set[Reference],
         emitted: set[Reference],
     ) -> None:
-        """The clock assigns `names`, of which some are `varying`.
+        """The induction assigns `names`, of which some are `varying`.
 
         The loop appends to the lists in `growing` and `emitted`, and reads only the first kind.
         """
         self._outline, self._kind_of = outline, kind_of
         self.names, self.varying = names, varying | {INDEX}
-        self.roles: list[Role] = []
+        self.roles: list[TermRole] = []
         self.operands: list[Reference] = []
         self.lengths = {each: f"{syntax.PREFIX}length{i}" for i, each in enumerate(growing)}
         self.has_varying_test = False  # The statements that are being added lie under one.
@@ -94,7 +95,7 @@ class ClockMaker:
         return Kind.OTHER if any(map(reference.starts_with, edited)) else self._kind_of(reference)
 
     def _length_in(self, node: ast.AST, is_test: bool) -> str | None:
-        """The clock's name for the length of a growing list, if the expression asks for that."""
+        """The induction's name for a growing list's length, if the expression asks for that."""
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "len" and node.args:
             node, is_test = node.args[0], True
         reference = self._outline.reference(node) if is_test else None
@@ -143,7 +144,7 @@ class ClockMaker:
             self.operands.append(reference)
         return _operand_name(self.operands.index(reference))
 
-    def term(self, role: Role, text: str, place: ast.AST, **parts: ast.expr) -> int:
+    def term(self, role: TermRole, text: str, place: ast.AST, **parts: ast.expr) -> int:
         """Add a term, which is the text with these expressions in it, and give its number."""
         self.roles.append(role)
         number, holes = len(self.roles) - 1, {name: self._own(e) for name, e in parts.items()}
@@ -170,7 +171,7 @@ class ClockMaker:
         finally:
             self._block, self.has_varying_test = outer
 
-    def finished(self) -> Clock:
+    def finished(self) -> Induction:
         outline, names, lengths = self._outline, frozenset(self.names), [*self.lengths.values()]
         carried = sorted(names & outline.carried)
         kept = [*carried, *sorted((names & outline.wanted) - outline.carried)]
@@ -179,7 +180,7 @@ class ClockMaker:
         operands = map(_operand_name, range(len(self.operands)))
         parameters = (_TERMS, INDEX, *operands, *lengths, *carried)
         tick = outline.source.helper(outline.loop, parameters, body)
-        return Clock(tick, self.roles, self.operands, [*self.lengths], names, carried, kept)
+        return Induction(tick, self.roles, self.operands, [*self.lengths], names, carried, kept)
 
 
 def _operand_name(number: int) -> str:
