@@ -6,7 +6,16 @@ from typing import Any
 
 from tqdm import tqdm
 
-from bench import against_jax, overheads, peaks, render, steps, studies, whole_models
+from bench import (
+    against_jax,
+    hodgkin_huxley,
+    overheads,
+    peaks,
+    render,
+    steps,
+    studies,
+    whole_models,
+)
 from bench.contestants import CONTESTANTS, RECURRENT_PEERS
 from bench.machine import machine
 from bench.memory import kept_by_peers, kept_bytes
@@ -25,6 +34,7 @@ def main() -> None:
     few = max(args.rounds - 2, 3)
     jobs = {
         "Whole networks, JAX over flexsn": lambda: against_jax.networks(args.rounds),
+        "Hodgkin-Huxley, JAX over flexsn": lambda: hodgkin_huxley.against_jax(args.rounds),
         "Eager over flexsn, wide": lambda: sweep(few),
         "Digit network": lambda: studies.network(args.rounds),
         "Convolutional network": lambda: {

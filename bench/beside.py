@@ -24,7 +24,14 @@ _OTHERS = ("torch", "x * 2", "eager over flexsn", "theirs")
 _STUDIES = {
     "studies": ("network", "scaling", "types_and_layouts", "subnormals"),
     "steps": ("against_the_loop", "snntorch_network", "recurrent_memory"),
-    "overheads": ("tiny_layer", "single_steps", "short_loop", "streaming", "library_functions"),
+    "overheads": (
+        "tiny_layer",
+        "single_steps",
+        "short_loop",
+        "streaming",
+        "recurrent_network",
+        "library_functions",
+    ),
     "long_sequences": ("long_sequences",),
     "conv_net": ("against_spikingjelly",),  # It changes the allocator, and so comes last.
 }

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 import flexsn
-from bench.models import fire
+from bench.models import FOR_A_GPU, fire
 from bench.timing import DEVICE, in_new_process, race
+from bench.whole_models import jobs_of
 from flexsn import FlexSN, functional, neuron, surrogate
 
 
@@ -126,6 +127,13 @@ def streaming(rounds: int) -> dict[str, float]:
     torch.testing.assert_close(*(run() for run in jobs.values()))
     times = race(jobs, 3 * rounds)
     return {"inference": times["torch"].ms / times["auto"].ms}
+
+
+def recurrent_network(rounds: int) -> dict[str, float]:
+    """A training step of the GPU benchmark's network. The null GPU gives the host's share."""
+    model = FOR_A_GPU["recurrent"]
+    net = flexsn.compile(model.make().to(DEVICE), strict=True)
+    return {"ms": race({"auto": jobs_of(net, model)["train"]}, rounds)["auto"].ms}
 
 
 def first_call_of(layers: int) -> float:
