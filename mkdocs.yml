@@ -30,31 +30,29 @@ plugins:
 
 nav:
   - Start: README.md
-  - Using flexsn:
-      - docs/tutorial.md
+  - docs/tutorial.md
+  - docs/what-compiles.md
+  - Recipes:
       - docs/recipes.md
-      - docs/choosing.md
       - docs/writing-a-neuron.md
       - docs/networks.md
+      - docs/memory.md
       - docs/pytorch-tools.md
       - docs/spikingjelly.md
       - docs/onnx.md
       - docs/nir.md
       - docs/troubleshooting.md
-  - What compiles:
-      - docs/loops.md
-      - docs/tracing.md
-      - docs/operators.md
   - Reference:
       - docs/api.md
-      - docs/installing.md
-      - docs/backends.md
-      - docs/gpu.md
+      - docs/operators.md
       - docs/numerics.md
-      - docs/memory.md
       - docs/performance.md
+      - docs/gpu.md
+      - docs/installing.md
       - CHANGELOG.md
   - For contributors:
       - CONTRIBUTING.md
       - docs/design.md
+      - docs/rules.md
       - docs/gpu-design.md
+      - docs/benchmarks.md

@@ -52,16 +52,23 @@ class Wrapper:
         return Variable(name, value, name)
 
     def _assign(
-        self, name: str, function: Callable[..., Any], args: Sequence[Variable], is_pure: bool
+        self,
+        name: str,
+        function: Callable[..., Any],
+        args: Sequence[Variable],
+        is_pure: bool,
+        verb: str = "compute",
     ) -> Variable:
         value, reads = function(*[arg.value for arg in args]), tuple(arg.name for arg in args)
-        target, callee = self._source.fresh(name), self._source.constant(f"do_{name}", function)
+        target, callee = self._source.fresh(name), self._source.constant(f"{verb}_{name}", function)
         text = f"{target} = {callee}({', '.join(reads)})"
         self._lines.append(_Line(target, text, reads, is_pure))
         return Variable(target, value, target)
 
     def empty(self, name: str, allocation: Allocation, device: Any) -> Variable:
-        return self._assign(name, allocation.maker(device), (), True)._replace(is_fresh=True)
+        return self._assign(name, allocation.maker(device), (), True, "allocate")._replace(
+            is_fresh=True
+        )
 
     def view(self, name: str, function: Callable[..., Tensor], *args: Variable) -> Variable:
         """For a function that has no effect, and whose result's layout follows from its operands'.

@@ -236,7 +236,7 @@ def test_both_runs_of_a_checkpoint_are_found_and_only_that_one_is_changed(reentr
 
 
 @pytest.mark.parametrize("has_side_effect", [False, True])
-def test_the_journal_puts_back_the_profile_function_and_the_gc_callbacks(has_side_effect):
+def test_the_tracker_puts_back_the_profile_function_and_the_gc_callbacks(has_side_effect):
     log, callbacks = [], [*gc.callbacks]
 
     def core():
@@ -274,7 +274,7 @@ def test_changes_are_taken_back_without_the_profile_function():
     assert profiles == [None] and table == {"count": 0}
 
 
-def test_a_pause_turns_off_only_a_journals_profile_function():
+def test_a_pause_turns_off_only_a_trackers_profile_function():
     with profiled_by(users_profiler := lambda *_: None), unwatched():
         assert sys.getprofile() is users_profiler
     with tracker_of(lif):
@@ -285,7 +285,7 @@ def test_a_pause_turns_off_only_a_journals_profile_function():
     assert in_the_pause == (None, trackers, None) and afterwards is trackers
 
 
-def test_the_journal_does_not_follow_the_garbage_collector():
+def test_the_tracker_does_not_follow_the_garbage_collector():
     phases = []
 
     def callback(phase, _):
