@@ -14,7 +14,7 @@ from flexsn.modules.base import StepShapes, detached
 from flexsn.modules.binding import Counts
 from flexsn.modules.core_module import Core, CoreModule
 from flexsn.modules.states import StateHolder, rewindable, uniform_state
-from flexsn.specialize.state_shapes import infer, of_a_larger_batch
+from flexsn.specialize.state_shapes import guard_on_weights, infer, of_a_larger_batch
 from flexsn.stepping.plain_loop import Results
 from flexsn.stepping.step import check_inputs, check_tensors, state_type
 from flexsn.trace.setting import Setting, Shapes
@@ -36,7 +36,7 @@ class FlexSN(StateHolder, CoreModule):
         requires_grad: One flag per input and state. False detaches that argument at every step.
         step_mode: "m" takes `[T, ...]` sequences, and "s" one step a call. It can be assigned.
         backend: One of `supported_backends`. It can be assigned.
-        store_state_seqs: Policy the states of every step of the latest call in `state_seqs`.
+        store_state_seqs: Keep the states of every step of the latest call in `state_seqs`.
             Gradients flow through them.
         example_outputs: Templates of one step's outputs, for a call with T = 0. One of shape `()`
             or `(1,)` stands for the step's shape.
@@ -133,6 +133,9 @@ class FlexSN(StateHolder, CoreModule):
     def _state_shapes(self, shapes: Shapes, dtypes: tuple[Any, ...], device: Any) -> Shapes:
         """None at all if they are the first input's. A size of -1 is that input's first."""
         known, key = self._cache.state_shapes, (shapes, dtypes)
+        if not is_tracing() and self._cache.check_weights(self._step().root()) is None:
+            known.clear()
+            self._cache.check_weights = guard_on_weights(self._step())
         if key not in known and not is_tracing():
             setting = Setting(len(shapes), dtypes, device, False)
             found = of_a_larger_batch(self._cache, shapes, dtypes)

@@ -76,7 +76,7 @@ class BaseNode(spellings.Spelt):
         surrogate_function: The spike function. `surrogate.Sigmoid(4.0)` by default.
         detach_reset: Let no gradient flow through the spike in the reset.
         step_mode: "s" takes one step a call, and "m" `[T, ...]` sequences, which are fused.
-        store_v_seq: Policy `v` after every step of the latest sequence in `v_seq`. Single steps add
+        store_v_seq: Keep `v` after every step of the latest sequence in `v_seq`. Single steps add
             to it until `reset()`.
         backend: One of `supported_backends`.
         strict: Raise `FusionError` where the neuron would fall back to a loop.

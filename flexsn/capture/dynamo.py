@@ -16,6 +16,7 @@ from flexsn.capture.guard import (
     Lookup,
     get_free,
     is_logged,
+    lacks,
     maxlen_of,
     same_atom,
     same_float,
@@ -109,10 +110,8 @@ def _rerouted(lookup: Lookup, holder: Any, value: Any) -> Lookup:
         # The dictionary itself, as Dynamo refuses its proxy once any dictionary has been changed.
         (table,) = gc.get_referents(vars(holder))
         return lookup._replace(get=_class_entry, key=(_anchored(holder, table), lookup.key))
-    if lookup.get in (
-        maxlen_of,
-        is_logged,
-    ):  # Dynamo takes the one for None, and refuses the other.
+    # Dynamo takes the one for None, and refuses the other.
+    if lookup.get in (maxlen_of, is_logged):
         return lookup._replace(get=_itself, key=value)
     if _is_opaque(holder) and not isinstance(holder, ModuleType):
         return lookup._replace(get=_itself, key=value)
@@ -140,8 +139,16 @@ def traceable(
     The values at `kept` are used by the caller.
     """
     if RELEASE >= (2, 13):
-        if levels := [lookup for lookup in guard.lookups if lookup.get is is_logged]:
-            add_global_guard(lambda: all(is_logged(None, s.key) == s.expected for s in levels))
+        # Dynamo cannot guard these itself.
+        apart = [
+            (each, values[each.parent] if each.get is lacks else None)
+            for each in guard.lookups
+            if each.get in (is_logged, lacks)
+        ]
+        if apart:
+            add_global_guard(
+                lambda: all(each.get(holder, each.key) == each.expected for each, holder in apart)
+            )
         pairs = zip(guard.lookups, values[1:], strict=True)
         checks = (_rechecked(_rerouted(lookup, values[lookup.parent], v), v) for lookup, v in pairs)
         return guard._replace(lookups=tuple(checks))

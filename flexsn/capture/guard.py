@@ -128,6 +128,10 @@ def owns(holder: Any, name: str) -> bool:
     return name in holder.__dict__
 
 
+def lacks(cls: type, names: frozenset[str]) -> bool:
+    return names.isdisjoint(cls.__dict__)
+
+
 def get_free(function: Any, position: int) -> Any:
     """A variable that a function closes over."""
     return function.__closure__[position].cell_contents
@@ -190,8 +194,7 @@ class Guard(NamedTuple):
         """Put back, for a while, what an earlier `check` found, ready for a `Substitution`."""
         with UndoLog() as log:
             for index, (lookup, value) in enumerate(zip(self.lookups, values[1:], strict=True), 1):
-                if not isinstance(value, MethodType) and not {index, lookup.parent} & {
-                    *self.unread
-                }:
+                is_unread = index in self.unread or lookup.parent in self.unread
+                if not (isinstance(value, MethodType) or is_unread):
                     lookup.replace(values[lookup.parent], interceptable(value), log)
             yield

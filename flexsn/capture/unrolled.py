@@ -25,6 +25,7 @@ _MAX_LOOKUPS = 2000  # Python takes long to compile more.
 _GETTERS: dict[Any, str] = {
     operator.getitem: "{parent}[{key}]",
     guard.get_free: "{parent}.__closure__[{key}].cell_contents",
+    guard.lacks: "{key}.isdisjoint({parent}.__dict__)",
     global_hooks: "{hooks}.get('_global{name}', ())",
 }
 _TESTS: dict[Any, str] = {

@@ -338,6 +338,8 @@ class Walk:
             names = names - {"__init__"} if as_type else names | {"__init__"}
             bases = enumerate(value.__bases__)
             self._items(index, "__bases__", (i for i, b in bases if not is_library(b.__module__)))
+            # A member that the class gets later would hide the one that the core has found.
+            self._follow(index, guard.lacks, frozenset(names - vars(value).keys()), "")
         if None in self._reflecting and self.names & {"vars", "__dict__"}:
             names = names | {key for key, each in [*vars(value).items()] if _is_data(key, each)}
         self._attributes(index, sorted((names - {"__dict__"}) & vars(value).keys()))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from flexsn.backends.registry import BACKENDS, check
 from flexsn.capture.blind_spots import count_objects
+from flexsn.capture.unrolled import Check
 from flexsn.errors import FusionError, Unfusable
 from flexsn.host.lru import LRU
 from flexsn.ir.program import Program
@@ -66,6 +67,7 @@ class Cache:
         self.bound = LRU[Any, list[Any]]()  # `dispatch.bound` keeps its scans here.
         self.warn = WarnOnce()
         self.state_shapes: dict[Any, Shapes | None] = {}  # By the inputs' shapes and types.
+        self.check_weights: Check = lambda root: None  # Those shapes hold while this passes.
         # These are for `explain()`.
         self.last_call: tuple[Shapes, Setting] | None = None
         self.last_steps = 1

@@ -44,6 +44,8 @@ def _is_weightless(value: Any) -> bool:
         return True
     if isinstance(value, BuiltinFunctionType):
         return _is_weightless(value.__self__)
+    if isinstance(value, frozenset):
+        return all(map(_is_weightless, value))
     if isinstance(value, Enum):
         return _is_weightless(type(value))
     if not isinstance(value, (type, FunctionType)):

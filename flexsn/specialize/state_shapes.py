@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from flexsn.capture.blind_spots import sees_everything
-from flexsn.capture.guard import Guard
+from flexsn.capture.guard import Guard, Lookup
 from flexsn.capture.side_effects import SideEffectTracker
+from flexsn.capture.unrolled import Check, unrolled
 from flexsn.capture.walk import Scope, scope_of, walk_of
 from flexsn.errors import Assignment
 from flexsn.host.private_torch import tree_leaves
@@ -126,6 +127,25 @@ def infer(step: Step, inputs: Shapes, setting: Setting) -> Shapes | None:
         if widths or walk.names & _SPLITS:
             return _shared_search(step, inputs, setting, widths)
     return None
+
+
+def _has_shape(value: Any, shape: torch.Size | None) -> bool:
+    return shape is None or value.shape == shape
+
+
+def guard_on_weights(step: Step) -> Check:
+    """It passes while the weights from which `infer` takes the widths keep their shapes."""
+    shapes, lookups, moved = {}, list[Lookup](), {0: 0}
+    with contextlib.suppress(Exception):  # As in `infer`.
+        walk = walk_of(step)
+        shapes = {
+            i: walk.values[i].shape for i in walk.tensors.values() if walk.values[i].dim() > 1
+        }
+    for index in sorted({each for weight in shapes for each in walk.lineage(weight)} - {0}):
+        parent, get, key, *_ = walk.lookups[index - 1]
+        lookups.append(Lookup(moved[parent], get, key, _has_shape, shapes.get(index)))
+        moved[index] = len(lookups)
+    return unrolled(Guard(tuple(lookups), ()))
 
 
 def of_a_larger_batch(cache: Cache, inputs: Shapes, dtypes: tuple[Any, ...]) -> Shapes | None:

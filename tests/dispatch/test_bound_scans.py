@@ -205,3 +205,12 @@ def test_traces_that_never_pay_off_stop_at_a_limit(traces, warnings_logged):
     assert len(traces) == at_the_limit
     (warning,) = warnings_logged()
     assert "changes too often" in warning
+
+
+def test_states_follow_weights_that_change_their_width():
+    weights = {"input": torch.ones(2, 3), "recurrent": torch.eye(3)}
+    layer = FlexSN(lambda x, v: (v @ weights["recurrent"] + x @ weights["input"],) * 2, strict=True)
+    for width in (3, 3, 3, 6, 6, 6, 4):
+        weights.update(input=torch.ones(2, width), recurrent=torch.eye(width))
+        layer.reset()
+        assert torch.equal(layer(torch.ones(4, 5, 2))[-1], torch.full((5, width), 8.0))
