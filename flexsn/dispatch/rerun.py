@@ -20,7 +20,7 @@ from torch import Tensor
 from flexsn.capture.copying import Copier
 from flexsn.capture.guard import ERRORS, Guard
 from flexsn.fallback.eager import repeat
-from flexsn.host.private_torch import not_compiled_alone
+from flexsn.host.private_torch import not_compiled_alone, num_dispatch_modes
 from flexsn.specialize.entry import Entry
 from flexsn.stepping.plain_loop import plain_steps
 from flexsn.stepping.step import Step
@@ -127,7 +127,8 @@ class Rerun:
 
 @not_compiled_alone
 def _before_a_collection(phase: str, facts: dict[str, int]) -> None:
-    if phase == "start" and facts["generation"] == _FULL_COLLECTION:
+    """A dispatch mode would take the copying for the work of the code that it is watching."""
+    if phase == "start" and facts["generation"] == _FULL_COLLECTION and not num_dispatch_modes():
         for waiting in [*_waiting.values()]:
             waiting.limit_to(0)
 

@@ -128,7 +128,7 @@ class StateHolder(ScanModule):
 
     def _check_fit(self, states: Sequence[Tensor], inputs: Sequence[Tensor], timed: bool) -> None:
         """For the states that go on from an earlier call."""
-        shapes = _unlike_shapes(states, inputs, timed) if self._stepped else None
+        shapes = _unlike_shapes(states, inputs, timed) if states and self._stepped else None
         if shapes and shapes != self._fed:
             raise ShapeError(
                 f"Expected steps that match the live states, of shape "

@@ -6,10 +6,11 @@ import weakref
 import numpy as np
 import pytest
 import torch
-from cores import currents, fire, gradients, plain_loop
+from cores import Recurrent, currents, fire, gradients, plain_loop
 from loop_oracle import without_c
 from torch import nn
 from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import flexsn
 from flexsn import FlexSN, FusionError, neuron
@@ -255,3 +256,17 @@ def test_batched_gradients_of_a_noisy_step():
         torch.manual_seed(1)
         found.append(torch.autograd.grad(run(x), x, weights, is_grads_batched=True))
     assert_close(*found)
+
+
+def test_a_collection_under_a_dispatch_mode_shows_it_no_operator():
+    class Watching(TorchDispatchMode):
+        def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+            seen.append(operator)
+            return operator(*args, **kwargs or {})
+
+    cell, seen = Recurrent(4), []
+    cell.unread = cell.forward, torch.ones(2, requires_grad=True) * 2  # A copy would detach it.
+    y = FlexSN(cell, strict=True)(currents(3, 2, 4))
+    with Watching():
+        gc.collect()
+    assert seen == [] and y.requires_grad
