@@ -266,7 +266,8 @@ def test_a_collection_under_a_dispatch_mode_shows_it_no_operator():
 
     cell, seen = Recurrent(4), []
     cell.unread = cell.forward, torch.ones(2, requires_grad=True) * 2  # A copy would detach it.
-    y = FlexSN(cell, strict=True)(currents(3, 2, 4))
+    layer = FlexSN(cell, strict=True)
+    y = layer(currents(3, 2, 4))
     with Watching():
         gc.collect()
     assert seen == [] and y.requires_grad

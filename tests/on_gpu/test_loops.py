@@ -1,5 +1,7 @@
 """Compiled loops and the machine's own check on a GPU, by their values."""
 
+import gc
+
 import pytest
 import torch
 from cores import currents, lif, plain_loop
@@ -12,7 +14,7 @@ from torch.testing import assert_close
 
 import flexsn
 from flexsn import FlexSN
-from flexsn.loops import access_pattern
+from flexsn.loops.split import Split
 from flexsn.testing import machine
 
 CUDA = torch.device("cuda:0")
@@ -21,7 +23,7 @@ WITH_NUMBERS = ["backwards", "start_and_step", "arithmetic", "divisions_by_the_s
 
 
 @pytest.mark.parametrize("name", WITH_NUMBERS)
-def test_a_form_gives_the_loops_results_and_so_does_its_graph(name, not_unrolled, monkeypatch):
+def test_a_form_gives_the_loops_results_and_so_does_its_graph(name, not_unrolled):
     function, _ = FORMS[name]
     with CUDA:
         x, w = currents(T, 2, 3), currents(3, 3)
@@ -35,7 +37,9 @@ def test_a_form_gives_the_loops_results_and_so_does_its_graph(name, not_unrolled
         train(compiled)
         graph, results = captured(lambda: train(compiled))
         # The graph must outlast the loop's own copies of its numbers, whose memory others get.
-        monkeypatch.setattr(access_pattern, "_MAX_KEPT", 0)
+        for split in [each for each in gc.get_objects() if type(each) is Split]:
+            split.patterns.clear()
+        gc.collect()
         compiled(currents(T + 1, 2, 3)[: T + (name != "backwards")], w)
         others = [torch.zeros(T, dtype=torch.int64) for _ in range(200)]
         x.detach().normal_()
