@@ -28,6 +28,7 @@ BACKENDS = GPU_BACKENDS if STANDIN else ["cpu", *GPU_BACKENDS]
 HAS_SCAN = USABLE
 TRACES_GUARDS = RELEASE >= (2, 13)
 EXPORT_MODES = [False, True] if RELEASE >= (2, 8) else [False]
+HAS_SHORTCUT = hasattr(torch._C._autograd, "_top_saved_tensors_default_hooks")
 READS_ARCHIVES = RELEASE >= (2, 8)
 needs_jit = pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="torch.jit is gone.")
 fire = surrogate.Sigmoid()

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from cores import currents, kinds_in, lif, slow
+from cores import HAS_SHORTCUT, currents, kinds_in, lif, slow
 from torch import nn
 
 import flexsn
@@ -159,7 +159,7 @@ def test_a_warm_call_binds_nothing_and_runs_little_python(kind, small_jobs, monk
         model(x)
     finally:
         sys.setprofile(before)
-    assert 0 < calls.count("call") <= (300 if kind == "loop" else 60)
+    assert 0 < calls.count("call") <= (60 if HAS_SHORTCUT and kind != "loop" else 300)
 
 
 def test_a_small_job_is_one_kernel_each_way(small_jobs):
