@@ -169,7 +169,8 @@ class StateHolder(ScanModule):
 
     def _warm_call(self, inputs: Sequence[Tensor]) -> Any:
         """What the call returns, if it is like one that has been remembered. Otherwise None."""
-        if not (route.is_plain_call() and inputs and type(inputs[0]) is Tensor):
+        is_sequence = self._step_mode == "m" and len(inputs) > 0
+        if not (is_sequence and route.is_plain_call() and type(inputs[0]) is Tensor):
             return None
         cache, is_fresh = self._cache, not (self._live or self._lent)
         for warm in cache.bound.find(_key_of(inputs)) or ():
