@@ -16,6 +16,7 @@ from flexsn.dispatch.autograd import Training
 from flexsn.dispatch.call import (
     CompiledStep,
     Prepared,
+    as_refusal,
     captured_tensors,
     checked,
     note_spec,
@@ -24,6 +25,7 @@ from flexsn.dispatch.call import (
 from flexsn.dispatch.layouts import as_stacked, check_layout, in_order, layout_of, orders_for
 from flexsn.errors import Unfusable
 from flexsn.host.generated import Source
+from flexsn.host.lru import put_first
 from flexsn.host.private_torch import (
     is_plain,
     is_profiling,
@@ -152,7 +154,7 @@ class BoundScan:
         """A function that runs the call. Raises Unfusable, and has then changed nothing."""
         step, program = compiled.step, self.entry.trace.program
         if step.attributes and (why := obstacle_to_writing(step, arguments + captured, values)):
-            raise Unfusable(why[0], advice=why[1])
+            raise as_refusal(why)
         operands = self.operands(arguments, values, captured)
         # Which states only pass through a short delay line depends on their graphs.
         may_pass = self.setting.grad and any(self.steps <= len(r) for r in program.waits.values())
@@ -253,8 +255,7 @@ def find(
     captured = captured_tensors(step, entry.guard, values)
     if entry.is_lasting and all(map(is_plain, arguments + captured)):
         scan.match = _matcher(entry, step, arguments, captured)
-        scans = compiled.cache.bound.keep(_key_of(compiled, inputs, states), [])
-        scans[:] = [scan, *scans[: _MAX_PER_KEY - 1]]
+        put_first(compiled.cache.bound, _key_of(compiled, inputs, states), scan, _MAX_PER_KEY)
     compiled.cache.note_call(scan, step.attributes is None)
     return scan, values, captured
 

@@ -31,3 +31,9 @@ class LRU(OrderedDict[_Key, _Value]):
     def latest_first(self) -> list[tuple[_Key, _Value]]:
         """A copy of the items, which another thread cannot change."""
         return [*self.items()][::-1]
+
+
+def put_first(table: LRU[_Key, list[_Value]], key: _Key, value: _Value, most: int) -> None:
+    """For a key with several candidates, which are tried in order. The oldest makes room."""
+    values = table.keep(key, [])
+    values[:] = [value, *values[: most - 1]]

@@ -11,6 +11,7 @@ from torch import Tensor
 from flexsn.dispatch import rewinding, route, single
 from flexsn.dispatch.bound import BoundScan
 from flexsn.errors import ShapeError
+from flexsn.host.lru import put_first
 from flexsn.host.private_torch import may_be_in_checkpoint
 from flexsn.modules.base import BACKENDS_BY_MODE, IN_ANY_MODE, ScanModule, StepShapes
 from flexsn.runtime import priority
@@ -164,8 +165,7 @@ class StateHolder(ScanModule):
         warm = _WarmCall(
             read, read(self), is_fresh, starts, self._cache.last_bound, len(states), fed
         )
-        calls = self._cache.bound.keep(_key_of(inputs), [])
-        calls[:] = [warm, *calls[: _MAX_PER_KEY - 1]]
+        put_first(self._cache.bound, _key_of(inputs), warm, _MAX_PER_KEY)
 
     def _warm_call(self, inputs: Sequence[Tensor]) -> Any:
         """What the call returns, if it is like one that has been remembered. Otherwise None."""

@@ -113,7 +113,7 @@ class Executable:
             self.plan.needs,
             Policy.EVERYTHING,
             self.plan.invariant,
-            True,
+            merges=True,
         )
 
     def for_job(self, job: Job) -> "Executable":

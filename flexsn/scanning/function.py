@@ -199,7 +199,7 @@ def scan(
     Args:
         step: It gets new lists and dictionaries, and the tensors themselves.
         init: The first carry. It may also hold numbers. If the first step changes the carry's
-            treespec, shapes or types, that step runs in Python.
+            structure, shapes or types, that step runs in Python.
         xs: The sequences. Without them, `x` is None.
         length: The number of steps, which is needed if there is no `xs`.
         dim: The dimension of time, in `xs` and in the stacked outputs.

@@ -9,7 +9,7 @@ from flexsn.backends.registry import BACKENDS, check
 from flexsn.capture.blind_spots import count_objects
 from flexsn.capture.unrolled import Check
 from flexsn.errors import FusionError, Unfusable
-from flexsn.host.lru import LRU
+from flexsn.host.lru import LRU, put_first
 from flexsn.ir.program import Program
 from flexsn.specialize.entry import Entry, Executables, Guarded, Hit, Key, Tally, variant_of
 from flexsn.specialize.shared import CodeTraces, traces_of
@@ -137,8 +137,7 @@ class Cache:
         )
 
     def _enter(self, key: Key, entry: Entry) -> None:
-        entries = self._entries.keep(key, [])
-        entries[:] = [entry, *entries[: self._per_key - 1]]
+        put_first(self._entries, key, entry, self._per_key)
 
     def forget(self, step: Step) -> None:
         """After an error in the core, whose cause may lie outside what a guard sees."""
