@@ -10,7 +10,7 @@ from flexsn.dispatch import rewinding
 from flexsn.errors import ArgumentError
 from flexsn.host.private_torch import size_hint
 from flexsn.interop.spikingjelly.memory_module import MEMORIES
-from flexsn.modules.base import StepShapes, detached
+from flexsn.modules.base import detached
 from flexsn.modules.binding import Counts
 from flexsn.modules.core_module import Core, CoreModule
 from flexsn.modules.states import StateHolder, rewindable, uniform_state
@@ -173,8 +173,7 @@ class FlexSN(StateHolder, CoreModule):
         timed = self._step_mode == "m"
         states, _ = self._begin(inputs, timed)
         if self._templates is not None and timed and inputs[0].shape[0] == 0:
-            outputs, self._live = self._no_steps(inputs, states)
-            result = self._returned(outputs, len(states))
+            result = self._ended(self._no_steps(inputs, states), inputs, timed)
         else:
             result = self._advance(inputs, states, timed)
         self._binding.note(len(inputs), len(states), len(result) if type(result) is tuple else 1)
@@ -197,18 +196,11 @@ class FlexSN(StateHolder, CoreModule):
             raise ArgumentError(f"Expected {num_states} state(s), but got {len(states)}.")
         return states, {}
 
-    def _end(
-        self, outputs: list[Tensor], finals: list[Tensor], timed: bool, fed: StepShapes | None
-    ) -> Any:
-        self._set_states(_live=list(finals), _stepped=True)
-        if fed:
-            self._set_states(_fed=fed)
-        return self._returned(outputs, len(finals))
-
-    def _returned(self, outputs: list[Tensor], num_states: int) -> Tensor | tuple[Tensor, ...]:
+    def _end(self, outputs: list[Tensor], finals: list[Tensor], timed: bool) -> Any:
         emits = self._emits_states()
-        split = len(outputs) - (num_states if emits else 0)
-        self._set_states(state_seqs=outputs[split:] if emits else None)
+        split = len(outputs) - (len(finals) if emits else 0)
+        sequences = outputs[split:] if emits else None
+        self._set_states(_live=list(finals), _stepped=True, state_seqs=sequences)
         return outputs[0] if split == 1 else tuple(outputs[:split])
 
     def _deciding_attributes(self, is_fresh: bool) -> Sequence[str] | None:

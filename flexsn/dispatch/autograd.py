@@ -74,6 +74,9 @@ class Training:
         self.passes, self.report, self._forward = passes, report, forward
         self.num_operands, self.num_results = len(operands), len(plan.differentiable)
         self.untracked = plan.untracked[operands[0].shape[0]]
+        if not len(operands[0]):  # Each state then ends as it began.
+            nexts = (plan.program.next_state_of(i) for i, need in enumerate(plan.needs) if not need)
+            self.untracked = (*{*self.untracked, *(i for i in nexts if i is not None)},)
         self._trace, self._guard, self._waiting = trace, entry.guard, waiting_for(entry)
         self._parts = parts if in_parts and len(parts := _parts_of(passes)) > 1 else []
         self._of_inference = [i for i, tensor in enumerate(operands) if tensor.is_inference()]

@@ -131,6 +131,12 @@ def without_vmap() -> Iterator[None]:
             _enter_vmap()
 
 
+def current_stream(gpu: int) -> int:
+    """Its handle. Torch's public function takes several times as long."""
+    quick = getattr(torch._C, "_cuda_getCurrentRawStream", None)
+    return quick(gpu) if quick else torch.cuda.current_stream(gpu).cuda_stream
+
+
 def is_profiling() -> bool:
     return bool(getattr(torch.autograd.profiler, "_is_profiler_enabled", False))
 

@@ -11,7 +11,6 @@ from flexsn.errors import ArgumentError
 from flexsn.fallback.eager import rehearse
 from flexsn.host.private_torch import size_hint
 from flexsn.modules import report, subclassing
-from flexsn.modules.base import StepShapes
 from flexsn.modules.memory_holder import MemoryHolder
 from flexsn.modules.pure_step import Method, as_core
 from flexsn.modules.states import rewindable
@@ -136,16 +135,12 @@ class AttributeModule(MemoryHolder):
         self._check_fit([self._live[name] for name in names if name not in starts], inputs, timed)
         return [starts[name] if name in starts else self._live[name] for name in names], numbers
 
-    def _end(
-        self, outputs: list[Tensor], finals: list[Tensor], timed: bool, fed: StepShapes | None
-    ) -> Any:
+    def _end(self, outputs: list[Tensor], finals: list[Tensor], timed: bool) -> Any:
         v_seq = None if timed else self.v_seq  # Single steps add to it, and a sequence replaces it.
         if self.store_v_seq:
             v_seq = outputs.pop() if timed else _appended(v_seq, outputs.pop())
         live = dict(zip(self._declared.names, finals, strict=True))
         self._set_states(_live=live, _stepped=True, v_seq=v_seq)
-        if fed:
-            self._fed = fed
         return outputs[0] if len(outputs) == 1 else tuple(outputs)
 
     def _deciding_attributes(self, is_fresh: bool) -> Sequence[str] | None:

@@ -22,6 +22,7 @@ from flexsn.modules import report
 from flexsn.specialize.cache import Cache
 from flexsn.stepping.places import Place
 from flexsn.stepping.step import HALF_TYPES, Step
+from flexsn.stepping.trees import mapped
 from flexsn.trace.setting import Setting
 from flexsn.trace.tracer import is_tracing
 
@@ -35,12 +36,12 @@ StepShapes = list[tuple[int, ...]]  # The shape of one step of each input.
 
 def _mapped(function: Callable[[Tensor], Tensor], value: Any) -> Any:
     """Apply a function to live states. A parameter that a state starts from is not one."""
-    if isinstance(value, list):
-        return [_mapped(function, item) for item in value]
-    if isinstance(value, dict):
-        return {key: _mapped(function, item) for key, item in value.items()}
-    live = isinstance(value, Tensor) and not isinstance(value, nn.Parameter)
-    return function(value) if live else value
+
+    def of_leaf(leaf: Any) -> Any:
+        is_live = isinstance(leaf, Tensor) and not isinstance(leaf, nn.Parameter)
+        return function(leaf) if is_live else leaf
+
+    return mapped(of_leaf, value)
 
 
 def detached(state: Tensor) -> Tensor:

@@ -114,9 +114,7 @@ class StateHolder(ScanModule):
         """Check the inputs. It gives the carry, and any numbers that the first step must see."""
         raise NotImplementedError
 
-    def _end(
-        self, outputs: list[Tensor], finals: list[Tensor], timed: bool, fed: StepShapes | None
-    ) -> Any:
+    def _end(self, outputs: list[Tensor], finals: list[Tensor], timed: bool) -> Any:
         """Keep what the call leaves behind, and give what it returns."""
         raise NotImplementedError
 
@@ -148,10 +146,14 @@ class StateHolder(ScanModule):
         else:
             fused = single.run(compiled, inputs, states) if first is None else None
             results = fused or (first or compiled.step).apply(inputs, own_copies(states))
-        fed = _unlike_shapes(results[1], inputs, timed)
         if replayed and not compiled.step.swaps:
-            self._remember(inputs, states, fed)
-        return self._end(results[0], results[1], timed, fed)
+            self._remember(inputs, states, _unlike_shapes(results[1], inputs, timed))
+        return self._ended(results, inputs, timed)
+
+    def _ended(self, results: Results, inputs: Sequence[Tensor], timed: bool) -> Any:
+        if fed := _unlike_shapes(results[1], inputs, timed):
+            self._fed = fed
+        return self._end(results[0], results[1], timed)
 
     def _remember(
         self, inputs: Sequence[Tensor], states: list[Tensor], fed: StepShapes | None
@@ -181,13 +183,17 @@ class StateHolder(ScanModule):
                     continue
             except AttributeError:  # A method has been replaced by a plain function.
                 continue
-            states, numbers = (warm.starts, None) if warm.starts else self._begin(inputs, True)
+            goes_on = self._stepped and self._fed == warm.fed  # The guard then checks the shapes.
+            states = warm.starts or (live_values(self) if goes_on else None)
+            states, numbers = (states, None) if states else self._begin(inputs, True)
             step = self._step()
             if numbers or step.swaps or len(states) != warm.num_states:
                 return None
             if results := warm.scan.replay(step, [*inputs, *states]):
                 cache.note_call(warm.scan, is_as_written=True)
-                return self._end(results[0], results[1], True, warm.fed)
+                if warm.fed:
+                    self.__dict__["_fed"] = warm.fed
+                return self._end(results[0], results[1], True)
         return None
 
 

@@ -105,6 +105,8 @@ def _product(multiply: Callable[[Tensor, Tensor, Tensor], None], timed: Sequence
             return a @ b
         if b.dim() == 3:  # `@` would copy the weight for each step.
             return (a.movedim(0, 1).flatten(1, 2) @ b).unflatten(1, (steps, -1)).movedim(1, 0)
+        if not a.is_cpu and a.is_contiguous():  # Torch folds the steps into the rows by itself.
+            return a @ b
         out = empty((*a.shape[:2], b.shape[1]), a.dtype, a.device)
         multiply(a, b, out)
         return out

@@ -168,7 +168,7 @@ def _schedules(executable: Executable, division: Division | None) -> dict[str, S
     program, flags = executable.program, executable.plan.differentiable
     arriving = [flag and result < program.num_outputs for result, flag in enumerate(flags)]
     shown = tuple(arriving if any(arriving) else flags)
-    passes = executable if division is None else executable.chunked.divided(division).blocks
+    passes = executable.divided(division, 0).blocks or executable
     return {"forward": passes.forward} | (
         {"backward": passes.backward(shown)} if any(flags) else {}
     )

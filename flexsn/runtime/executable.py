@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Container, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -28,21 +28,31 @@ _MAX_CALLS = 256
 _WORTH_DIVIDING = 4 / 3
 
 
-class Passes(Protocol):
-    """How a call runs: over all its steps at once, or a block at a time."""
+class Passes:
+    """How a call runs, which is a block of steps at a time.
 
-    program: Program
-    plan: Plan
-    trains: bool
-    target: Target
+    Without `blocks`, the whole sequence is one block. Its schedules are then the passes themselves.
+    """
 
-    @property
-    def forward(self) -> Pass: ...
+    def __init__(self, executable: "Executable", blocks: Blocks | None = None) -> None:
+        self.program, self.plan, self.trains = (
+            executable.program,
+            executable.plan,
+            executable.trains,
+        )
+        self.target, self.blocks, self._backward = executable.target, blocks, executable.backward
+        self.forward: Pass = executable.forward if blocks is None else ForwardInBlocks(blocks)
 
-    def backward(self, arriving: tuple[bool, ...]) -> Pass: ...
+    def backward(self, arriving: tuple[bool, ...]) -> Pass:
+        whole = self._backward(arriving)
+        return whole if self.blocks is None else BackwardInBlocks(self.blocks, whole, arriving)
 
     def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
-        """What backward should get as the operands."""
+        """A remat loop reads parameters that the loop's backward would not, and users may edit."""
+        if self.blocks is None or self.blocks.remat is None:
+            return operands
+        count = self.program.num_inputs + self.program.num_states
+        return [*operands[:count], *(static.clone() for static in operands[count:])]
 
 
 class _Backwards(dict[tuple[bool, ...], Schedule]):
@@ -58,7 +68,7 @@ class _Backwards(dict[tuple[bool, ...], Schedule]):
 
 
 class Executable:
-    """It runs all steps at once. `for_call` gives what should run a call in its place."""
+    """A program's schedules for some needed gradients. `for_call` chooses how a call uses them."""
 
     def __init__(
         self,
@@ -81,9 +91,6 @@ class Executable:
 
     def backward(self, arriving: tuple[bool, ...]) -> Schedule:
         return self._backwards[arriving]
-
-    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
-        return operands
 
     @functools.cached_property
     def _short(self) -> tuple["Executable", int]:
@@ -166,7 +173,7 @@ class Executable:
     def divided(self, division: Division | None, steps: int) -> Passes:
         """`steps` is their number, or 0 if that is not known."""
         if division is None:
-            return self.for_steps(steps)
+            return Passes(self.for_steps(steps))
         return self.chunked.divided(division if self.trains else Division(division.block))
 
     def chosen_for(self, operands: Sequence[Tensor]) -> Passes:
@@ -174,7 +181,7 @@ class Executable:
         shapes = [t.shape[i < count :] for i, t in enumerate(operands[: self._num_arguments])]
         job = Job(steps, size_of(self.program.shape_specialised, shapes), operands[0].device)
         if (division := self.division(job, priority.current)) is None:
-            return self.for_job(job).for_steps(steps)
+            return self.for_job(job).divided(None, steps)
         return self.divided(division, steps)
 
     def build(self, passes: Passes, batch: int, device: torch.device) -> None:
@@ -212,33 +219,14 @@ class _Chunked:
         remat = scans.remat and Schedule(scans.remat, program, target)
         return Schedule(scans.forward, program, target), remat
 
-    def _divided(self, division: Division) -> "InBlocks":
+    def _divided(self, division: Division) -> Passes:
         with self._lock:
             scans, schedules = self.plan.scans(division.policy), self._schedules(division.policy)
         whole, backward = self._whole, (self._backwards.__getitem__, self.plan.handed_on)
         blocks = Blocks(
             whole.program, whole.backend, division, scans, *schedules, *backward, self._packer
         )
-        return InBlocks(whole, blocks)
-
-
-class InBlocks:
-    """It has the results and the gradients of an executable, and keeps other tensors."""
-
-    def __init__(self, whole: Executable, blocks: Blocks) -> None:
-        self.program, self.plan, self.trains = whole.program, whole.plan, whole.trains
-        self.blocks, self._whole, self.target = blocks, whole, whole.target
-        self.forward = ForwardInBlocks(blocks)
-
-    def backward(self, arriving: tuple[bool, ...]) -> Pass:
-        return BackwardInBlocks(self.blocks, self._whole.backward(arriving), arriving)
-
-    def to_save(self, operands: Sequence[Tensor]) -> Sequence[Tensor]:
-        """A remat loop reads parameters that the loop's backward would not, and users may edit."""
-        count = self.program.num_inputs + self.program.num_states
-        if self.blocks.remat is None:
-            return operands
-        return [*operands[:count], *(static.clone() for static in operands[count:])]
+        return Passes(whole, blocks)
 
 
 def invariant_among(inputs: Sequence[Tensor]) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -291,9 +291,7 @@ def _lies_as(tensor: Tensor, allocation: Allocation) -> bool:
 
 def _rewrapped(allocation: Allocation, tensor: Tensor) -> Tensor:
     """A tensor in the same memory that is not a view, or autograd would forbid editing it."""
-    return tensor.new_empty(0).set_(
-        tensor.untyped_storage(), 0, allocation.size, allocation.strides
-    )
+    return tensor.as_strided(allocation.size, allocation.strides).data
 
 
 def _owned(
@@ -311,7 +309,9 @@ def _owned(
         if is_free and result.is_fresh and allocation.describes(tensor):
             owned.append(result)
         elif is_free and _lies_as(tensor, allocation):
-            owned.append(wrapper.view("result", functools.partial(_rewrapped, allocation), result))
+            is_alike = allocation.describes(tensor)
+            rewrap = attrgetter("data") if is_alike else functools.partial(_rewrapped, allocation)
+            owned.append(wrapper.view("result", rewrap, result))
         else:
             owned.append(wrapper.empty("result", allocation, tensor.device))
             wrapper.effect("copy", Tensor.copy_, owned[-1], result)

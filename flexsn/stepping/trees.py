@@ -4,6 +4,7 @@ A tree is its treespec and a flat list of its tensors. Dynamo traces this file, 
 Torch's pytree would not do: it takes a subclass of `dict` or `list` for a leaf, tensors and all.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -50,8 +51,13 @@ def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
     """A new tree, with the function's result for each leaf."""
     if not isinstance(tree, (list, tuple, dict)):
         return function(tree)
-    parts = tree.values() if isinstance(tree, dict) else tree
-    return _made(type(tree), tree, [mapped(function, part) for part in parts])
+    parts = [mapped(function, part) for part in (tree.values() if isinstance(tree, dict) else tree)]
+    if isinstance(tree, tuple) or type(tree) in (list, dict):
+        return _made(type(tree), tree, parts)
+    twin = copy.copy(tree)  # A subclass, such as `defaultdict`, is made from other arguments.
+    for key, part in zip(tree if isinstance(tree, dict) else range(len(tree)), parts, strict=True):
+        twin[key] = part
+    return twin
 
 
 def spec_of(value: Any) -> TreeSpec | None:

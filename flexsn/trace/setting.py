@@ -34,7 +34,8 @@ def modes_of(x: Tensor) -> tuple[Any, ...]:
         default = None if default.type == "cpu" else default
     if not x.is_cpu and (kind := x.device.type) in ("cuda", "xpu"):
         module = getattr(torch, kind)
-        gpu = module.current_device() if module.is_available() else None
+        is_running = not torch.compiler.is_dynamo_compiling() and module.is_initialized()
+        gpu = module.current_device() if is_running or module.is_available() else None
     return autocast, torch.get_default_dtype(), default, gpu
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from collections import defaultdict
 
 import pytest
 import torch
@@ -214,3 +215,19 @@ def test_states_follow_weights_that_change_their_width():
         weights.update(input=torch.ones(2, width), recurrent=torch.eye(width))
         layer.reset()
         assert torch.equal(layer(torch.ones(4, 5, 2))[-1], torch.full((5, width), 8.0))
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_an_empty_sequence_leaves_a_state_without_a_graph(backend):
+    layer = FlexSN(lif, backend=backend, strict=True)
+    layer(torch.zeros(0, BATCH, WIDTH, requires_grad=True))
+    assert not layer.states[0].requires_grad
+
+
+def test_detach_reaches_the_tensors_in_any_container_of_a_memory():
+    node, tracked = neuron.LIFNode(), torch.ones(2, requires_grad=True) * 2
+    node.register_memory("history", None)
+    node.history = defaultdict(list, {"pair": (tracked, 3)})
+    node.detach()
+    assert node.history.default_factory is list and node.history["pair"][1] == 3
+    assert not node.history["pair"][0].requires_grad

@@ -19,6 +19,7 @@ from flexsn.backends.gpu.launch import GpuLauncher, Start, blocks_of, unaligned_
 from flexsn.backends.gpu.tiling import REGISTERS, THREADS, Tiling
 from flexsn.backends.triton.emit import emit
 from flexsn.errors import Unfusable
+from flexsn.host.private_torch import current_stream
 
 _interpreter_lock = threading.Lock()  # The interpreter patches triton.language while it runs.
 # How Triton fails to build its own launcher: for no compiler, no Python.h and no libcuda.
@@ -98,14 +99,15 @@ class Starter:
         """`registers` is the most that a thread may have. Without it, the assembler chooses."""
         self.function, self._device, self._blocks = function, device, blocks
         self._registers, self._threads = registers, threads
+        self._gpu = device.index if device.type == "cuda" else None
         self._by_alignment: dict[tuple[int, ...], Callable[..., None]] = {}
 
     def __call__(self, args: Sequence[Any], unaligned: tuple[int, ...] = ()) -> None:
         if (run := self._by_alignment.get(unaligned)) is not None:
-            if self._device.type != "cuda" or torch.cuda.current_device() != self._device.index:
+            if self._gpu is None or torch.cuda.current_device() != self._gpu:
                 with _made_current(self._device):
                     return run(*args)
-            run(*args)
+            run(*args, stream=current_stream(self._gpu))
         elif (binary := self._by_triton(args)) is not None:
             self._by_alignment[unaligned] = binary[self._blocks, 1, 1]
 
