@@ -60,6 +60,7 @@ class Rows(NamedTuple):
     takes: Callable[[RowPlan, torch.device], bool]
     emit: Callable[[RowPlan, torch.device], str]
     build: Callable[[RowPlan, torch.device], RowLauncher]  # Raises Unfusable.
+    lacks: Callable[[RowPlan], str] = lambda plan: ""  # Why it has no code for a plan.
 
 
 class SmallJob(NamedTuple):
@@ -67,6 +68,13 @@ class SmallJob(NamedTuple):
 
     multiplications: int  # Those of the products in all steps.
     weights: int  # The elements of all weights, which that kernel packs at each call.
+
+
+class ShortJob(NamedTuple):
+    """A kernel over rows lays its weights out at each call. Such a job's cycles are stepped."""
+
+    steps: int  # It has fewer than these.
+    weights: int  # The weights on its cycles have at least so many elements.
 
 
 class Backend(NamedTuple):
@@ -86,6 +94,7 @@ class Backend(NamedTuple):
     # In training, it may ask for blocks of more steps.
     preferred_steps: Callable[[Job, StepBytes], int] | None = card.preferred_steps
     small_job: SmallJob | None = None
+    short_job: ShortJob | None = None
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
@@ -108,6 +117,7 @@ BACKENDS = {
         builds_side_by_side=True,
         preferred_steps=None,
         small_job=SmallJob(multiplications=1 << 22, weights=1 << 18),
+        short_job=ShortJob(steps=16, weights=1 << 20),
         unchanging=c_panels.unchanging,
     ),
     "triton": Backend(
@@ -115,7 +125,9 @@ BACKENDS = {
         triton_emit.emit,
         triton_launch.Launcher,
         triton_launch.options_for,
-        rows=Rows(row_cost.is_worthwhile, triton_rows.emit, triton_rows.Launcher),
+        rows=Rows(
+            row_cost.is_worthwhile, triton_rows.emit, triton_rows.Launcher, triton_rows.lacks
+        ),
     ),
     "cuda": Backend(FX_TO_CUDA, cuda_emit.emit, cuda_launch.Launcher, cuda_driver.gpu_of),
 }

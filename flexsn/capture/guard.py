@@ -36,6 +36,10 @@ def same_float(value: Any, expected: str) -> bool:
     return type(value) is float and repr(value) == expected
 
 
+def same_range(value: Any, expected: tuple[int, int, int]) -> bool:
+    return type(value) is range and (value.start, value.stop, value.step) == expected
+
+
 def same_length(value: Any, expected: tuple[Any, int]) -> bool:
     return type(value) is expected[0] and len(value) == expected[1]
 

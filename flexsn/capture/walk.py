@@ -80,8 +80,13 @@ def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
     """Objects are compared by what they hold, so that a copy of a layer matches too."""
     if type(value) is float:
         return guard.same_float, repr(value)
-    if isinstance(value, ATOMS):
+    is_a_plain_slice = type(value) is slice and all(
+        type(end) in (int, type(None)) for end in (value.start, value.stop, value.step)
+    )
+    if isinstance(value, ATOMS) or is_a_plain_slice:
         return guard.same_atom, value
+    if type(value) is range:
+        return guard.same_range, (value.start, value.stop, value.step)
     if isinstance(value, Tensor):
         return guard.same_tensor_kind, guard.tensor_kind(value)
     if isinstance(value, _CONTAINERS):

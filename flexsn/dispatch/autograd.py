@@ -57,6 +57,19 @@ def _copy_of(tensor: Tensor) -> Tensor:
     return tensor[:1].clone().expand(tensor.shape) if is_repeated else tensor.clone()
 
 
+_ORIGIN = "_flexsn_origin"
+_WORTH_GATHERING_AGAIN = 4 << 20  # Bytes.
+
+
+def gathered(rows: Tensor, numbers: Tensor) -> Tensor:
+    """A copy of some rows. A scan does not keep a large one for backward, but gathers it again."""
+    sequence = rows.index_select(0, numbers)
+    is_safe = rows.untyped_storage().resizable() and not rows.is_inference()
+    if is_safe and sequence.nbytes >= _WORTH_GATHERING_AGAIN:
+        setattr(sequence, _ORIGIN, (rows, numbers))
+    return sequence
+
+
 class Training:
     """What the calls of one bound scan have in common when autograd records them."""
 
@@ -94,11 +107,13 @@ class Training:
         label: str | None,
     ) -> list[Tensor]:
         """Backward computes from the inputs again, so it gets a copy of one in foreign memory."""
-        program, copied, leaves = self.passes.program, self._of_inference, {}
+        program, copied, leaves, origins = self.passes.program, self._of_inference, {}, {}
         rerun = Rerun(step, self._guard, values, self._waiting)
         for position in range(program.num_inputs):
             if not (x := given[position]).untyped_storage().resizable():  # NumPy can write to it.
                 copied = [*copied, position]
+            elif hasattr(x, _ORIGIN):
+                origins[position] = getattr(x, _ORIGIN)
             elif x.is_leaf:
                 leaves[position] = x
         operands, forward = given, self._forward
@@ -109,7 +124,7 @@ class Training:
         versions = (
             [(t, times_written(t)) for t in captured if not t.is_inference()] if captured else []
         )
-        call = Invocation(self, forward, rerun, label, generator, versions, leaves)
+        call = Invocation(self, forward, rerun, label, generator, versions, leaves, origins)
         if self._parts:
             return self._in_parts(call, operands, captured)
         return [*_fused_scan(call, *operands, *map(captured.__getitem__, self._trace.learnable))]
@@ -137,6 +152,8 @@ class Training:
         saved = [*self.passes.to_save(operands)]
         for position in call.leaves:
             saved[position] = saved[position].detach()
+        for position in call.origins:
+            saved[position] = call.origins[position][0]
         if self._exposed and (shared := [i for i in self._exposed if saved[i] is operands[i]]):
             for index in shared:
                 saved[index] = torch.empty_like(operands[index])
@@ -185,6 +202,7 @@ class Invocation(NamedTuple):
     generator: Tensor | None  # Its state before the call, if the core draws from it.
     versions: list[tuple[Tensor, int]]  # The captured tensors, and how often each had been written.
     leaves: dict[int, Tensor]  # The inputs whose `data` may be replaced. Aliases are saved.
+    origins: dict[int, tuple[Tensor, Tensor]]  # For the inputs that `gathered` has made.
 
 
 class FusedScan(torch.autograd.Function):
@@ -229,6 +247,9 @@ def gradients_of(ctx: Any, grads: Sequence[Tensor | None]) -> list[Tensor | None
     """For each operand and each learnable tensor, from the gradients of all results."""
     saved, call, learnable = ctx.saved_tensors, ctx.call, ctx.learnable
     call.rerun.note_backward()
+    for position in call.origins:
+        sequence = saved[position].index_select(0, call.origins[position][1])
+        saved = (*saved[:position], sequence, *saved[position + 1 :])
     if not keeps_graph():
         ctx.call = ctx.learnable = None  # The layer holds the graph, so this may be a cycle.
     try:

@@ -137,6 +137,16 @@ def current_stream(gpu: int) -> int:
     return quick(gpu) if quick else torch.cuda.current_stream(gpu).cuda_stream
 
 
+def multiplies_exactly(tensor: Tensor) -> bool:
+    """Whether a matrix product keeps all bits of such factors, which a user may have turned off."""
+    if tensor.dtype is torch.float64:
+        return True
+    library = torch.backends.mkldnn if tensor.is_cpu else torch.backends.cuda
+    if precision := getattr(getattr(library, "matmul", None), "fp32_precision", None):
+        return precision in ("none", "ieee")
+    return torch.get_float32_matmul_precision() == "highest"
+
+
 def is_profiling() -> bool:
     return bool(getattr(torch.autograd.profiler, "_is_profiler_enabled", False))
 

@@ -138,7 +138,7 @@ class Item(Op):
     position: int
 
 
-# Planning adds these two. No stored program has them.
+# Planning adds these three. No stored program has them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +156,18 @@ class SumOverSteps(Op):
     @property
     def name(self) -> str:
         return f"sum of {self.op.name}"
+
+
+@dataclass(frozen=True, eq=False)
+class Contraction(Op):
+    """The sum along some dimensions of a multiplication, whose result has the shape `terms`."""
+
+    terms: tuple[int, ...]
+    dims: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return "sum of mul"
 
 
 ARGUMENT, RESHAPE, PRODUCT, FINAL = Argument(), Reshape(), Product(), Final()

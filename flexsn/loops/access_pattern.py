@@ -6,19 +6,19 @@ that was written a fixed number of steps before, which makes a delay line.
 """
 
 import functools
-import operator
-from collections.abc import Iterator, Sequence
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flexsn.errors import CoreFailure, Unfusable
+from flexsn.errors import Unfusable
 from flexsn.host.lru import LRU
 from flexsn.loops.induction import SKIPPED, TermRole
 from flexsn.loops.references import Names, Reference
-from flexsn.loops.split import Access, Split
+from flexsn.loops.split import Split
+from flexsn.loops.ticking import NO_SLOT, Column, Ticks
 from flexsn.scanning.numbers import DTYPES
 from flexsn.scanning.surroundings import is_recorded
 
@@ -72,12 +72,6 @@ _FEW_RUNS, _MAX_RUNS, _SHORT_RUN = 12, 100, 8
 _MAX_DELAY = 64  # Each step of a delay line is a carry.
 
 
-class Pick(NamedTuple):
-    dim: int
-    start: int
-    width: int | None = None  # Only a window has one.
-
-
 class Tap(NamedTuple):
     cell: int
     delay: int
@@ -119,8 +113,8 @@ def access_pattern(split: Split, names: Names, steps: range, spared: int = 0) ->
     sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
     key = repr((steps, spared, operands, state, list(sizes.values())))
     if (found := split.patterns.find(key)) is None:
-        ticks = list(_ticks(split, steps, operands, state, sizes))
-        found = split.patterns.keep(key, _pattern_of(split, steps.start, ticks, spared))
+        ticks = Ticks(split, steps, operands, state, sizes)
+        found = split.patterns.keep(key, _pattern_of(split, steps, ticks, spared, sizes))
     return found
 
 
@@ -133,166 +127,129 @@ def _sizes(store: Any, reference: Reference, split: Split) -> tuple[int, ...]:
     return tuple(int(size) if dim in dims else 0 for dim, size in enumerate(store.shape))
 
 
-class _Tick(NamedTuple):
-    terms: list[Any]  # Each index has become a `Pick`.
-    kept: tuple[Any, ...]
+def _likenesses(split: Split, columns: list[Column], length: int) -> np.ndarray:
+    """A row for each step. Two are equal if one scan can run those steps."""
+    found = [np.zeros(length, np.int32), *(column.kinds for column in columns)]
+    written = [access for access in split.accesses if access.store in split.written]
+    for a, b in itertools.combinations(written, 2):  # Whether they have the same slot.
+        if a.store == b.store:
+            one, other = columns[a.term], columns[b.term]
+            are_used = (one.kinds != NO_SLOT) & (other.kinds != NO_SLOT)
+            found.append(are_used & (one.values == other.values))
+    return np.stack(found, 1)
 
 
-def _ticks(
-    split: Split,
-    steps: range,
-    operands: list[Any],
-    state: tuple[Any, ...],
-    sizes: dict[Reference, tuple[int, ...]],
-) -> Iterator[_Tick]:
-    num_lengths = len(split.induction.growing)
-    arithmetic = [
-        term for term, role in enumerate(split.induction.roles) if role is TermRole.OPERAND
-    ]
-    for step in steps:
-        terms: list[Any] = [SKIPPED] * len(split.induction.roles)
-        try:
-            results = split.induction.tick(terms, step, *operands, *state)
-            for access in split.accesses:
-                if terms[access.term] is not SKIPPED:
-                    grows = access.store in split.induction.growing
-                    terms[access.term] = _slot(
-                        access, terms[access.term], sizes[access.store], grows
-                    )
-        except Exception as error:  # The loop itself will tell whether it comes to this.
-            cause = f"its indices cannot be worked out for step {step}: {error}"
-            raise CoreFailure(cause) from None
-        for term in arithmetic:  # Beside a tensor, NumPy's numbers act as Python's.
-            if isinstance(terms[term], (np.floating, np.integer)):
-                terms[term] = terms[term].item()
-        state = results[: len(state)]
-        yield _Tick(terms, results[num_lengths:])
+def _is_constant(values: np.ndarray) -> bool:
+    """As numbers, 0.0 would equal -0.0, and NaN would not equal itself."""
+    if values.dtype == object:
+        return len({*map(repr, values)}) == 1
+    return values.tobytes() == values[:1].tobytes() * len(values)
 
 
-def _slot(access: Access, index: Any, sizes: tuple[int, ...], grows: bool) -> Pick:
-    dim = range(len(sizes))[access.dim]
-    if access.is_window:
-        window = range(sizes[dim])[slice(*index)]
-        if not window:
-            raise IndexError("a slice is empty")
-        return Pick(dim, window.start, len(window))
-    index, size = index if grows else (index, sizes[dim])
-    if isinstance(index, bool):
-        raise TypeError("an index is a truth value")
-    return Pick(dim, range(size)[operator.index(index)])
-
-
-def _likeness(split: Split, terms: list[Any]) -> list[Any]:
-    """It is equal for two steps that one scan can run."""
-    found: list[Any] = []
-    for role, value in zip(split.induction.roles, terms, strict=True):
-        is_number = type(value) in (int, float) or (
-            type(value) is bool and role is TermRole.OPERAND
-        )
-        if isinstance(value, Pick):
-            found.append(value.width)
-        else:
-            found.append(type(value) if is_number else (type(value), value))
-    return [*found, *_groups(split, terms)] if split.written else found
-
-
-def _groups(split: Split, terms: list[Any]) -> list[int]:
-    """For each access to a store that is written: the first that has the same slot."""
-    first: dict[Any, int] = {}
-    groups = []
-    for number, access in enumerate(split.accesses):
-        slot = terms[access.term]
-        is_shared = access.store in split.written and slot is not SKIPPED
-        groups.append(first.setdefault((access.store, slot.start), number) if is_shared else number)
-    return groups
-
-
-def _pattern_of(split: Split, start: int, ticks: list[_Tick], spared: int) -> AccessPattern:
-    likenesses = [_likeness(split, tick.terms) for tick in ticks]
-    changes = [i for i in range(1, len(ticks)) if likenesses[i] != likenesses[i - 1]]
+def _pattern_of(
+    split: Split, steps: range, ticks: Ticks, spared: int, sizes: dict[Reference, tuple[int, ...]]
+) -> AccessPattern:
+    likenesses = _likenesses(split, ticks.columns, len(steps))
+    changes = np.flatnonzero((likenesses[1:] != likenesses[:-1]).any(1)) + 1
     if len(changes) >= _FEW_RUNS:
-        kinds = {repr(likenesses[i]) for i in changes}
-        if len(kinds) > _FEW_RUNS or len(changes) > min(len(ticks) / _SHORT_RUN, _MAX_RUNS):
+        is_choppy = len(changes) > min(len(steps) / _SHORT_RUN, _MAX_RUNS)
+        if is_choppy or len(np.unique(likenesses[changes], axis=0)) > _FEW_RUNS:
             raise Unfusable(
                 "too few of its steps in a row take the same branches and slices",
                 advice="Use arithmetic, as in `torch.where(resets[t], v.detach(), v)`.",
             )
-    ticks = ticks[: max((changes[0] if changes else len(ticks)) - spared, 1)]
+    length = max((int(changes[0]) if len(changes) else len(steps)) - spared, 1)
     constants, numbers = {}, {}
     for term, role in enumerate(split.induction.roles):
-        values = tuple(tick.terms[term] for tick in ticks)
+        values = ticks.columns[term].values[:length]
         if role is not TermRole.INDEX and values[0] is not SKIPPED:
-            if len({repr(value) for value in values}) == 1:
-                constants[term] = values[0]
+            if _is_constant(values):
+                constants[term] = values[:1].tolist()[0]
             else:
-                numbers[term] = Numbers(values)
-    cells = _cells(split, ticks) if len(ticks) > 1 else ()
-    induction_values = dict(zip(split.induction.kept, ticks[-1].kept, strict=True))
-    return AccessPattern(
-        range(start, start + len(ticks)), constants, numbers, cells, induction_values, LRU(16)
-    )
+                numbers[term] = Numbers(values.tolist())
+    cells = _cells(split, ticks.columns, length, sizes) if length > 1 else ()
+    induction_values = dict(zip(split.induction.kept, ticks.kept_after(length), strict=True))
+    return AccessPattern(steps[:length], constants, numbers, cells, induction_values, LRU(16))
 
 
-def _compact(numbers: Sequence[int]) -> range | Numbers:
+def _compact(numbers: np.ndarray) -> range | Numbers:
     """A range, if one has these numbers, since that can be read without a copy."""
-    stride = numbers[1] - numbers[0] if len(numbers) > 1 else 1
-    even = range(numbers[0], numbers[-1] + 1, stride) if numbers and stride > 0 else range(0)
-    return even if list(even) == list(numbers) else Numbers(numbers)
+    if len(numbers) == 0:
+        return range(0)
+    strides = np.diff(numbers) if len(numbers) > 1 else np.ones(1, int)
+    if strides[0] > 0 and (strides == strides[0]).all():
+        return range(numbers[0], numbers[-1] + 1, strides[0])
+    return Numbers(numbers.tolist())
 
 
-def _cells(split: Split, ticks: list[_Tick]) -> tuple[Cell, ...]:
+def _cells(
+    split: Split, columns: list[Column], length: int, sizes: dict[Reference, tuple[int, ...]]
+) -> tuple[Cell, ...]:
     cells: dict[Any, Cell] = {}
     for number, access in enumerate(split.accesses):
-        if (first := ticks[0].terms[access.term]) is SKIPPED:
+        kinds, starts = columns[access.term]
+        if kinds[0] == NO_SLOT:
             continue
-        slots = _compact([tick.terms[access.term].start for tick in ticks])
-        width = first.width
+        slots, dim = _compact(starts[:length]), access.dim % len(sizes[access.store])
+        width = int(kinds[0]) if access.is_window else None
         if access.store in split.written:
             dims = {cell.dim for cell in cells.values() if cell.store == access.store}
-            if width not in (None, 1) or dims - {first.dim}:
+            if width not in (None, 1) or dims - {dim}:
                 cause = (
                     "it writes to a tensor, and picks several rows of it or changes the dimension"
                 )
                 raise Unfusable(cause, advice="Pick one row at a time, along one dimension.")
             width = None
-        new = Cell(access.store, (), first.dim, width, slots, False, not access.overwrites)
-        cell = cells.setdefault((access.store, first.dim, width, slots), new)
-        cells[access.store, first.dim, width, slots] = cell._replace(
+        new = Cell(access.store, (), dim, width, slots, False, not access.overwrites)
+        cell = cells.setdefault((access.store, dim, width, slots), new)
+        cells[access.store, dim, width, slots] = cell._replace(
             accesses=(*cell.accesses, number), is_written=cell.is_written or access.writes
         )
-    return _connected(list(cells.values()), len(ticks))
+    found = list(cells.values())
+    for store in dict.fromkeys(cell.store for cell in found if cell.is_written):
+        own = {
+            number: columns[split.accesses[cell.accesses[0]].term].values[:length]
+            for number, cell in enumerate(found)
+            if cell.store == store
+        }
+        _connect(found, own)
+    return tuple(found)
 
 
-def _connected(cells: list[Cell], length: int) -> tuple[Cell, ...]:
-    """The cells with their taps, their lines and their lasting writes."""
-    writers: dict[tuple[Reference, int], tuple[int, int]] = {}  # By slot: the cell and the step.
-    taps: list[list[Tap | None]] = [[] for _ in cells]
-    if any(cell.is_written for cell in cells):
-        for step in range(length):
-            for found, cell in zip(taps, cells, strict=True):
-                writer = writers.get((cell.store, cell.slots[step])) if cell.needs_value else None
-                found.append(writer and Tap(writer[0], step - writer[1]))
-            for number, cell in enumerate(cells):
-                if cell.is_written:
-                    writers[cell.store, cell.slots[step]] = number, step
-    lines: list[dict[int, int]] = [{} for _ in cells]  # By how many steps before the first.
-    for number, found in enumerate(taps):
-        if (tap := next(filter(None, found), None)) is None:
+def _connect(cells: list[Cell], slots: dict[int, np.ndarray]) -> None:
+    """Give the cells of one store, whose slots these are, their taps, lines and lasting writes."""
+    count, length = len(cells), len(next(iter(slots.values())))
+    steps = np.arange(length)
+    # Each write is one number, by which they are sorted: its slot, then its step, then its cell.
+    keys = {cell: (own * length + steps) * count for cell, own in slots.items()}
+    writes = np.sort(
+        np.concatenate([keys[cell] + cell for cell in slots if cells[cell].is_written])
+    )
+    lines: dict[int, dict[int, int]] = {
+        cell: {} for cell in slots
+    }  # By the steps before the first.
+    for number in (cell for cell in slots if cells[cell].needs_value):
+        before = np.searchsorted(writes, keys[number]) - 1
+        latest = writes[before]
+        is_fed = (before >= 0) & (latest // (count * length) == slots[number])
+        if not is_fed.any():
             continue
-        early = {tap.delay - step: cells[number].slots[step] for step in range(tap.delay)}
-        agrees = all(lines[tap.cell].setdefault(ago, slot) == slot for ago, slot in early.items())
-        is_even = found == [None] * tap.delay + [tap] * (length - tap.delay)
-        if not (agrees and is_even and tap.delay <= _MAX_DELAY):
+        first = int(is_fed.argmax())
+        tap = Tap(int(latest[first] % count), first - int(latest[first] // count % length))
+        expected = keys[number][first:] - tap.delay * count + tap.cell
+        is_even = first == tap.delay <= _MAX_DELAY and np.array_equal(latest[first:], expected)
+        early = enumerate(slots[number][: tap.delay].tolist()) if is_even else ()
+        if not is_even or any(lines[tap.cell].setdefault(tap.delay - t, s) != s for t, s in early):
             raise Unfusable(
                 f"it reads back what it wrote, after a delay that changes or is over {_MAX_DELAY}",
                 advice="Keep the values that it needs in a tensor that each step replaces.",
             )
         cells[number] = cells[number]._replace(tap=tap)
-    for number, (cell, line) in enumerate(zip(cells, lines, strict=True)):
-        lasting = sorted(step for writer, step in writers.values() if writer == number)
-        cells[number] = cell._replace(
+    lasts = writes[np.append(np.diff(writes // (count * length)) != 0, True)]
+    for number, line in lines.items():
+        lasting = np.sort(lasts[lasts % count == number] // count % length)
+        cells[number] = cells[number]._replace(
             line=tuple(line[ago] for ago in sorted(line, reverse=True)),
             lasting=_compact(lasting),
-            lasting_slots=_compact([cell.slots[step] for step in lasting]),
+            lasting_slots=_compact(slots[number][lasting]),
         )
-    return tuple(cells)

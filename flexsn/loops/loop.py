@@ -41,6 +41,7 @@ from flexsn.loops.references import Names
 from flexsn.loops.span import SpanCall, span_of
 from flexsn.loops.split import Split, Splits
 from flexsn.loops.step import LONGEST_INNER, HoldsTheTimeLoop
+from flexsn.loops.stores import most_steps
 from flexsn.scanning.kernels import Scanner
 from flexsn.scanning.surroundings import is_recorded, is_tracing, must_unroll, wants_python
 
@@ -58,7 +59,7 @@ class Progress:
         """`owner` is the first argument of the function that has the loop."""
         self._splits, self._outline, self._scanner = splits, splits.outline, scanner
         self._names, self._length, self._strict, self._owner = names, length, strict, owner
-        self.done = 0
+        self.done, self._most_steps = 0, length
         # Why the other steps are left to the `for` statement.
         self.refusal: Unfusable | None = None
         self._scans: list[Scanned] = []
@@ -73,7 +74,7 @@ class Progress:
         left = 0
         try:
             split = self._splits.for_kinds_of(self._names)
-            pattern = access_pattern(split, self._names, range(self.done, self._length))
+            pattern = self._pattern(split)
             left = len(pattern.steps)
             span = (
                 None if self._starts_from_numbers(split) else self._span(split, pattern, has_peeled)
@@ -86,6 +87,18 @@ class Progress:
         self._scans.append(Scanned(span.steps, span.ready.describer()))
         self.done = span.steps.stop
         return self
+
+    def _pattern(self, split: Split, spared: int = 0) -> AccessPattern:
+        steps = range(self.done, self._length)
+        if len(steps) > self._most_steps + 1:  # One step alone would be left to Python.
+            steps = steps[: self._most_steps]
+        pattern = access_pattern(split, self._names, steps, spared)
+        if not (spared or is_recorded()) and self._most_steps == self._length:
+            self._most_steps = most_steps(pattern, self._names)
+            if self._most_steps < len(pattern.steps):
+                return self._pattern(split)
+            self._most_steps = self._length
+        return pattern
 
     def _starts_from_numbers(self, split: Split) -> bool:
         """A state that starts as a number or None will be a tensor, so a trace would be wasted."""
@@ -103,7 +116,7 @@ class Progress:
         while True:
             needed = self._outline.wanted if is_last and not spared else self._outline.carried
             if spared:
-                pattern = access_pattern(split, names, range(self.done, self._length), spared)
+                pattern = self._pattern(split, spared)
             if len(pattern.steps) < 2:
                 return None
             span = span_of(split, pattern, names, needed, has_peeled)

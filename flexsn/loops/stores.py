@@ -8,13 +8,18 @@ from torch import Tensor
 
 from flexsn.dispatch.driver import Unsettled
 from flexsn.errors import Unfusable
-from flexsn.loops.access_pattern import Cell, Numbers
+from flexsn.loops.access_pattern import AccessPattern, Cell, Numbers
 from flexsn.loops.references import MISSING, Names, Reference
 from flexsn.loops.split import Emit
 from flexsn.loops.stacking import Rows
 from flexsn.loops.step import Emitted
-from flexsn.scanning.kernels import Position, ReadyScan
+from flexsn.scanning.kernels import Position, ReadyScan, gathered
+from flexsn.scanning.surroundings import is_recorded
 from flexsn.stepping.trees import gather, mapped, spec_of, tree_of
+
+_COPIED_BYTES = 24 << 20
+_MOST_WRITES = 4
+_FEWEST_STEPS = 4
 
 
 class Append(NamedTuple):
@@ -106,15 +111,58 @@ def _picked(rows: Tensor, numbers: range | Numbers) -> Tensor:
     return rows[index] if isinstance(index, slice) else rows.index_select(0, index)
 
 
+class _Windows(torch.autograd.Function):
+    """Evenly spaced windows along the first dimension. The gradient of `unfold` is very slow."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, starts: range, width: int) -> Tensor:
+        ctx.shape, ctx.starts = rows.shape, starts
+        return _picked(rows.unfold(0, width, 1).movedim(-1, 1), starts)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
+        total, starts, width = grad.new_zeros(ctx.shape), ctx.starts, grad.shape[1]
+        if len(starts) < width:
+            for step, start in enumerate(starts):
+                total[start : start + width] += grad[step]
+        else:
+            for tap in range(width):
+                total[starts.start + tap : starts.stop + tap : starts.step] += grad[:, tap]
+        return total, None, None
+
+
 def sequence_of(store: Any, cell: Cell) -> Any:
     """What a cell holds at each step, with time first. Evenly spaced rows are not copied."""
     if not isinstance(store, Tensor):
         return _stacked([store[slot] for slot in cell.slots])
-    if cell.width == 1:
-        store = store.unsqueeze(cell.dim + 1)
-    elif cell.width is not None:
-        store = store.unfold(cell.dim, cell.width, 1).movedim(-1, cell.dim + 1)
-    return _picked(store.movedim(cell.dim, 0) if cell.dim else store, cell.slots)
+    rows = store.movedim(cell.dim, 0) if cell.dim else store
+    if cell.width is not None:
+        is_even = isinstance(cell.slots, range)
+        if is_even and cell.width > 1 and store.requires_grad and not is_recorded():
+            return _Windows.apply(rows, cell.slots, cell.width).movedim(1, cell.dim + 1)
+        rows = rows[:, None] if cell.width == 1 else rows.unfold(0, cell.width, 1).movedim(-1, 1)
+        rows = rows.movedim(1, cell.dim + 1)
+    if isinstance(cell.slots, range) or is_recorded():
+        return _picked(rows, cell.slots)
+    return gathered(rows, cell.slots.on(rows.device))
+
+
+def most_steps(pattern: AccessPattern, names: Names) -> int:
+    """For one scan. What it copies from the loop's tensors and to them must take little memory."""
+    read = written = 0
+    for cell in pattern.cells:
+        if isinstance(store := names.look_up(cell.store), Tensor) and store.layout is torch.strided:
+            size, width = store.nbytes // store.shape[cell.dim], cell.width or 1
+            has_gradient = width > 1 and store.requires_grad and torch.is_grad_enabled()
+            if cell.is_written:
+                written += size * len(cell.lasting) // len(cell.slots)
+            elif has_gradient or not isinstance(cell.slots, range):
+                read += size * width
+    steps = len(pattern.steps)
+    if torch.is_grad_enabled():  # Autograd copies a whole tensor's gradient for each write to it.
+        written = min(written, _MOST_WRITES * _COPIED_BYTES // steps)
+    parts = -(-(read + written) * steps // _COPIED_BYTES)
+    return max(-(-steps // max(parts, 1)), min(steps, _FEWEST_STEPS))
 
 
 def _stacked(items: list[Any]) -> Any:

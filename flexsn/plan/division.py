@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import torch
 
-from flexsn.ir.batch import sized
+from flexsn.ir.batch import for_batch, sized
 from flexsn.ir.ops import PRODUCT, Cat, View, is_elementwise
 from flexsn.ir.program import Node
 from flexsn.plan.chunks import ChunkPlan, Residual
+from flexsn.plan.contractions import contracted_in
 from flexsn.plan.residuals import Policy
 from flexsn.plan.scan import CHUNK, End, Kind, Scan
+from flexsn.plan.totals import with_totals
 
 PRIORITIES = ("balanced", "memory", "time")
 _WORTH_REMATERIALISING = 0.75  # It must bring the memory below this share.
@@ -85,13 +87,22 @@ def working_nodes(forward: Scan) -> set[int]:
     by_torch = {index for index in varying if not is_elementwise(nodes[index].op)}
     found = by_torch.union(*(nodes[index].args for index in by_torch))
     found |= {carry.node for carry in forward.carries}
-    return (found & varying) - views
+    return (found & varying) - views - {*contracted_in(forward).values()}
 
 
-def weights_in(forward: Scan) -> int:
-    """The elements of the constant factors of a step's products."""
+def backward_bytes(backward: Scan, size: int) -> int:
+    """What the values between backward's pieces take in one step, beside those that it is given."""
+    scan = with_totals(backward._replace(nodes=tuple(for_batch(n, size) for n in backward.nodes)))
+    sums = {carry.node for carry in scan.carries[len(backward.carries) :]}
+    own = working_nodes(scan) - sums - {end.node for end in scan.given}
+    return Sizes(scan, True, size).of_nodes(own)
+
+
+def weights_in(forward: Scan, among: set[int] | None = None) -> int:
+    """The elements of the constant factors of a step's products, or of those among some nodes."""
     nodes, varying = forward.nodes, forward.varying()
-    products = (nodes[index] for index in forward.live() & varying if nodes[index].op == PRODUCT)
+    among = forward.live() & varying if among is None else among
+    products = (nodes[index] for index in among if nodes[index].op == PRODUCT)
     factors = (nodes[arg] for product in products for arg in product.args if arg not in varying)
     return sum(abs(math.prod(factor.shape)) for factor in factors)
 

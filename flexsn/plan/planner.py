@@ -74,14 +74,21 @@ class Plan:
     def _final(self, carried: int) -> int:
         return self._graph.add(self._graph.nodes[carried]._replace(op=FINAL, args=(carried,)))
 
+    def _stays(self, operand: int) -> bool:
+        """Whether it is a state that each step hands on as it is. That does not vary with time."""
+        program, result = self.program, self.program.next_state_of(operand)
+        is_same = result is not None and program.results[result] == program.operands[operand]
+        return is_same and program.shape_specialised
+
     def _declare_operands(self) -> None:
         program, moved = self.program, self._moved
         operands, carries = [], []
         for position, (name, node) in enumerate(zip(program.names, program.operands, strict=True)):
             kind = Kind.SEQUENCE if position < program.num_inputs else Kind.STEP
             result = program.next_state_of(position)
-            operands.append(self._argument(moved[node], name, kind, is_carried=result is not None))
-            if result is not None:
+            is_carried = result is not None and not self._stays(position)
+            operands.append(self._argument(moved[node], name, kind, is_carried))
+            if result is not None and is_carried:
                 following = moved[program.results[result]]
                 carries.append(Carry(moved[node], following, operands[-1].node))
         self.operands, self._carries = tuple(operands), tuple(carries)
@@ -99,15 +106,15 @@ class Plan:
     def _declare_results(self) -> None:
         program, moved = self.program, self._moved
         outputs = [f"out{position}" for position in range(program.num_outputs)]
-        states = [self._names[carry.node] for carry in self._carries]
+        held = program.operands[program.num_inputs :][: program.num_states]
+        states, carried = [self._names[moved[n]] for n in held], {c.node for c in self._carries}
         results = [
             self._end(moved[node], label, Kind.SEQUENCE)
             for label, node in zip(outputs, program.results, strict=False)
         ]
-        results += [
-            self._end(self._final(carry.node), f"{label}_final", Kind.STEP)
-            for label, carry in zip(states, self._carries, strict=True)
-        ]
+        for label, state in zip(states, map(moved.__getitem__, held), strict=True):
+            last = self._final(state) if state in carried else state
+            results.append(self._end(last, f"{label}_final", Kind.STEP))
         self._results = tuple(results)
         self._cotangents: dict[int, End] = {}  # By result.
         for result, (label, node) in enumerate(
@@ -230,8 +237,9 @@ class Plan:
 
         It draws nothing, so any noise that it needs must be among those values.
         """
-        finals = zip(self._carries, self._results[self.program.num_outputs :], strict=True)
-        made = [*(end for carry, end in finals if carry.node in carried), *self.residuals]
+        nodes, finals = self._graph.nodes, self._results[self.program.num_outputs :]
+        made = [end for end in finals if any(arg in carried for arg in nodes[end.node].args)]
+        made += self.residuals
         given = (*self.operands, *given)
         return Direction((self._scan("forward", given, self._carries, made),), given)
 

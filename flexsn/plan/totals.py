@@ -1,7 +1,7 @@
 """The pass that sums a static's gradient over time without holding that of every step.
 
-The sum moves in through linear operators, until it meets a product or a convolution, whose own sum
-then takes time along, or an element-wise value, which a kernel adds up as it goes.
+The sum moves in through linear operators, until it meets a product, a convolution or a lookup's
+gradient, whose own sum then takes time along, or an element-wise value, which a kernel adds up.
 """
 
 import functools
@@ -9,6 +9,7 @@ import functools
 import torch
 
 from flexsn.ir.linearity import linear_group
+from flexsn.ir.lookups import PUTS, picks
 from flexsn.ir.ops import (
     ADD,
     ARGUMENT,
@@ -17,6 +18,7 @@ from flexsn.ir.ops import (
     PRODUCT,
     RESHAPE,
     WHERE,
+    AtenCall,
     Cat,
     Constant,
     Item,
@@ -26,7 +28,7 @@ from flexsn.ir.ops import (
     calls,
     is_elementwise,
 )
-from flexsn.ir.program import COMPUTE_TYPE, Node
+from flexsn.ir.program import COMPUTE_TYPE, Node, ancestors
 from flexsn.plan.graph import GraphBuilder
 from flexsn.plan.liveness import steps_before
 from flexsn.plan.scan import Carry, End, Kind, Scan
@@ -68,9 +70,14 @@ class _Totals:
         return self._is_zero(node.args[0]) if node.op == CAST else node.op == Constant(0.0)
 
     def _sums_already(self, node: Node) -> tuple[int, ...]:
-        """The operands of a product or a convolution's gradient that can take time along."""
+        """The factors of a product, or of a convolution's or a lookup's gradient."""
         if node.op == PRODUCT and self._varying.issuperset(node.args):
             return node.args
+        if isinstance(node.op, AtenCall) and node.op.operator in PUTS:
+            timed = [arg in self._varying for arg in node.args]
+            terms, base = PUTS[node.op.operator]
+            starts_at_zero = base is None or self._is_zero(node.args[base])
+            return (node.args[terms],) if starts_at_zero and picks(node.op, timed) else ()
         if isinstance(node.op, Item) and node.op != _INPUT_GRADIENT:
             call = self._nodes[node.args[0]]
             if calls(call.op, CONVOLUTION_BACKWARD):
@@ -140,6 +147,9 @@ class _Totals:
             return self._accumulated(self._masked(index, flag))
         if node.op == PRODUCT and (joined := self._in_parts(node, source)) is not None:
             return self.of(joined, flag)
+        if isinstance(node.op, AtenCall) and (terms := self._sums_already(node)):
+            args = tuple(self._masked(arg, flag) if arg in terms else arg for arg in node.args)
+            return graph.add(node._replace(op=SumOverSteps(node.op), args=args), source)
         if factors := self._sums_already(node):
             return self._along(node, factors, flag, source)
         if (inner := self._flag(node)) is not None:
@@ -176,15 +186,47 @@ class _Totals:
         return graph.add(Node(CAST, node.dtype, (final,), node.shape))
 
 
+def _other_terms(scan: Scan, index: int, carried: int) -> list[int] | None:
+    """What is added to a carry, if the node is such a sum. A flag masks only a carry of zeros."""
+    op, _, args, _ = scan.nodes[index]
+    if op == WHERE and args[1] == carried:
+        flags = {carry.node for carry in scan.carries if carry.uniform}
+        read = (i for i in ancestors(scan.nodes, args[:1]) if scan.nodes[i].op == ARGUMENT)
+        return [] if (arguments := {*read}) and flags >= arguments else None
+    if index == carried:
+        return []
+    for own, other in (args, args[::-1]) if op == ADD else ():
+        if (terms := _other_terms(scan, own, carried)) is not None:
+            return [*terms, other]
+    return None
+
+
+def _mere_sums(scan: Scan) -> dict[int, tuple[Carry, list[int]]]:
+    """By the node of its last value: each gradient of a state that only collects some terms."""
+    found, nodes = {}, scan.nodes
+    finals = {scan.final_of(end): end.node for end in scan.made}
+    for carry in scan.carries if scan.reverse else ():
+        if carry.node in finals and (terms := _other_terms(scan, carry.next, carry.node)):
+            read = [*terms, *(each.next for each in scan.carries if each != carry)]
+            read += [end.node for end in scan.made if end.node != finals[carry.node]]
+            is_alike = all(nodes[term].shape == nodes[carry.node].shape for term in terms)
+            if is_alike and carry.node not in ancestors(nodes, read):
+                found[finals[carry.node]] = carry, terms
+    return found
+
+
 def with_totals(scan: Scan) -> Scan:
     """The scan with nodes that compute its sums, so that no end has to add anything up."""
-    totals = _Totals(scan)
-    made = tuple(
-        End(totals.of(end.node), end.buffer._replace(kind=Kind.STEP))
-        if end.buffer.kind is Kind.SUM
-        else end
-        for end in scan.made
-    )
+    totals, sums, made = _Totals(scan), _mere_sums(scan), []
+    for node, buffer in scan.made:
+        if buffer.kind is Kind.SUM:
+            node, buffer = totals.of(node), buffer._replace(kind=Kind.STEP)
+        elif node in sums:
+            carry, terms = sums[node]
+            add, node = scan.nodes[carry.next]._replace(op=ADD), carry.first
+            for term in terms:
+                node = totals.graph.add(add._replace(args=(node, totals.of(term))))
+        made.append(End(node, buffer))
     nodes, sources = tuple(totals.graph.nodes), tuple(totals.graph.sources)
     carries = (*scan.carries, *totals.carries)
-    return scan._replace(nodes=nodes, sources=sources, carries=carries, made=made)
+    return scan._replace(nodes=nodes, sources=sources, carries=carries, made=tuple(made))

@@ -13,11 +13,13 @@ from torch import Tensor
 from flexsn.backends.registry import Backend
 from flexsn.host.private_torch import schema
 from flexsn.ir.evaluate import ALONG_DIMENSIONS, for_other_sizes, function_of
+from flexsn.ir.lookups import PUTS, picks
 from flexsn.ir.ops import (
     PRODUCT,
     RESHAPE,
     AtenCall,
     Cat,
+    Contraction,
     Op,
     Permute,
     Slice,
@@ -26,7 +28,9 @@ from flexsn.ir.ops import (
 )
 from flexsn.ir.program import Node
 from flexsn.plan.totals import CONVOLUTION_BACKWARD
+from flexsn.runtime.contracting import contract
 from flexsn.runtime.images import function_in_layout
+from flexsn.runtime.lookups import for_all_steps
 from flexsn.runtime.pool import empty
 
 Batched = Callable[..., Any]  # Takes the number of steps, and then the operands.
@@ -229,6 +233,8 @@ def _call(
         return _as_sequences(lambda _, *args: along(*args), timed, range(len(ranks)))
     if torch.Tag.pointwise in op.operator.tags and len(ranks) == 1:
         return lambda _, x: call(x)
+    if picks(op, timed) and summed == (op.operator in PUTS):
+        return functools.partial(for_all_steps, op, timed, node.shape)
     if _gives_only_sums_of_a_norm(op) and len(ranks) == _NORM_OPERANDS:
         return _as_sequences(_sums_of_a_norm, timed, range(len(ranks)))
     folds = op.name in _FOLDED and _FOLDED[op.name].applies(ranks, timed)
@@ -271,6 +277,8 @@ def batched(
         return _call(call, ranks, timed, function_for, summed)
     if node.op == PRODUCT:
         return _product(backend.multiply, timed)
+    if isinstance(node.op, Contraction):
+        return functools.partial(contract, node.op, node.shape, timed)
     if node.op == RESHAPE:
         return lambda steps, x: x.reshape(steps, *node.shape)
     if is_elementwise(node.op):

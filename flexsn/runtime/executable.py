@@ -17,10 +17,12 @@ from flexsn.plan.chunks import ChunkPlan
 from flexsn.plan.division import Division, Job, Sizes, StepBytes, size_of
 from flexsn.plan.planner import Plan
 from flexsn.plan.residuals import Policy
+from flexsn.plan.scan import Scan
+from flexsn.plan.split import cycles_of
 from flexsn.runtime import priority
 from flexsn.runtime.blocks import BackwardInBlocks, Blocks, ForwardInBlocks
 from flexsn.runtime.packing import Packer
-from flexsn.runtime.runner import Target
+from flexsn.runtime.runner import Cycles, Target
 from flexsn.runtime.schedule import Pass, Schedule, batch_of
 
 _MAX_CALLS = 256
@@ -77,9 +79,9 @@ class Executable:
         needs: Sequence[bool],
         policy: Policy | None = None,
         invariant: Sequence[int] = (),
-        merges: bool = False,
+        cycles: Cycles = Cycles.APART,
     ) -> None:
-        self.program, self.backend, self.target = program, backend, Target(backend, [], merges)
+        self.program, self.backend, self.target = program, backend, Target(backend, [], cycles)
         policy = BACKENDS[backend].policy if policy is None else policy
         self.plan = Plan(program, needs, policy, invariant)
         self.forward = Schedule(self.plan.forward(), program, self.target)
@@ -87,6 +89,7 @@ class Executable:
         self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
         self._backwards = _Backwards(self.plan, self.target, self._lock)
         self._num_arguments = program.num_inputs + program.num_states
+        self._variants: dict[Cycles, Executable] = {}
         self.build_failure: Unfusable | None = None
 
     def backward(self, arriving: tuple[bool, ...]) -> Schedule:
@@ -111,26 +114,29 @@ class Executable:
         short, most = self._short
         return short if steps <= most else self
 
-    @functools.cached_property
-    def _merged(self) -> "Executable":
+    def _with(self, cycles: Cycles) -> "Executable":
         """It rematerialises nothing, which might be split otherwise and then round otherwise."""
-        return Executable(
-            self.program,
-            self.backend,
-            self.plan.needs,
-            Policy.EVERYTHING,
-            self.plan.invariant,
-            merges=True,
-        )
+        if cycles not in self._variants:
+            needs, invariant = self.plan.needs, self.plan.invariant
+            self._variants[cycles] = Executable(
+                self.program, self.backend, needs, Policy.EVERYTHING, invariant, cycles
+            )
+        return self._variants[cycles]
 
     def for_job(self, job: Job) -> "Executable":
-        """In a small job, launches take the time. So each direction becomes a single kernel."""
-        limits, program = BACKENDS[self.backend].small_job, self.program
-        if limits is None or not program.shape_specialised:
+        """Launches take a small job's time, and laying out large weights a short one's."""
+        backend, scan = BACKENDS[self.backend], self.forward.direction.scans[0]
+        if not self.program.shape_specialised:
             return self
-        weights = dividing.weights_in(self.forward.direction.scans[0])
-        is_small = job.steps * job.size * weights <= limits.multiplications
-        return self._merged if is_small and 0 < weights <= limits.weights else self
+        small, short, weights = backend.small_job, backend.short_job, dividing.weights_in(scan)
+        if small and 0 < weights <= small.weights:
+            is_small = job.steps * job.size * weights <= small.multiplications
+            return self._with(Cycles.MERGED) if is_small else self
+        if short and job.steps < short.steps and weights >= short.weights:
+            cyclic = {index for cycle in cycles_of(scan) for index in cycle}
+            if dividing.weights_in(scan, cyclic) >= short.weights:
+                return self._with(Cycles.STEPPED)
+        return self
 
     @functools.cached_property
     def chunked(self) -> "_Chunked":
@@ -144,7 +150,16 @@ class Executable:
         sizes = self.sizes(size)
         if not self.program.shape_specialised:
             return sizes.of_ends(self.plan.residuals)
-        return sizes.of_nodes(dividing.working_nodes(self.plan.forward(residuals=()).scans[0]))
+        forward, backward = self._working
+        of_backward = dividing.backward_bytes(backward, size) if backward else 0
+        return max(sizes.of_nodes(forward), of_backward)
+
+    @functools.cached_property
+    def _working(self) -> tuple[set[int], Scan | None]:
+        with self._lock:
+            backward = self.plan.backward(self.plan.differentiable) if self.trains else None
+            forward = self.plan.forward(residuals=())
+        return dividing.working_nodes(forward.scans[0]), backward and backward.scans[-1]
 
     def _steps_in_a_block(self, job: Job) -> int:
         backend = BACKENDS[self.backend]

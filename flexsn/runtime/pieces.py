@@ -15,13 +15,14 @@ from flexsn.ir.evaluate import function_of
 from flexsn.ir.ops import CAST, EXACT, FINAL, View
 from flexsn.ir.program import Node
 from flexsn.plan.fusing import piece_kernel
-from flexsn.plan.row_plan import NotOverRows, Role, RowPlan, Slot, plan_rows
+from flexsn.plan.row_plan import Role, RowPlan, Slot
+from flexsn.plan.row_planner import NotOverRows, plan_rows
 from flexsn.plan.scan import Scan
 from flexsn.plan.split import How, Piece
 from flexsn.runtime.batching import batched, stacked
-from flexsn.runtime.images import function_in_layout, order_for
+from flexsn.runtime.images import after_time, function_in_layout, order_for
 from flexsn.runtime.pool import Allocation
-from flexsn.runtime.runner import PieceRunner, Target
+from flexsn.runtime.runner import Cycles, PieceRunner, Target
 from flexsn.runtime.wrapper import Binding, Bindings, Variable, Wrapper
 
 # Writes the lines of a wrapper that give a kernel over rows its tensors, and launch it. The kernel
@@ -34,12 +35,22 @@ Size = tuple[int, int, int]
 def _as_rows(slot: Slot, size: Size, is_sequence: bool, value: Tensor) -> Tensor:
     sequence = value if is_sequence else value[None]
     padded = sequence[(slice(None), *[None] * (len(slot.shape) + 1 - sequence.dim()))]
-    return padded.expand(-1, *slot.shape).reshape(-1, *size[1:]).expand(size)
+    ordered = padded.expand(-1, *slot.shape).permute(after_time(slot.layout.order))
+    if ordered.shape[1:2] == size[1:2] and ordered.stride(1) == 0:  # One row serves for all.
+        return ordered[:, 0].reshape(-1, 1, size[2]).expand(size)
+    return ordered.reshape(-1, *size[1:]).expand(size)
 
 
-def _as_sequence(slot: Slot, rows: Tensor) -> Tensor:
-    blocks = rows.view(*rows.shape[:2], slot.blocks, -1).transpose(1, 2)
-    return (blocks.mT if slot.turned else blocks).view(len(rows), *slot.shape)
+def _in_its_shape(slot: Slot, rows: Tensor) -> Tensor:
+    order = slot.layout.order
+    ordered = rows.view(len(rows), *(slot.shape[dim] for dim in order))
+    return ordered.permute(after_time([*map(order.index, range(len(order)))]))
+
+
+def _is_plain(slot: Slot) -> bool:
+    """Whether its elements lie in the order of a contiguous tensor's."""
+    dims = [dim for dim in slot.layout.order if slot.shape[dim] > 1]
+    return dims == sorted(dims)
 
 
 def _as_stack(is_left: bool, weight: Tensor) -> Tensor:
@@ -71,9 +82,9 @@ class RowWriter(NamedTuple):
     def _output(self, slot: Slot, size: Size, place: Variable | None) -> tuple[Variable, Variable]:
         """For the kernel, and as the node's sequence."""
         wrapper, name, dtype = self.wrapper, slot.buffer.name, slot.buffer.dtype
-        if slot.blocks > 1 or slot.turned:
+        if not _is_plain(slot):
             rows = wrapper.empty(name, Allocation.dense(size, dtype), self.device)
-            return rows, wrapper.view(name, functools.partial(_as_sequence, slot), rows)
+            return rows, wrapper.view(name, functools.partial(_in_its_shape, slot), rows)
         if place is None or not place.value.is_contiguous():
             place = wrapper.empty(
                 name, Allocation.dense((size[0], *slot.shape), dtype), self.device
@@ -83,7 +94,8 @@ class RowWriter(NamedTuple):
     def _state(self, slot: Slot, size: Size) -> tuple[Variable, Variable]:
         """For the kernel, and as the carry's last value."""
         wrapper, name, strides = self.wrapper, slot.buffer.name, (0, slot.width, 1)
-        last = wrapper.empty(name, Allocation.dense(slot.shape, slot.buffer.dtype), self.device)
+        memory = Allocation.ordered(slot.shape, slot.layout.order, slot.buffer.dtype)
+        last = wrapper.empty(name, memory, self.device)
         return wrapper.view(name, lambda state: state.as_strided(size, strides), last), last
 
     def write(
@@ -93,7 +105,7 @@ class RowWriter(NamedTuple):
         wrapper, args, made = self.wrapper, list[Variable](), dict[int, Variable]()
         firsts, first_of = list[Variable](), {each.node: each.first for each in self.piece.carries}
         for slot in (slot for slot in self.plan.slots if slot.role is not Role.SCRATCH):
-            size = (steps, self.plan.rows, slot.width)
+            size = (steps, self.plan.rows_in(slot), slot.width)
             if slot.role is Role.READ:
                 as_rows = functools.partial(_as_rows, slot, size, slot.node in self.varying)
                 arg = wrapper.view(slot.buffer.name, as_rows, self._read(slot.node))
@@ -356,12 +368,16 @@ class OverRows(Runnable):
 
 
 def _cycle(context: Context, piece: Piece) -> Runnable:
+    if context.target.cycles is Cycles.STEPPED:
+        return Stepped(context, piece, "so few steps would not pay for laying out its weights")
     if context.rows is None:
         return Stepped(context, piece, "this backend has no kernel over rows")
     try:
         plan = plan_rows(context.scan, piece, context.varying)
     except NotOverRows as obstacle:
         return Stepped(context, piece, str(obstacle))
+    if lacked := context.rows.lacks(plan):
+        return Stepped(context, piece, lacked)
     if not context.rows.takes(plan, context.device):
         return Stepped(context, piece, "at these sizes, that is expected to be slower")
     return OverRows(context, piece, plan, context.rows)
@@ -372,9 +388,10 @@ def runs_over_rows(rows: Rows | None, device: torch.device, scan: Scan, piece: P
     if rows is None or piece.how is not How.CYCLE:
         return False
     try:
-        return rows.takes(plan_rows(scan, piece, scan.varying()), device)
+        plan = plan_rows(scan, piece, scan.varying())
     except NotOverRows:
         return False
+    return not rows.lacks(plan) and rows.takes(plan, device)
 
 
 def runnable(context: Context, piece: Piece) -> Runnable:

@@ -1,6 +1,7 @@
 """`Runner`: writes the lines of a wrapper that allocate what a kernel makes, and launch it."""
 
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 import torch
@@ -19,13 +20,21 @@ from flexsn.runtime.wrapper import Variable, Wrapper
 Places = Sequence[Variable | None]  # For the first results: a tensor that it may be written into.
 
 
+class Cycles(Enum):
+    """How the cycles of a shape-specialised program run."""
+
+    APART = auto()  # Each is a kernel over rows, where it can be.
+    MERGED = auto()  # A whole step is one such kernel, where it can be.
+    STEPPED = auto()
+
+
 class Target(NamedTuple):
     """The backend that a program's kernels are built for."""
 
     backend: str
     # A kernel that cannot be built is replaced by torch's operators, and its refusal is put here.
     failures: list[Unfusable]
-    merges: bool = False  # A whole step is one kernel over rows, where it can be.
+    cycles: Cycles = Cycles.APART
 
 
 class Runner:

@@ -23,10 +23,10 @@ from flexsn.runtime import noise
 from flexsn.runtime.images import after_time, order_for, suits_channels_last
 from flexsn.runtime.pieces import Context, Frame, runnable, runs_over_rows
 from flexsn.runtime.pool import Allocation
-from flexsn.runtime.runner import Places, ProgramRunner, Target
+from flexsn.runtime.runner import Cycles, Places, ProgramRunner, Target
 from flexsn.runtime.wrapper import Binding, Bindings, Variable, Wrapper
 
-_MAX_BATCH_SIZES = 32
+_MAX_BATCH_SIZES = 256
 
 
 def batch_of(sequence: Tensor) -> int:
@@ -89,13 +89,15 @@ class SplitScan:
         rows: Rows | None,
         channels_last: bool = False,
     ) -> None:
+        rows = None if target.cycles is Cycles.STEPPED else rows
+        merges = target.cycles is Cycles.MERGED
         runs_as_kernel = functools.partial(runs_over_rows, rows, device)
         self.scan = scan = ready_to_split(scan, batch, runs_as_kernel)
         self._varying, self._device = scan.varying(), device
         self._backend, self._has_built = target.backend, False
         context = Context(scan, self._varying, target, device, rows, channels_last)
-        self.pieces = [runnable(context, piece) for piece in split(scan, target.merges)]
-        if target.merges and any(piece.kind == "stepped" for piece in self.pieces):
+        self.pieces = [runnable(context, piece) for piece in split(scan, merges)]
+        if merges and any(piece.kind == "stepped" for piece in self.pieces):
             self.pieces = [runnable(context, piece) for piece in split(scan)]
 
     def build_ahead(self) -> None:
@@ -275,7 +277,8 @@ class Schedule(Pass):
         firsts = {carry.node: values.get(carry.first) for carry in scan.carries}
         for end, tensor in zip(scan.made, made, strict=True):
             carried = scan.final_of(end)
-            if carried is not None and (first := firsts[carried]) is not None:
+            first = values.get(end.node) if carried is None else firsts[carried]
+            if first is not None and end.buffer.kind is Kind.STEP:
                 tensor.copy_(first.detach())
         return made
 

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from torch.utils.hooks import unserializable_hook
 
 from flexsn.dispatch import route
-from flexsn.dispatch.autograd import generator_state, rows_of, set_generator_state
+from flexsn.dispatch.autograd import gathered, generator_state, rows_of, set_generator_state
 from flexsn.dispatch.call import CompiledStep, Prepared, as_refusal, kernel_backend
 from flexsn.dispatch.driver import Aliased, Unsettled
 from flexsn.errors import CoreFailure, FusionError, Unfusable
@@ -92,7 +92,16 @@ def forbid_watching(source: Tensor, tensors: Iterable[Tensor]) -> None:
     source.grad_fn.register_prehook(check)
 
 
-__all__ = ["BORROWED", "Options", "PieceReport", "Position", "ReadyScan", "Scanner", "Shape"]
+__all__ = [
+    "BORROWED",
+    "Options",
+    "PieceReport",
+    "Position",
+    "ReadyScan",
+    "Scanner",
+    "Shape",
+    "gathered",
+]
 
 _TRACES_PER_SHAPE = 16  # One piece of code may serve many layers, and many ranges of steps.
 

@@ -21,6 +21,7 @@ _SPARSE_WORK = 1 << 22  # Multiplications, below which looking for zeros gains n
 _NARROW = 32  # BLAS takes about as long for fewer columns as for these.
 _SAMPLED = 8  # Steps, and rows of each.
 _FEWEST_DENSE_ROWS = 128  # They must pay for laying out the other operand.
+_FEWEST_SPARSE_ROWS = 48  # So must these.
 _LARGEST_DENSE_WEIGHT = 1 << 21  # Elements. Laying out a larger one can cost more than it gains.
 _WIDEST_DENSE_ROW = 1024  # Its terms are added one by one, which is less exact for more of them.
 
@@ -85,7 +86,8 @@ def _described(spikes: Tensor) -> bytes:
 
 
 def multiply(rows: Tensor, weight: Tensor, out: Tensor) -> None:
-    if driver := _dense_driver(rows, weight) or _sparse_driver(rows, weight):
+    pays = rows.shape[0] * rows.shape[1] >= _FEWEST_SPARSE_ROWS
+    if driver := pays and (_dense_driver(rows, weight) or _sparse_driver(rows, weight)):
         panels, threads = packed(driver, weight[None]), products.num_threads()
         if not driver.spread(out.data_ptr(), _described(rows), panels.struct, None, threads):
             return

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from flexsn.plan.row_plan import Copy, Map, Phase, Product, Reduce, Role, RowPlan
+from flexsn.plan.row_plan import Copy, Indexed, Map, Meet, Phase, Product, Reduce, Role, RowPlan
 
 _GRAIN = 32  # Generated code works on so many elements at a time.
 _SHORTEST_PART = 128  # A call for fewer elements costs more than their copy.
@@ -34,7 +34,7 @@ class Aim(NamedTuple):
     start: int
 
 
-KINDS = (Map, Copy, Product, Reduce, Swap, Part, Aim)  # In the order of the C code.
+KINDS = (Map, Copy, Product, Reduce, Swap, Part, Aim, Meet, Indexed)  # In the order of the C code.
 
 
 def _slots_of(plan: RowPlan, phase: Map) -> tuple[list[int], list[int]]:
@@ -45,6 +45,8 @@ def _slots_of(plan: RowPlan, phase: Map) -> tuple[list[int], list[int]]:
 
 
 def _sources(plan: RowPlan, phase: Phase) -> list[int]:
+    if isinstance(phase, Indexed):
+        return [phase.source, phase.indices, *[phase.target] * phase.adds]
     return _slots_of(plan, phase)[0] if isinstance(phase, Map) else [phase.source]
 
 
@@ -52,8 +54,13 @@ def _is_whole(plan: RowPlan, phase: Phase) -> bool:
     """Whether it copies all of one slot into another."""
     if not isinstance(phase, Copy):
         return False
-    widths = {plan.slots[phase.target].width, plan.slots[phase.source].width, phase.length}
-    return len(widths) == 1 and (phase.stride == 1 or phase.length == 1)
+    target, source = plan.slots[phase.target], plan.slots[phase.source]
+    is_alike = target.layout.is_shared == source.layout.is_shared
+    return (
+        is_alike
+        and target.width == source.width == phase.length
+        and (phase.stride == 1 or phase.length == 1)
+    )
 
 
 def _swaps(moves: dict[int, int]) -> Iterator[Swap]:
@@ -96,7 +103,8 @@ def _gathered_for_maps(plan: RowPlan, phases: Sequence[Any]) -> dict[int, list[C
     for phase in phases:
         if isinstance(phase, Copy) and plan.slots[phase.target].role is Role.SCRATCH:
             copies[phase.target] += phase.runs()
-    others = {phase.source for phase in phases if not isinstance(phase, Map)}
+    others = {slot for each in phases if not isinstance(each, Map) for slot in _sources(plan, each)}
+    others |= {slot for slot in copies if plan.slots[slot].layout.is_shared}
     others |= {phase.target for phase in phases if isinstance(phase, Swap)}
 
     def is_long(copy: Copy) -> bool:

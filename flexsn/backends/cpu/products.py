@@ -20,7 +20,9 @@ TYPES = {torch.float32: ("float", "f32"), torch.float64: ("double", "f64")}
 _BLOCK_BYTES = 32 << 10  # Of the values of a thread's rows, so that they stay in the L1 cache.
 _CACHED_WEIGHTS = 512 << 10  # Bytes. Larger weights come from further off, for more rows at a time.
 _SECOND_LEVEL_BYTES = 256 << 10  # If eight rows take more, they would leave the L2 cache too.
+_WORK_BETWEEN_MEETINGS = 1 << 17  # In one step, for each thread.
 _PHASE_FIELDS = 8
+_OUT_OF_BOUNDS = 2  # A bit of what the driver returns.
 
 
 def driver_source(dtype: torch.dtype) -> str:
@@ -57,7 +59,7 @@ class Launcher:
         self._num_phases = len(phases := phases_of(plan))
         for phase in phases:
             fields = [
-                self._order.index(value) if name in ("target", "source") else value
+                self._order.index(value) if name in ("target", "source", "indices") else value
                 for name, value in phase._asdict().items()
             ]
             self._phases += [KINDS.index(type(phase)), *fields]
@@ -80,7 +82,9 @@ class Launcher:
             s.width for s in plan.slots
         )
         threads = available if steps * plan.rows * work > 2 * THREAD_WORK else 1
-        block = self._block(weights, threads)
+        if plan.meets:  # A thread takes all its rows at once, and may be left alone with them.
+            threads = min(threads, plan.rows, max(plan.rows * work // _WORK_BETWEEN_MEETINGS, 1))
+        block = plan.rows if plan.meets else self._block(weights, threads)
         given = [index for index, slot in enumerate(plan.slots) if slot.role is not Role.SCRATCH]
         states = [index for index in given if plan.slots[index].role is Role.STATE]
         for index in self._order:
@@ -90,10 +94,12 @@ class Launcher:
             own = [each * size for each in strides[tensor]] if index in given else [0] * 3
             if slot.role is Role.WRITE:
                 own[1:] = slot.width * size, size
-            described += [slot.role, tensor, target, size, slot.width, *own, end]
-            end += ((block * slot.width + 32) * size + 63) // 64 * 64
+            is_shared = slot.layout.is_shared
+            described += [slot.role, tensor, target, size, slot.width, *own, end, is_shared]
+            end += (((1 if is_shared else block) * slot.width + 32) * size + 63) // 64 * 64
         job = [steps, plan.reverse, plan.rows, block, end, max(slot.width for slot in plan.slots)]
-        job += [len(plan.slots), self._num_phases, len(weights), *described, *self._phases]
+        job += [plan.meets, len(plan.slots), self._num_phases, len(weights)]
+        job += [*described, *self._phases]
         for tensor, weight in enumerate(weights, len(strides)):
             job += [tensor, *weight.shape, *weight.strides]
         return struct.pack(f"{len(job)}q", *job), threads
@@ -112,9 +118,10 @@ class Launcher:
             if are_kept():
                 panels = [packed(driver, *each) for each in zip(args[split:], stacks, strict=True)]
                 described = b"".join([each.struct for each in panels])
-            if driver.run(
-                job, pack(*map(Tensor.data_ptr, args)), described, scans, threads, available
-            ):
+            addresses = pack(*map(Tensor.data_ptr, args))
+            if failure := driver.run(job, addresses, described, scans, threads, available):
+                if failure & _OUT_OF_BOUNDS:
+                    raise RuntimeError("An index of gather or scatter_add is out of bounds.")
                 raise MemoryError("flexsn could not allocate a kernel's scratch space.")
 
         return launch

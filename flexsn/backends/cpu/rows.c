@@ -6,29 +6,34 @@
 #include "sequences.h"
 
 enum { READ, WRITE, STATE, SCRATCH };
-enum { MAP, COPY, PRODUCT, REDUCE, SWAP, PART, AIM };
+enum { MAP, COPY, PRODUCT, REDUCE, SWAP, PART, AIM, MEET, INDEXED };
+enum { OUT_OF_MEMORY = 1, OUT_OF_BOUNDS = 2 };
 enum { SUM, MAXIMUM, MINIMUM };
 
 // It is read from `tensor`, whose strides count bytes, and written to `target`, which is dense.
 typedef struct {
-    int64_t role, tensor, target, itemsize, width, time_stride, row_stride, stride, scratch;
+    int64_t role, tensor, target, itemsize, width, time_stride, row_stride, stride, scratch, is_shared;
 } Slot;
+
+INLINE int64_t rows_in(const Slot *slot, int64_t rows) { return slot->is_shared ? 1 : rows; }
+INLINE int64_t row_bytes(const Slot *slot) { return slot->is_shared ? 0 : slot->width * slot->itemsize; }
 
 typedef struct {
     int64_t kind;
     union {
-        struct { int64_t scan, width; } map;
+        struct { int64_t scan, width, is_shared; } map;
         struct { int64_t target, source, to, start, length, stride, repeats, distance; } copy;
         struct { int64_t target, source, blocks, inner, outer, weight; } product;
         struct { int64_t target, source, length, how, spacing; } reduce;
         struct { int64_t target, source; } swap;
         struct { int64_t scan, length, num_aims; } part;
         struct { int64_t target, source, start; } aim;
+        struct { int64_t target, source, indices, length, number, spacing, adds; } indexed;
     };
 } Phase;
 
 typedef struct {
-    int64_t steps, reverse, rows, block, scratch_bytes, widest, num_slots, num_phases, num_weights;
+    int64_t steps, reverse, rows, block, scratch_bytes, widest, meets, num_slots, num_phases, num_weights;
     Slot slots[];  // Then the Phases, and then the Weights.
 } Job;
 
@@ -118,17 +123,64 @@ static void run_part(const Job *job, const Phase *phase, const Row *at, int64_t 
     for (int64_t r = 0; r < rows; r++) {
         for (const Phase *each = phase + 1; each <= phase + phase->part.num_aims; each++) {
             const Slot *source = job->slots + each->aim.source;
-            int64_t offset = (r * source->width + each->aim.start) * source->itemsize;
+            int64_t offset = r * row_bytes(source) + each->aim.start * source->itemsize;
             aimed[each->aim.target].data = at[each->aim.source].data + offset;
         }
         scan(aimed, 1, phase->part.length);
     }
 }
 
-static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows, Scan *const *scans,
-                      const Packed *packed, const Events *events) {
+// `few` has as many elements as there are indices, and `many` is what they choose among.
+static int run_indexed(REAL *few, REAL *many, const int64_t *indices, int64_t count, const Phase *phase) {
+    int64_t length = phase->indexed.length, number = phase->indexed.number, spacing = phase->indexed.spacing;
+    int adds = phase->indexed.adds;
+    for (int64_t i = 0; i < count; many += length * spacing)
+        for (int64_t k = 0; k < number; k++)
+            for (int64_t j = 0; j < spacing; j++, i++) {
+                if ((uint64_t)indices[i] >= (uint64_t)length) return OUT_OF_BOUNDS;
+                if (adds) many[indices[i] * spacing + j] += few[i];
+                else few[i] = many[indices[i] * spacing + j];
+            }
+    return 0;
+}
+
+typedef struct {
+    const Job *job;
+    char *const *tensors;
+    Scan *const *scans;
+    const Packed *packed;
+    char *scratch;  // If the threads meet: that of all, one after the other.
+    int64_t *arrivals;
+} Launch;
+
+// One thread's part in a launch.
+typedef struct {
+    const Launch *launch;
+    char *scratch;
+    int64_t threads, first, rows;  // The last two are those of its present block.
+    int64_t meetings;
+    int failed;
+} Worker;
+
+INLINE int64_t worker_bytes(const Job *job) { return job->scratch_bytes + events_bytes(job->widest); }
+
+// The rows are put together in the first and the second thread's scratch by turns. So a thread that
+// is ahead does not overwrite what another still reads.
+static char *met(Worker *worker, const Slot *target, const Slot *source, char *own) {
+    const Launch *launch = worker->launch;
+    if (worker->threads == 1) return own;
+    char *common = launch->scratch + worker->meetings % 2 * worker_bytes(launch->job) + target->scratch;
+    memcpy(common + worker->first * row_bytes(source), own, worker->rows * row_bytes(source));
+    meet(launch->arrivals, ++worker->meetings * worker->threads);
+    return common;
+}
+
+static void run_phase(Worker *worker, const Phase *phase, Row *at, const Events *events) {
+    const Job *job = worker->launch->job;
+    Scan *const *scans = worker->launch->scans;
+    int64_t rows = worker->rows;
     if (phase->kind == MAP) {
-        scans[phase->map.scan](at, 1, rows * phase->map.width);
+        scans[phase->map.scan](at, 1, (phase->map.is_shared ? 1 : rows) * phase->map.width);
         return;
     }
     if (phase->kind == PART) {
@@ -138,6 +190,17 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
     const Slot *target = job->slots + phase->copy.target, *source = job->slots + phase->copy.source;
     char *to = at[phase->copy.target].data, *from = at[phase->copy.source].data;
     int64_t size = target->itemsize;
+    rows = rows_in(target, rows);
+    if (phase->kind == MEET) {
+        at[phase->copy.target].data = met(worker, target, source, from);
+        return;
+    }
+    if (phase->kind == INDEXED) {
+        const int64_t *indices = (const int64_t *)at[phase->indexed.indices].data;
+        REAL *few = (REAL *)(phase->indexed.adds ? from : to), *many = (REAL *)(phase->indexed.adds ? to : from);
+        worker->failed |= run_indexed(few, many, indices, rows * job->slots[phase->indexed.indices].width, phase);
+        return;
+    }
     if (phase->kind == SWAP) {
         at[phase->swap.target].data = from, at[phase->swap.source].data = to;
         return;
@@ -147,7 +210,7 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
         return;
     }
     if (phase->kind == PRODUCT) {
-        Packed w = packed[phase->product.weight];
+        Packed w = worker->launch->packed[phase->product.weight];
         for (int64_t b = 0; b < phase->product.blocks; b++, w.panels += packed_elements(w.inner, w.outer))
             multiply((REAL *)to + b * w.outer, target->width, (REAL *)from + b * w.inner, source->width,
                      rows, &w, events);
@@ -155,14 +218,15 @@ static void run_phase(const Job *job, const Phase *phase, Row *at, int64_t rows,
     }
     for (int64_t r = 0; r < rows; r++)
         copy_runs(to + (r * target->width + phase->copy.to) * size,
-                  from + (r * source->width + phase->copy.start) * size, phase, size);
+                  from + r * row_bytes(source) + phase->copy.start * size, phase, size);
 }
 
 // A sequence that is dense over whole vectors is used where it lies, and any other slot through
 // scratch, where a carry can swap its memory.
 // What all rows and steps share is still there, if this thread has run a block before.
-static void run_block(const Job *job, char *const *tensors, Scan *const *scans, const Packed *packed,
-                      char *scratch, int64_t first, int64_t rows, int has_run) {
+static void run_block(Worker *worker, int has_run) {
+    const Job *job = worker->launch->job;
+    char *const *tensors = worker->launch->tensors, *scratch = worker->scratch;
     Row at[job->num_slots];
     Events events = events_in(scratch + job->scratch_bytes, job->widest);
     for (int64_t i = 0; i < job->steps; i++) {
@@ -171,9 +235,11 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
             const Slot *slot = job->slots + s;
             if (i && !slot->time_stride) continue;
             int64_t bytes = slot->width * slot->itemsize;
+            int64_t first = slot->is_shared ? 0 : worker->first, rows = rows_in(slot, worker->rows);
             char *far = tensors[slot->tensor] + t * slot->time_stride + first * slot->row_stride;
             int dense = slot->stride == slot->itemsize && slot->row_stride == bytes;
-            int in_place = (slot->role == READ || slot->role == WRITE) && dense && rows * slot->width % GRAIN == 0;
+            int is_own = slot->role == READ || (slot->role == WRITE && !slot->is_shared);
+            int in_place = is_own && dense && rows * slot->width % GRAIN == 0;
             at[s] = (Row){in_place ? far : scratch + slot->scratch, 0};
             int is_there = has_run && slot->role == READ && !slot->time_stride && !slot->row_stride && !dense;
             for (int64_t r = 0; r < rows && !in_place && !is_there && (slot->role == READ || slot->role == STATE); r++)
@@ -181,13 +247,14 @@ static void run_block(const Job *job, char *const *tensors, Scan *const *scans, 
         }
         const Phase *phase = phases_of(job), *end = phase + job->num_phases;
         for (; phase < end; phase += 1 + (phase->kind == PART ? phase->part.num_aims : 0))
-            run_phase(job, phase, at, rows, scans, packed, &events);
+            run_phase(worker, phase, at, &events);
         for (int64_t s = 0; s < job->num_slots; s++) {
             const Slot *slot = job->slots + s;
             int due = slot->role == WRITE || (slot->role == STATE && i == job->steps - 1);
+            if (!due || (slot->is_shared && worker->first)) continue;
             int64_t bytes = slot->width * slot->itemsize;
-            char *far = due ? tensors[slot->target] + t * slot->time_stride + first * bytes : at[s].data;
-            if (far != at[s].data) memcpy(far, at[s].data, rows * bytes);
+            char *far = tensors[slot->target] + t * slot->time_stride + worker->first * bytes;
+            if (far != at[s].data) memcpy(far, at[s].data, rows_in(slot, worker->rows) * bytes);
         }
     }
 }
@@ -224,30 +291,44 @@ EXPORT int pack_stack(REAL *panels, const REAL *weight, int64_t blocks, int64_t 
     return finite;
 }
 
-typedef struct {
-    const Job *job;
-    char *const *tensors;
-    Scan *const *scans;
-    const Packed *packed;
-} Launch;
-
 static int run_share(const void *task, int64_t share, int64_t shares) {
-    const Launch *launch = task;
-    const Job *job = launch->job;
+    const Job *job = ((const Launch *)task)->job;
     int64_t blocks = (job->rows + job->block - 1) / job->block;
-    char *scratch = malloc(job->scratch_bytes + events_bytes(job->widest) + 64);
-    if (!scratch) return 1;
+    char *memory = malloc(worker_bytes(job) + 64);
+    if (!memory) return OUT_OF_MEMORY;
+    Worker worker = {task, aligned(memory), 1};
     // Zeros keep the lanes past the end of a slot from being slow subnormals.
-    memset(aligned(scratch), 0, job->scratch_bytes);
-    for (int64_t start = blocks * share / shares, b = start; b < blocks * (share + 1) / shares; b++)
-        run_block(job, launch->tensors, launch->scans, launch->packed, aligned(scratch), b * job->block,
-                  MIN(job->block, job->rows - b * job->block), b > start);
-    free(scratch);
-    return 0;
+    memset(worker.scratch, 0, job->scratch_bytes);
+    for (int64_t start = blocks * share / shares, b = start; b < blocks * (share + 1) / shares; b++) {
+        worker.first = b * job->block, worker.rows = MIN(job->block, job->rows - worker.first);
+        run_block(&worker, b > start);
+    }
+    free(memory);
+    return worker.failed;
+}
+
+static int run_meeting_share(const void *task, int64_t share, int64_t shares) {
+    const Launch *launch = task;
+    int64_t rows = launch->job->rows, first = rows * share / shares;
+    char *scratch = launch->scratch + share * worker_bytes(launch->job);
+    Worker worker = {launch, scratch, shares, first, rows * (share + 1) / shares - first};
+    run_block(&worker, 0);
+    return worker.failed;
+}
+
+// All memory is taken beforehand, since the others would wait for ever for a thread that gave up.
+static int run_meeting(Launch *launch, int threads) {
+    int64_t arrivals[16] = {0};  // The one in the middle has a cache line to itself.
+    char *memory = calloc(threads * worker_bytes(launch->job) + 64, 1);
+    if (!memory) return OUT_OF_MEMORY;
+    launch->scratch = aligned(memory), launch->arrivals = arrivals + 8;
+    int failed = in_a_team(run_meeting_share, launch, threads, 1);
+    free(memory);
+    return failed;
 }
 
 // `packed` has the panels of the weights. Without it, they are made here, on `packers` threads.
-// The result is not zero if memory ran out.
+// The result has a bit for each kind of failure.
 EXPORT int run(const Job *job, char *const *tensors, const Packed *packed, Scan *const *scans, int threads,
                int packers) {
     const Weight *weights = (const Weight *)(phases_of(job) + job->num_phases);
@@ -255,7 +336,7 @@ EXPORT int run(const Job *job, char *const *tensors, const Packed *packed, Scan 
     for (const Weight *w = weights; w < weights + count; w++)
         elements += w->blocks * packed_elements(w->inner, w->outer);
     char *memory = malloc(elements * sizeof(REAL) + 64);
-    if (!memory) return 1;
+    if (!memory) return OUT_OF_MEMORY;
     Packed own[count + 1];
     REAL *panels = (REAL *)aligned(memory);
     for (const Weight *w = weights; w < weights + count; w++) {
@@ -264,7 +345,8 @@ EXPORT int run(const Job *job, char *const *tensors, const Packed *packed, Scan 
         own[w - weights] = (Packed){panels, w->inner, w->outer, finite};
         panels += w->blocks * packed_elements(w->inner, w->outer);
     }
-    int failed = in_parallel(run_share, &(Launch){job, tensors, scans, packed ? packed : own}, threads);
+    Launch launch = {job, tensors, scans, packed ? packed : own};
+    int failed = job->meets ? run_meeting(&launch, threads) : in_parallel(run_share, &launch, threads);
     free(memory);
     return failed;
 }

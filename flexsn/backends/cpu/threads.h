@@ -10,15 +10,19 @@
 // <windows.h> is slow to read, and defines `near` and `far`.
 __declspec(dllimport) unsigned long __stdcall WaitForSingleObject(void *, unsigned long);
 __declspec(dllimport) int __stdcall CloseHandle(void *);
+__declspec(dllimport) int __stdcall SwitchToThread(void);
 typedef uintptr_t Thread;
 #define THREAD_RESULT unsigned __stdcall
 #define START(thread, function, argument) ((thread) = _beginthreadex(0, 0, function, argument, 0, 0))
+#define YIELD() SwitchToThread()
 #define JOIN(thread) (WaitForSingleObject((void *)(thread), -1), CloseHandle((void *)(thread)))
 #else
 #include <pthread.h>
+#include <sched.h>
 typedef pthread_t Thread;
 #define THREAD_RESULT void *
 #define START(thread, function, argument) (pthread_create(&(thread), 0, function, argument) == 0)
+#define YIELD() sched_yield()
 #define JOIN(thread) pthread_join(thread, 0)
 #endif
 
@@ -39,13 +43,14 @@ typedef fenv_t Modes;
 #define SET_MODES(modes) fesetenv(&(modes))
 #endif
 
-// The result is not zero if it failed.
+// The result is not zero if it failed. It fits seven bits.
 typedef int Share(const void *task, int64_t share, int64_t shares);
 
 typedef struct {
     Share *run;
     const void *task;
     int shares;
+    int meets;  // The shares wait for each other, so there is one for each thread that really runs.
     char *failed;  // By share.
     Modes modes;
 } Team;
@@ -55,8 +60,9 @@ static void take_shares(const Team *team, int thread, int threads) {
     Modes own;
     GET_MODES(own);
     SET_MODES(team->modes);
-    for (int share = thread; share < team->shares; share += threads)
-        team->failed[share] = team->run(team->task, share, team->shares) != 0;
+    int shares = team->meets ? threads : team->shares;
+    for (int share = thread; share < shares; share += threads)
+        team->failed[share] = team->run(team->task, share, shares);
     SET_MODES(own);
 }
 
@@ -105,11 +111,13 @@ static void run_on_new_threads(const Team *team) {
     for (int i = 0; i < team->shares; i++) if (helpers[i].started) JOIN(helpers[i].thread);
 }
 
-// The result is not zero if any share failed.
-static int in_parallel(Share *run, const void *task, int threads) {
-    if (threads == 1) return run(task, 0, 1);
+// It gives the bits of all shares' results.
+static int in_a_team(Share *run, const void *task, int threads, int meets) {
+    int has_openmp = openmp.gnu_parallel || openmp.llvm_parallel, result = 0;
+    if (threads == 1 || (meets && !has_openmp)) return run(task, 0, 1);
     char failed[threads];
-    Team team = {run, task, threads, failed};
+    for (int share = 0; share < threads; share++) failed[share] = 0;
+    Team team = {run, task, threads, meets, failed};
     GET_MODES(team.modes);
     if (openmp.gnu_parallel) {
         openmp.gnu_parallel(gnu_member, &team, threads, 0);
@@ -121,6 +129,17 @@ static int in_parallel(Share *run, const void *task, int threads) {
     } else {
         run_on_new_threads(&team);
     }
-    for (int share = 0; share < threads; share++) if (failed[share]) return 1;
-    return 0;
+    for (int share = 0; share < threads; share++) result |= failed[share];
+    return result;
+}
+
+static int in_parallel(Share *run, const void *task, int threads) { return in_a_team(run, task, threads, 0); }
+
+#define SPINS 2000  // A thread that has waited for longer may be keeping another off its core.
+
+// Counts this thread's arrival, and waits until there have been so many in all.
+static inline void meet(int64_t *arrivals, int64_t expected) {
+    __atomic_add_fetch(arrivals, 1, __ATOMIC_ACQ_REL);
+    for (int64_t spins = 0; __atomic_load_n(arrivals, __ATOMIC_ACQUIRE) < expected; spins++)
+        if (spins > SPINS) YIELD();
 }

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 
 from flexsn.backends.gpu.card import card_of
-from flexsn.plan.row_plan import Copy, Map, Phase, Product, RowPlan
+from flexsn.plan.row_plan import Copy, Map, Phase, Product, Reduce, RowPlan
 
 _TRIP_MICROSECONDS = 0.3
 # For each product, copy or kernel of a stepped cycle. Three hosts were measured at 18 to 54. This
@@ -122,6 +122,7 @@ def _trips(plan: RowPlan, phase: Phase, grid: Grid) -> int:
         return _chunks(grid.height * phase.width, grid.trip)
     if isinstance(phase, Copy):
         return _chunks(grid.height * phase.repeats * phase.length, grid.trip)
+    assert isinstance(phase, Reduce)
     results = grid.height * plan.slots[phase.target].width
     tile = grid.reduction_tile(results, phase.length)
     return _chunks(results, tile.runs) * _chunks(phase.length, tile.terms)

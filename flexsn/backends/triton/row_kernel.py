@@ -72,6 +72,12 @@ _PHASES: dict[type, Callable[..., Iterator[str]]] = {
 }
 
 
+def lacks(plan: RowPlan) -> str:
+    if any(slot.layout.is_shared for slot in plan.slots):
+        return "it mixes the rows of the batch, whose blocks cannot wait for each other"
+    return "" if _PHASES.keys() >= {*map(type, plan.phases)} else "only torch can compute gather"
+
+
 def _most_events(plan: RowPlan) -> int:
     return max((phase.inner for phase in plan.phases if isinstance(phase, Product)), default=1)
 
