@@ -30,7 +30,7 @@ from flexsn.capture.change_log import TRUSTED_PACKAGES, ChangeLog, holds_tensors
 from flexsn.capture.origin import hook_among, is_library, user_line
 from flexsn.capture.pausing import Watcher, unwatched
 from flexsn.capture.snapshot import GENERATORS, Contents
-from flexsn.capture.stand_ins import STAND_INS, standing_in
+from flexsn.capture.stand_ins import standing_in
 from flexsn.capture.walk import Scope, Walk
 from flexsn.errors import Assignment, SideEffect, Unfusable
 from flexsn.host import threads
@@ -242,8 +242,7 @@ class FrameWatcher(Watcher):
             return
         if backward_pass() >= 0:
             self._walk.scope.late.update(facts_of(code).names, code.co_freevars)
-        for name in STAND_INS.keys() & facts_of(code).globals:
-            self._cleanup.enter_context(standing_in(frame.f_globals, name))
+        self._cleanup.enter_context(standing_in(frame.f_globals, facts_of(code).globals))
         if code not in ran:
             ran.add(code)
             self.grow_walk()

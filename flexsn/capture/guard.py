@@ -9,7 +9,7 @@ import operator
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from types import MethodType
 from typing import Any, NamedTuple
 
@@ -81,6 +81,24 @@ def same_tensor_kind(value: Any, expected: tuple[Any, ...]) -> bool:
     if type(value) is FakeTensor and has_a_free_size(value):
         return False  # Comparing a size that export has left free would fix it.
     return isinstance(value, Tensor) and tensor_kind(value) == expected
+
+
+def alike_but_for_sizes(value: Any, expected: tuple[Any, ...]) -> bool:
+    """Only a size of 0 or 1 must stay, since it broadcasts otherwise."""
+    return isinstance(value, Tensor) and rough_kind(value) == expected
+
+
+def alike_beside_the_batch(value: Any, expected: tuple[int, Any]) -> bool:
+    return isinstance(value, Tensor) and kind_beside(value, expected[0]) == expected[1]
+
+
+def kind_beside(value: Tensor, batch: int) -> tuple[Any, ...]:
+    """Of its first size, it tells only whether that is the batch's."""
+    return rough_kind(value), value.shape[1:], value.shape[:1] == (batch,)
+
+
+def rough_kind(value: Tensor) -> tuple[Any, ...]:
+    return value.dtype, [min(size, 2) for size in value.shape], *tensor_kind(value)[2:]
 
 
 def tensor_values(value: Tensor) -> tuple[Any, ...]:
@@ -163,11 +181,12 @@ class Lookup(NamedTuple):
 class Guard(NamedTuple):
     lookups: tuple[Lookup, ...]
     tensors: tuple[int, ...]  # The positions among the values of those that the core reads.
-    symbols: tuple[int, ...] = ()  # Those of floats that may have any value.
+    symbols: tuple[int, ...] = ()  # Those of the numbers that may have other values.
     unread: tuple[int, ...] = ()  # Those of the other tensors, which `check` does not keep alive.
     # For a core that compares identities: groups of positions, each of which has its own object.
     distinct: tuple[tuple[int, ...], ...] = ()
     late: tuple[int, ...] = ()  # The numbers and texts that a surrogate's `backward` may read.
+    assumptions: tuple[Any, ...] = ()  # Each is a `trace.symbols.Assumption`.
 
     def check(self, root: Any) -> list[Any] | None:
         """The root and the value of every lookup, or None if a trace may be out of date."""
@@ -186,7 +205,29 @@ class Guard(NamedTuple):
         for group in self.distinct:
             if not are_distinct([values[index] for index in group]):
                 return None
+        if self.assumptions and self.failed_assumptions(values):
+            return None
         return self.without_unread(values)
+
+    def failed_assumptions(self, values: Sequence[Any]) -> list[Any]:
+        symbols = [values[index] for index in self.symbols]
+        return [assumption for assumption in self.assumptions if not assumption(symbols)]
+
+    def differences(self, root: Any) -> Iterator[int]:
+        """The positions of the values that fail their checks. It does not look behind those."""
+        values, failed = [root], set[int]()
+        for index, (parent, get, key, same, expected) in enumerate(self.lookups, 1):
+            value, holds = None, False
+            if parent not in failed and not (same is None and expected in failed):
+                with suppress(*ERRORS):
+                    value = get(values[parent], key)
+                    holds = value is values[expected] if same is None else same(value, expected)
+                if not holds:
+                    yield index
+            values.append(value)
+            failed.update(() if holds else [index])
+        for assumption in () if failed else self.failed_assumptions(values):
+            yield from (self.symbols[each] for each in sorted(assumption.formula.positions()))
 
     def without_unread(self, values: list[Any]) -> list[Any]:
         for index in self.unread:

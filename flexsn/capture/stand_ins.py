@@ -1,13 +1,17 @@
 """Built-ins that the tracker puts in a module's globals, while that module's code is traced.
 
-Python reports neither a call of `type` nor the name that `getattr` is given. To any other thread,
-and for any real object, these two act as the built-ins do.
+Python reports neither a call of `type` nor the name that `getattr` is given, and `math` and `len`
+would ask a symbol for its value. To any other thread, and for any real object, these act as the
+built-ins do.
 """
 
 import builtins
 import contextlib
+import functools
+import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from types import BuiltinFunctionType, ModuleType
 from typing import Any
 
 from torch import Tensor
@@ -20,6 +24,7 @@ NoteName = Callable[[str, bool], None]
 
 class _Thread(threading.local):
     note_name: NoteName | None = None
+    deferring: Callable[[Any], Any] | None = None  # It makes a function take symbols.
 
 
 _thread = _Thread()
@@ -55,11 +60,43 @@ def _noting(function: Callable[..., Any]) -> Callable[..., Any]:
     return noting
 
 
-STAND_INS = {"type": _Type, "getattr": _noting(getattr), "hasattr": _noting(hasattr)}
+def _length(holder: Any, /) -> Any:
+    is_traced = _thread.deferring is not None and type(holder) is FakeTensor
+    return holder.shape[0] if is_traced and holder.dim() else len(holder)
+
+
+def _for_symbols(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(function)
+    def stand_in(*args: Any, **kwargs: Any) -> Any:
+        return (_thread.deferring(function) if _thread.deferring else function)(*args, **kwargs)
+
+    return stand_in
+
+
+# By the id of what each stands for. The second kind is used only while a trace has symbols.
+_ALWAYS = {id(type): _Type, id(getattr): _noting(getattr), id(hasattr): _noting(hasattr)}
+_OF_NUMBERS: dict[int, Any] = {
+    id(each): _for_symbols(each)
+    for each in vars(math).values()
+    if type(each) is BuiltinFunctionType
+}
+_math = ModuleType("math")
+vars(_math).update({name: _OF_NUMBERS.get(id(each), each) for name, each in vars(math).items()})
+_OF_NUMBERS |= {id(math): _math, id(len): _length}
+_IDS = {id(each) for table in (_ALWAYS, _OF_NUMBERS) for each in table.values()}
 
 
 def is_a_stand_in(value: Any) -> bool:
-    return any(value is each for each in STAND_INS.values())
+    return id(value) in _IDS
+
+
+@contextlib.contextmanager
+def following_numbers(deferring: Callable[[Any], Any] | None) -> Iterator[None]:
+    before, _thread.deferring = _thread.deferring, deferring
+    try:
+        yield
+    finally:
+        _thread.deferring = before
 
 
 @contextlib.contextmanager
@@ -73,14 +110,17 @@ def noting_names(note_name: NoteName) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def standing_in(namespace: dict[str, Any], name: str) -> Iterator[None]:
-    """It leaves a module alone that has something else of that name."""
-    if namespace.get(name, getattr(builtins, name)) is not getattr(builtins, name):
-        yield
-        return
-    had_it, namespace[name] = name in namespace, STAND_INS[name]
+def standing_in(namespace: dict[str, Any], names: Iterable[str]) -> Iterator[None]:
+    """For those of the names that lead to something which has a stand-in."""
+    table, replaced = _ALWAYS | (_OF_NUMBERS if _thread.deferring else {}), []
+    for name in names:
+        original = namespace.get(name, vars(builtins).get(name))
+        if id(original) in table:
+            replaced.append((name, name in namespace, original))
+            namespace[name] = table[id(original)]
     try:
         yield
     finally:
-        if namespace.get(name) is STAND_INS[name]:
-            namespace.update({name: getattr(builtins, name)}) if had_it else namespace.pop(name)
+        for name, had_it, original in replaced:
+            if namespace.get(name) is table[id(original)]:
+                namespace.update({name: original}) if had_it else namespace.pop(name)

@@ -114,6 +114,9 @@ def unrolled(checked: Guard, without_tensors: bool = False) -> Check:
     for group in checked.distinct:
         identities = ", ".join(f"id({values[index]})" for index in group)
         lines.append(f"if len({{{identities}}}) < {len(group)}: return None")
+    symbols = ", ".join(values[index] for index in checked.symbols)
+    for assumption in checked.assumptions:
+        lines.append(f"if not {source.constant('holds', assumption)}([{symbols}]): return None")
     kept = ("None" if index in checked.unread else name for index, name in enumerate(values))
     lines.append(f"return [{', '.join(kept)}]")
     errors = source.constant("errors", guard.ERRORS)

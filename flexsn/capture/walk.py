@@ -106,6 +106,15 @@ def _check_for(value: Any) -> tuple[Callable[[Any, Any], bool], Any]:
     return guard.same_type, type(value)
 
 
+def name_among(labels: Sequence[str], lookups: Sequence[Lookup], index: int) -> str:
+    """The last name on the path to a value, with any positions that follow it."""
+    found: list[str] = []
+    while index and all(label.isdigit() for label in found):
+        found += filter(None, labels[index : index + 1])
+        index = lookups[index - 1].parent
+    return "_".join(reversed(found)) or "self"
+
+
 class Walk:
     """`values[i + 1]` is what `lookups[i]` leads to, and `values[0]` is the root.
 
@@ -177,10 +186,7 @@ class Walk:
         return tuple(self.labels[i] or str(self.lookups[i - 1].key) for i in self.lineage(index))
 
     def name_of(self, index: int) -> str:
-        """The last name on the path to a value, with any positions that follow it."""
-        labels = [self.labels[i] for i in self.lineage(index) if self.labels[i]]
-        end = next((i for i, label in enumerate(labels) if not label.isdigit()), len(labels))
-        return "_".join(reversed(labels[: end + 1])) or "self"
+        return name_among(self.labels, self.lookups, index)
 
     def _record(self, lookup: Lookup, value: Any, label: str) -> int:
         if len(self.lookups) == MAX_LOOKUPS:

@@ -15,10 +15,11 @@ from flexsn.errors import ArgumentError, DeviceError, FusionError, Unfusable
 from flexsn.fallback import scan_operator
 from flexsn.host.private_torch import dynamo_graph
 from flexsn.ir import serialize
+from flexsn.specialize.cache import RECORDED
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Hit, Specialization
 from flexsn.stepping.trees import TreeSpec
-from flexsn.trace.floats import with_every_symbol, with_idle_operands
+from flexsn.trace.numbers import with_every_symbol, with_idle_operands
 from flexsn.trace.prelude import Call, PreludeFunction
 from flexsn.trace.setting import Setting, Shapes
 
@@ -65,9 +66,9 @@ def stage(compiled: CompiledStep, shapes: Shapes, setting: Setting, request: Req
     compiled.cache.last_steps = request.steps
     try:
         if request.under_dynamo or torch.compiler.is_compiling():
-            hit = compiled.find(shapes, setting)
+            hit = compiled.find(shapes, setting, RECORDED)
         else:
-            hit = rewinding.find(compiled, shapes, setting)
+            hit = rewinding.find(compiled, shapes, setting, RECORDED)
         staging = _guarded(hit, request)
         fallback = _as_fallback(staging, hit, setting, request)
         if compiled.backend == "hop":

@@ -10,6 +10,7 @@ from flexsn.capture.bytecode import is_raised_by_hand
 from flexsn.capture.side_effects import SideEffectTracker
 from flexsn.capture.walk import scope_of, walk_of
 from flexsn.errors import ShapeError
+from flexsn.specialize.attempt import Task
 from flexsn.specialize.specializer import Specializer
 from flexsn.stepping.plain_loop import Results, own_copies, plain_loop
 from flexsn.stepping.step import Step
@@ -40,7 +41,7 @@ def _misfit(
 ) -> ShapeError:
     """torch's message has the sizes of one dimension, and not which tensor is meant."""
     shapes, setting = shapes_of(inputs, states), setting_of(inputs, states, False)
-    refusal = Specializer().specialize(step, shapes, setting, "cpu").specialization.refusal
+    refusal = Specializer().specialize(Task(step, shapes, setting, "cpu")).specialization.refusal
     text = f"A step has the shape {(*shapes[0],)}, and its tensors do not fit."
     if misfits := getattr(refusal, "misfits", ()):
         text = (

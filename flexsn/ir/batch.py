@@ -29,8 +29,8 @@ def _merged(a: Any, b: Any, batches: Sequence[int]) -> Any:
         return a
     if type(a) is type(b) is int:
         return PerBatch(_factor(a, b, batches))
-    if type(a) is type(b) is tuple and len(a) == len(b):
-        return tuple(_merged(*pair, batches) for pair in zip(a, b, strict=True))
+    if type(a) is type(b) in (tuple, list) and len(a) == len(b):
+        return type(a)(_merged(*pair, batches) for pair in zip(a, b, strict=True))
     if type(a) is type(b) and isinstance(a, _HOLD_SIZES):
         names = (field.name for field in fields(a))
         return replace(a, **{n: _merged(getattr(a, n), getattr(b, n), batches) for n in names})
@@ -56,6 +56,14 @@ def generalised(a: Program, b: Program, batches: Sequence[int]) -> Program | Non
     return replace(a, nodes=nodes)
 
 
+def merged_arguments(a: Any, b: Any, batches: Sequence[int]) -> Any:
+    """Those of two calls, for both batch sizes. None if they differ in more."""
+    try:
+        return _merged(a, b, batches)
+    except _Unlike:
+        return None
+
+
 def sized(shape: Sequence[int], batch: Any) -> tuple[Any, ...]:
     return tuple(size if size >= 0 else -size * batch for size in shape)
 
@@ -64,8 +72,8 @@ def with_sizes(value: Any, batch: Any) -> Any:
     """An operator, or one of its arguments, for one batch size."""
     if isinstance(value, PerBatch):
         return value.factor * batch
-    if type(value) is tuple:
-        return tuple(with_sizes(item, batch) for item in value)
+    if type(value) in (tuple, list):
+        return type(value)(with_sizes(item, batch) for item in value)
     if isinstance(value, _HOLD_SIZES):
         names = (field.name for field in fields(value))
         return replace(value, **{name: with_sizes(getattr(value, name), batch) for name in names})

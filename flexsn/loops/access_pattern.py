@@ -93,7 +93,7 @@ class Cell(NamedTuple):
 
 class AccessPattern(NamedTuple):
     steps: range
-    constants: dict[int, Any]  # By term.
+    constants: dict[Any, Any]  # By term, or by its text.
     numbers: dict[int, Numbers]  # The terms that vary, with their value at each step.
     cells: tuple[Cell, ...]
     induction_values: dict[str, Any]  # What the induction's names hold after these steps.
@@ -164,7 +164,7 @@ def _pattern_of(
         values = ticks.columns[term].values[:length]
         if role is not TermRole.INDEX and values[0] is not SKIPPED:
             if _is_constant(values):
-                constants[term] = values[:1].tolist()[0]
+                constants[split.induction.texts.get(term, term)] = values[:1].tolist()[0]
             else:
                 numbers[term] = Numbers(values.tolist())
     cells = _cells(split, ticks.columns, length, sizes) if length > 1 else ()

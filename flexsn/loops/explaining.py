@@ -13,7 +13,7 @@ from flexsn.loops.finding import functions_in, modules_in
 from flexsn.loops.log import Listed, Log, Outcome, Scanned, log_of
 from flexsn.loops.loop import Loop
 from flexsn.loops.rewriting import rewriting_of
-from flexsn.scanning.kernels import PieceReport
+from flexsn.scanning.kernels import PieceReport, times_traced
 
 _NO_LOOPS = (
     "It has no compiled loop. Pass it through flexsn.compile first, or it has no loop to compile. "
@@ -33,6 +33,7 @@ class LoopReport(NamedTuple):
         chunk: The most steps that its kernels' backward pass takes at a time.
         kept_total: The bytes that they keep for that pass, beside their inputs.
         pieces: Those of both passes, for one run of steps after the other.
+        traces: How often its step has been traced, in all modules that share its code.
     """
 
     line: str
@@ -43,6 +44,7 @@ class LoopReport(NamedTuple):
     chunk: int | None = None
     kept_total: int | None = None
     pieces: tuple[PieceReport, ...] = ()
+    traces: int = 0
 
 
 class Explanation(str):
@@ -138,11 +140,14 @@ def explain(target: Any) -> Explanation:
         )
     reports, modules = [], dict[tuple[str, str], list[str]]()
     for name, loop, outcome in _worth_listing(target):
-        text = "\n".join(filter(None, _sentences(outcome)))
+        traces = loop.scanner.traces if isinstance(loop, Loop) else 0
+        text = "\n".join(filter(None, [*_sentences(outcome), times_traced(traces)]))
         modules.setdefault((loop.heading, text), []).append(name)
         outcome = outcome or Outcome(reason="it has not run")
         fused = sum(len(scan.steps) for scan in outcome.scans)
-        report = LoopReport(loop.heading, name, outcome.length, fused, outcome.reason)
+        report = LoopReport(
+            loop.heading, name, outcome.length, fused, outcome.reason, traces=traces
+        )
         if described := [*filter(None, map(_description, outcome.scans))]:
             chunk, kept = max(d.chunk for d in described), sum(d.kept_total for d in described)
             pieces = tuple(piece for each in described for piece in each.pieces)

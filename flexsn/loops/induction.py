@@ -40,6 +40,7 @@ class Induction(NamedTuple):
     names: frozenset[str]  # The user's names that it assigns.
     carried: list[str]  # Those of them that it carries from step to step.
     kept: list[str]  # The carried names, and then those that are only read after the loop.
+    texts: dict[int, str]  # The step finds these terms by their source, which messages then show.
 
 
 class _Substitution(ast.NodeTransformer):
@@ -73,6 +74,7 @@ class InductionBuilder:
         self.names, self.varying = names, varying | {INDEX}
         self.roles: list[TermRole] = []
         self.operands: list[Reference] = []
+        self.texts: dict[int, str] = {}
         self.lengths = {each: f"{syntax.PREFIX}length{i}" for i, each in enumerate(growing)}
         self.has_varying_test = False  # The statements that are being added lie under one.
         self._body: list[ast.stmt] = []
@@ -129,6 +131,22 @@ class InductionBuilder:
         references = map(self._outline.reference, syntax.walk([node]))
         return bool(syntax.read(node) & self.varying) or any(r in self.lengths for r in references)
 
+    def is_better_outside(self, node: ast.AST) -> bool:
+        """Whether it is a size of a local tensor, or a call on local numbers, that does not vary.
+
+        The step would otherwise hold only for that tensor's sizes, or for those numbers' values.
+        """
+        if (reference := self._outline.reference(node)) is not None:
+            is_of_a_tensor = (
+                reference.path and self._kind_of(Reference(reference.root)) is Kind.TENSOR
+            )
+            return bool(is_of_a_tensor) and self._kind(node) is Kind.PLAIN
+        if not isinstance(node, ast.Call) or syntax.read(node) & self.names:
+            return False
+        read = filter(None, map(self._outline.reference, syntax.walk(node.args)))
+        kinds = {self._kind_of(Reference(each.root)) for each in read}
+        return Kind.PLAIN in kinds and Kind.OTHER not in kinds and self.computes(node)
+
     # Building it.
 
     def _own(self, node: ast.expr) -> ast.expr:
@@ -180,7 +198,9 @@ class InductionBuilder:
         operands = map(_operand_name, range(len(self.operands)))
         parameters = (_TERMS, INDEX, *operands, *lengths, *carried)
         tick = outline.source.helper(outline.loop, parameters, body)
-        return Induction(tick, self.roles, self.operands, [*self.lengths], names, carried, kept)
+        return Induction(
+            tick, self.roles, self.operands, [*self.lengths], names, carried, kept, self.texts
+        )
 
 
 def _operand_name(number: int) -> str:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 MISSING = object()  # What a reference leads to if it leads nowhere, or only by running a property.
-_PLAIN = (bool, int, float, str, type(None))
+_PLAIN = (bool, int, float, str, type(None), torch.dtype, torch.device)
 _PURE_FUNCTIONS = (abs, bool, float, int, max, min, pow, round, range)
 
 
@@ -74,7 +74,7 @@ def reference_in(node: ast.AST, changing: Container[str]) -> Reference | None:
 
 def _attribute(holder: Any, name: str) -> Any:
     if isinstance(holder, Tensor):  # Any other attribute, such as `T`, may be a new tensor.
-        return getattr(holder, name) if name in ("shape", "ndim") else MISSING
+        return getattr(holder, name) if name in ("shape", "ndim", "dtype", "device") else MISSING
     if isinstance(getattr(type(holder), name, None), property):  # It may have a side effect.
         return MISSING
     return getattr(holder, name, MISSING)

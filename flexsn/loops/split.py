@@ -145,6 +145,10 @@ class _Splitter(ast.NodeTransformer):
         if is_value and self.induction.varies(node) and self.induction.computes(node):
             role = TermRole.OPERAND if node in self.operands else TermRole.VALUE
             return self._term(self.induction.term(role, "VALUE", node, VALUE=node), node)  # type: ignore[arg-type]
+        if is_value and self.induction.is_better_outside(node):
+            number = self.induction.term(TermRole.VALUE, "VALUE", node, VALUE=node)  # type: ignore[arg-type]
+            self.induction.texts[number] = text = ast.unparse(node)
+            return syntax.expression(node, f"{VIEW}.terms[{text!r}]")
         if isinstance(node, ast.Name) and not is_loaded:
             self._give_up(self._guesses.induction_names, node.id)
         if (reference := self._outline.reference(node)) is not None:

@@ -143,7 +143,7 @@ class _Row:
 class StepView:
     """What the rewritten body uses in place of the step's number."""
 
-    def __init__(self, layout: Layout, constants: dict[int, Any], carry: Carry, x: Inputs) -> None:
+    def __init__(self, layout: Layout, constants: dict[Any, Any], carry: Carry, x: Inputs) -> None:
         self._layout = layout
         self.terms = constants | {term: StepNumber(number) for term, number in x.numbers.items()}
         self.cells: list[_Cell] = []
@@ -177,7 +177,7 @@ def step(
     body: Callable[..., dict[str, Any]],
     sealed_layout: Sealed,
     captured: dict[str, Any],
-    constants: dict[int, Any],
+    constants: dict[Any, Any],
     carry: Carry,
     x: Inputs,
 ) -> tuple[Carry, Outputs]:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from flexsn.dispatch.call import CompiledStep
 from flexsn.errors import Unfusable
-from flexsn.runtime.description import PieceReport
+from flexsn.runtime.description import PieceReport, times_traced
 from flexsn.specialize.discovery import attributes_of
 from flexsn.specialize.entry import Entry
 from flexsn.trace.setting import Setting, Shapes
@@ -21,6 +21,7 @@ class Report(str):
         chunk: The most steps that the backward pass takes at a time.
         kept_total: The bytes kept for backward, for all steps and beside the inputs.
         kept_bytes: Those for each neuron and step, with the inputs.
+        traces: How often the layer's step had been traced.
     """
 
     backend: str
@@ -30,6 +31,7 @@ class Report(str):
     chunk: int | None = None
     kept_total: int | None = None
     kept_bytes: float | None = None
+    traces: int = 0
 
     def __repr__(self) -> str:
         return str(self)
@@ -68,6 +70,15 @@ def steady_entry(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> tu
 
 def explain(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     """The kernels shown are those that train everything that can be trained."""
+    traces = compiled.cache.traces
+    report = _explained(compiled, shapes, setting)
+    compiled.cache.traces = traces  # One that only the report has needed does not count.
+    facts = {name: fact for name, fact in vars(report).items() if name != "backend"}
+    facts["traces"] = traces
+    return _report(report.backend, *filter(None, [report, times_traced(traces)]), **facts)
+
+
+def _explained(compiled: CompiledStep, shapes: Shapes, setting: Setting) -> Report:
     name = compiled.step.signature.name
     if compiled.backend in ("torch", "hop"):
         how = "the plain loop" if compiled.backend == "torch" else "the scan operator or the loop"

@@ -16,7 +16,7 @@ from flexsn.ir.ops import EXACT, PRODUCT, AtenCall, Item, Operand
 from flexsn.ir.program import Node
 from flexsn.plan.graph import GraphBuilder, rewritten
 from flexsn.plan.scan import Scan
-from flexsn.plan.split import How, Piece, split
+from flexsn.plan.split import How, Piece, cycles_of, split
 from flexsn.stepping.step import HALF_TYPES
 from flexsn.trace import views
 from flexsn.trace.terms import Builder, Term, call
@@ -296,7 +296,8 @@ def with_cycles_decomposed(scan: Scan, runs_as_kernel: RunsAsKernel) -> Scan:
     varying = scan.varying()
     if not (candidates := set(filter(is_a_candidate, scan.live() & varying))):
         return scan
-    cycles = [candidates.intersection(p.body) for p in split(scan) if p.how is How.CYCLE]
+    if not any(cycles := [*map(candidates.intersection, cycles_of(scan))]):
+        return scan
     trial, parts = _rewritten(scan, set[int]().union(*cycles))
     stepped = (p for p in split(trial) if p.how is How.CYCLE and not runs_as_kernel(trial, p))
     outside = {index for piece in stepped for index in piece.body} if parts else set()

@@ -68,6 +68,10 @@ class Description(NamedTuple):
     chunk: int  # The steps that backward takes at a time.
 
 
+def times_traced(count: int) -> str:
+    return f"Its step has been traced {'once' if count == 1 else f'{count} times'}." * bool(count)
+
+
 def _traced_step(program: Program) -> Iterator[str]:
     kernel = whole_kernel(
         Plan(program, [False] * len(program.operands), Policy.EVERYTHING).forward()

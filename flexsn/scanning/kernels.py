@@ -30,7 +30,7 @@ from flexsn.host.private_torch import (
     set_hook_table,
     tree_leaves,
 )
-from flexsn.runtime.description import Description, PieceReport
+from flexsn.runtime.description import Description, PieceReport, times_traced
 from flexsn.scanning.core import TreeSpecs, TreeStep
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.specialize.entry import Entry, Specialization
@@ -101,6 +101,7 @@ __all__ = [
     "Scanner",
     "Shape",
     "gathered",
+    "times_traced",
 ]
 
 _TRACES_PER_SHAPE = 16  # One piece of code may serve many layers, and many ranges of steps.
@@ -286,6 +287,10 @@ class Scanner:
         self._specs: list[TreeSpecs] = []  # The latest comes first.
         self._shapes: WeakKeyDictionary[Entry, Shape] = WeakKeyDictionary()
 
+    @property
+    def traces(self) -> int:
+        return self._cache.traces
+
     def report(self, refusal: Unfusable, strict: bool) -> None:
         report_fallback(self.name, strict, refusal, self._cache.warn)
 
@@ -311,7 +316,9 @@ class Scanner:
         if torch.compiler.is_compiling():
             step, xs = _with_the_batch_first(step, carry, xs, length)
         specs, own, inputs = self._flattened(carry, xs)
-        inputs = inputs or [torch.zeros((), device=options.device).expand(length)]
+        if not inputs:  # A program takes its length and its batch size from its first input.
+            like = own[0].shape if own and not torch.compiler.is_compiling() else ()
+            inputs = [torch.zeros((), device=options.device).expand(length, *like)]
         backend, strict, _, has_peeled, owner = options
         compiled = CompiledStep(
             specs.as_step(step), backend, strict, self._cache, owner, _never_staged

@@ -1,6 +1,6 @@
 """`Attempt`: one trace of a core, and the guard under which its result holds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import CodeType
 from typing import Any, NamedTuple
 
@@ -32,10 +32,11 @@ from flexsn.stepping.step import Step
 from flexsn.stepping.trees import TreeSpec
 from flexsn.trace.assembly import assemble
 from flexsn.trace.comparing import compute_alike
-from flexsn.trace.floats import symbolic
 from flexsn.trace.hoisting import HoistingMode
+from flexsn.trace.numbers import symbolic
 from flexsn.trace.setting import Orders, Setting, Shapes
 from flexsn.trace.sharing import sharing_of
+from flexsn.trace.symbols import Uses
 from flexsn.trace.tracer import Recording, summary
 from flexsn.trace.witness import check_it_repeats
 
@@ -47,6 +48,18 @@ class Task(NamedTuple):
     shapes: Shapes
     setting: Setting
     backend: str
+    is_recorded: bool = False  # Dynamo or export must be able to follow its guard and its prelude.
+
+
+class Changing(NamedTuple):
+    """What differs between calls, by its position in a walk."""
+
+    walk: Walk
+    numbers: Sequence[int] = ()  # These are traced as symbols.
+    # The numbers that are the batch size, and the tensors whose first size is.
+    batched: Sequence[int] = ()
+    batch: int = 0  # If given, the trace takes this size for theirs.
+    is_a_probe: bool = False  # The sizes that the core asks for are symbols too.
 
 
 def describe(step: Step, walk: Walk, count: int, tensor: Tensor) -> tuple[str, Tensor] | None:
@@ -62,17 +75,20 @@ def describe(step: Step, walk: Walk, count: int, tensor: Tensor) -> tuple[str, T
 class _Watchers:
     """The two that see a core run. One notes what it changes, and the other what it reads."""
 
-    def __init__(self, task: Task, ran: set[CodeType]) -> None:
+    def __init__(self, task: Task, ran: set[CodeType], *symbols: Any) -> None:
+        """The other arguments are for `HoistingMode`."""
         self._task, step, count = task, task.step, len(task.shapes)
         self.tracker = tracker = SideEffectTracker(step.root(), step.holder, scope_of(step, ran))
-        self.hoisting = HoistingMode(lambda tensor: describe(step, tracker.walk, count, tensor))
+        self.hoisting = HoistingMode(
+            lambda tensor: describe(step, tracker.walk, count, tensor), *symbols
+        )
 
     def captured(self) -> dict[int, Tensor]:
         """The tensors that the core has read, by id and in the order of their first use."""
         return {identity: real for identity, (real, _) in self.hoisting.pairs.items()}
 
     def record(self, step: Step, orders: Orders | None = None) -> Recording:
-        _, shapes, setting, _ = self._task
+        _, shapes, setting, *_ = self._task
         names = step.signature.names(len(shapes))
         try:
             with self.tracker:
@@ -98,14 +114,15 @@ def orders_after(task: Task, orders: Orders) -> Orders:
 class Attempt:
     """Raises Unfusable if not even a guard can be made. It must run in the tracing thread."""
 
-    def __init__(self, task: Task, ran: set[CodeType], walk: Walk, floats: list[int]) -> None:
-        """`floats` are the positions in `walk` of those to trace as symbols."""
-        self._task, self._ran = task, ran
-        self._watchers = _Watchers(task, ran)
+    def __init__(self, task: Task, ran: set[CodeType], changing: Changing) -> None:
+        self._task, self._ran, self._changing = task, ran, changing
+        self.uses, (walk, numbers, batched, batch, is_a_probe) = Uses(task.is_recorded), changing
+        self._watchers = self._new_watchers()
         self._finder: Finder | None = None
         self._specs: list[TreeSpec] = []
         self._moves: list[Move] = []
-        with symbolic(walk, floats) as escaped:
+        values = {i: batch if batch and i in batched else walk.values[i] for i in numbers}
+        with symbolic(walk, values, self.uses, is_a_probe) as fixed:
             specialization = self._specialization()
         if isinstance(specialization.refusal, Assignment) and task.step.attributes is None:
             specialization = self._look_for_states(specialization)
@@ -125,19 +142,39 @@ class Attempt:
 
         specialization = specialization._replace(tells_parameters="Parameter" in final.names)
         positions = {final.place(index): index for index in range(1, len(final.values))}
-        symbols = tuple(positions.get(walk.place(index), _ROOT) for index in floats)
+        symbols = tuple(positions.get(walk.place(index), _ROOT) for index in numbers)
         self.guarded = self._guarded(specialization, final, symbols)
-        self.floats_needed = floats if _ROOT in symbols else [floats[each] for each in escaped]
+        self.sizes_seen = self._watchers.hoisting.sizes_seen
+        # Where the guard finds what is batched. It checks the sizes of no tensor that is not read.
+        self.batched = [symbols[numbers.index(i)] for i in batched if i in numbers]
+        self.batched += [final.tensors[key] for key in self._batches() if key in self._captured]
+        if task.is_recorded:
+            fixed.update(*(each.formula.positions() for each in self.guarded.guard.assumptions))
+        # These cannot be symbols, and the core must be traced again without them.
+        self.needed = numbers if _ROOT in symbols else [numbers[each] for each in fixed]
+
+    def _batches(self) -> dict[int, int]:
+        walk, _, batched, batch, _ = self._changing
+        values = (walk.values[index] for index in batched)
+        return {id(value): batch for value in values if isinstance(value, Tensor)}
+
+    def _new_watchers(self) -> _Watchers:
+        _, numbers, _, batch, is_a_probe = self._changing
+        symbols = (self.uses, batch * is_a_probe) if numbers or is_a_probe else ()
+        watchers = _Watchers(self._task, self._ran, *symbols)
+        watchers.hoisting.batches = self._batches() if batch else {}
+        return watchers
 
     def _record(self) -> Recording:
         step = self._task.step._replace(swaps=(), specs=self._specs, moves=self._moves)
         recording = self._watchers.record(step)
         step = step._replace(specs=None, moves=None)
-        with _Watchers(self._task, self._ran).tracker:
-            check_it_repeats(step, recording, self._task.setting)
+        if not self._changing.batch:  # A trace for another size is only compared with the first.
+            with _Watchers(self._task, self._ran).tracker:
+                check_it_repeats(step, recording, self._task.setting)
         if (line := self._watchers.hoisting.doubted) is not None:
             # Libraries ask only to spare a surrogate's work, which leaves the results as they are.
-            second = _Watchers(self._task, self._ran)
+            second = self._new_watchers()
             second.hoisting.contradicts = True
             twin = second.record(step)
             if not compute_alike(recording, twin):
@@ -148,7 +185,7 @@ class Attempt:
         return recording
 
     def _specialization(self) -> Specialization:
-        step, shapes, setting, backend = self._task
+        step, shapes, setting, backend, _ = self._task
         try:
             recording = self._record()
         except Unfusable as refusal:
@@ -180,7 +217,7 @@ class Attempt:
 
     def _look_for_states(self, refused: Specialization) -> Specialization:
         """The core has assigned a tensor to an attribute, which may be where it keeps a state."""
-        step, shapes, setting, _ = self._task
+        step, shapes, setting, *_ = self._task
         watchers = _Watchers(self._task, self._ran)
         finder = Finder(step._replace(swaps=(), specs=None), watchers.tracker, watchers.hoisting)
         try:
@@ -224,6 +261,7 @@ class Attempt:
             lasting=tracker.is_current(walk),
             general=specialization.works and sees_everything(walk, self._ran),
             unsettled=changes and self._finder is None,
+            labels=tuple(walk.labels),
         )
 
     def _guard(
@@ -242,7 +280,7 @@ class Attempt:
 
         for position in symbols:
             if position != _ROOT:
-                change_check(position, same_type, float)
+                change_check(position, same_type, type(values[position]))
         for number, position in enumerate(tensors):
             if number in self._watchers.hoisting.valued:
                 change_check(position, same_tensor_values, tensor_values(values[position]))
@@ -276,7 +314,8 @@ class Attempt:
             if isinstance(value, ATOMS)
             and walk.name_of(position) in self._watchers.tracker.scope.late
         )
-        return Guard(tuple(lookups), tensors, symbols, unread, distinct, late), values
+        assumptions = (*(self.uses.assumptions | self.uses.passed_to_torch).values(),)
+        return Guard(tuple(lookups), tensors, symbols, unread, distinct, late, assumptions), values
 
 
 def _second_step(recording: Recording, task: Task) -> tuple[Shapes, Setting]:

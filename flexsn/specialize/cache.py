@@ -11,7 +11,17 @@ from flexsn.capture.unrolled import Check
 from flexsn.errors import FusionError, Unfusable
 from flexsn.host.lru import LRU, put_first
 from flexsn.ir.program import Program
-from flexsn.specialize.entry import Entry, Executables, Guarded, Hit, Key, Tally, variant_of
+from flexsn.specialize.attempt import Task
+from flexsn.specialize.entry import (
+    Entry,
+    Executables,
+    Guarded,
+    Hit,
+    Key,
+    Tally,
+    batch_in,
+    variant_of,
+)
 from flexsn.specialize.shared import CodeTraces, traces_of
 from flexsn.specialize.specializer import Specializer
 from flexsn.stepping.step import Step
@@ -19,22 +29,30 @@ from flexsn.trace.setting import Setting, Shapes
 
 logger = logging.getLogger("flexsn")
 
-_MAX_KEYS = 64
+_MAX_KEYS = 256
 # When so many layers have traced a core for the same call and are gone, each is made for one call.
 _SHORT_LIVED, _WORTH_A_WARNING = 2, 8
 
 
 class TraceLimit(NamedTuple):
-    """How often a core is traced while its traces do not pay off."""
+    """How often a core is traced for the changes of one value. Then calls run as the loop."""
 
-    traces: int  # After so many in a row, calls run as the loop.
-    reuses: int  # A trace has paid off once it has served so many more calls.
-    pause: int  # After so many calls in the loop, the core gets one more trace.
+    traces: int
+    reuses: int  # One more is allowed for each so many calls that those have served.
+    pause: int  # And one after so many calls in the loop.
+    is_recorded: bool = False  # The call is one under torch.compile or export.
 
 
-SEQUENCES = TraceLimit(traces=32, reuses=1, pause=256)
+SEQUENCES = TraceLimit(traces=16, reuses=8, pause=256)
 SINGLE_STEPS = TraceLimit(traces=6, reuses=2000, pause=2000)
-_MOST_REFUSALS = 6  # A core that changes what it reads never passes a guard, and gains nothing.
+RECORDED = SEQUENCES._replace(traces=32, is_recorded=True)
+_MAX_TALLIES = 64
+_MOST_REFUSALS = 5
+_THE_BATCH = "the batch size"
+_ADVICE = {
+    True: "Use the size only for shapes, as in `view(batch, -1)`, or keep it the same.",
+    False: "Compute with it outside the step, or keep it in a tensor that you update in place.",
+}
 
 
 def report_fallback(
@@ -57,11 +75,15 @@ class WarnOnce:
             logger.warning("%s", text)
 
 
+def _suits(entry: Entry, limit: TraceLimit) -> bool:
+    return not (limit.is_recorded and entry.specialization.is_for_eager_calls)
+
+
 class Cache:
     def __init__(self, entries_per_key: int = 4) -> None:
         self._per_key = entries_per_key
         self._entries = LRU[Key, list[Entry]](_MAX_KEYS)  # The newest comes first.
-        self._tallies = LRU[Key, Tally](_MAX_KEYS)  # Of the latest trace.
+        self._tallies = LRU[Key, list[Tally]](_MAX_KEYS)  # By family, the latest first.
         self._executables = LRU[tuple[Program, str], Executables](_MAX_KEYS)
         self._specializer = Specializer()
         self.bound = LRU[Any, list[Any]]()  # `dispatch.bound` keeps its scans here.
@@ -70,7 +92,7 @@ class Cache:
         self.check_weights: Check = lambda root: None  # Those shapes hold while this passes.
         # These are for `explain()`.
         self.last_call: tuple[Shapes, Setting] | None = None
-        self.last_steps = 1
+        self.last_steps, self.traces = 1, 0
         self.last_bound: Any = None
         self.last_fallback_reason: str | None = None
         self.plain_step_reason: str | None = "it has not been called"  # None if it took a kernel.
@@ -86,12 +108,12 @@ class Cache:
         """Raises Unfusable if no entry holds, and the limit forbids another trace."""
         root, key = step.root(), Key(shapes, setting, backend, variant_of(step))
         for entry in self._entries.find(key) or ():
-            if (values := entry.check(root)) is not None:
+            if _suits(entry, limit) and (values := entry.check(root)) is not None:
                 entry.tally.reuses += 1
                 return Hit(entry, values)
         shared = traces_of(step)
-        hit = self._borrowed(root, key, shared)
-        return hit or self._trace(step, key, shared, self._streak(key, limit))
+        hit = self._borrowed(root, key, shared, limit)
+        return hit or self._trace(step, key, shared, self._cause(root, key, limit), limit)
 
     def note_call(self, bound: Any, is_as_written: bool) -> None:
         """`explain()` describes the latest call, and starts from the step as it was written."""
@@ -102,10 +124,13 @@ class Cache:
     def _own(self) -> list[tuple[Entry, Key]]:
         return [(entry, key) for key, entries in self._entries.latest_first() for entry in entries]
 
-    def _borrowed(self, root: Any, key: Key, shared: CodeTraces) -> Hit | None:
+    def _borrowed(self, root: Any, key: Key, shared: CodeTraces, limit: TraceLimit) -> Hit | None:
         """An entry that was made for other shapes or for another layer, and holds here too."""
-        for entry, other in (*self._own(), *shared.entries(BACKENDS[key.backend].table)):
-            if key.differs_only_in_shapes(other) and entry.specialization.fits(key.shapes):
+        known = (*self._own(), *shared.entries(BACKENDS[key.backend].table))
+        for entry, other in {id(each[0].tally): each for each in known}.values():
+            is_alike = key.differs_only_in_shapes(other) and _suits(entry, limit)
+            if is_alike and entry.specialization.fits(key.shapes):
+                entry = entry.for_batch(batch_in(key.shapes))
                 values = entry.guard.check(root)
                 if values is not None and count_objects(values) == entry.num_objects:
                     entry.tally.reuses += 1
@@ -113,26 +138,38 @@ class Cache:
                     return Hit(entry, values)
         return None
 
-    def _streak(self, key: Key, limit: TraceLimit) -> int:
-        """How many traces in a row the next one would make. Raises Unfusable at the limit."""
-        latest = self._tallies.find(key)
-        if latest is None or latest.reuses >= limit.reuses:
-            return 1
-        most = limit.traces if latest.refusal is None else _MOST_REFUSALS
-        if latest.streak < most or latest.refused >= limit.pause:
-            return latest.streak + 1
-        latest.refused += 1
-        if latest.refusal is not None:
-            raise latest.refusal.anew()
+    def _cause(self, root: Any, key: Key, limit: TraceLimit) -> str:
+        """What has changed since the latest trace. Raises Unfusable if that is at its limit."""
+        if not (tallies := self._tallies.find(key.family())):
+            return ""
+        entries = self._entries.get(tallies[0].key, ())
+        latest = next((entry for entry in entries if entry.tally is tallies[0]), None)
+        names = latest.changed_names(root) if latest else []
+        is_resized = tallies[0].key != key
+        cause = _THE_BATCH if is_resized else f"`{names[0]}`" if names else "what it reads"
+        alike, refusal = [tally for tally in tallies if tally.cause == cause], tallies[0].refusal
+        allowed = limit.traces + sum(tally.reuses for tally in alike) // limit.reuses
+        # A core that changes what it reads would be refused again, unless more has changed.
+        if refusal is not None:
+            is_futile = names and all(f"`{name}`" in refusal.cause for name in names)
+            allowed = 0 if is_futile else min(allowed, _MOST_REFUSALS)
+        if len(alike) < allowed or tallies[0].refused >= limit.pause:
+            return cause
+        tallies[0].refused += 1
+        if refusal is not None:
+            raise refusal.anew()
         raise Unfusable(
-            f"what it reads changes too often: it was traced {most} times in a row, to no gain",
-            advice="Keep what changes in a tensor, and update that in place.",
+            f"{cause} changes too often, and each change costs a trace",
+            advice=_ADVICE[is_resized],
         )
 
     def has_freed_the_batch_for(self, shapes: Shapes) -> bool:
         """Whether a trace for a larger batch holds for these shapes too."""
         return any(
-            each.largest_batch and len(each.sizes) == len(shapes) and each.fits(shapes)
+            each.trace
+            and each.largest_batch
+            and len(each.sizes) == len(shapes)
+            and each.fits(shapes)
             for each in (entry.specialization for entry, _ in self._own())
         )
 
@@ -148,14 +185,19 @@ class Cache:
         for table in (self._entries, self._tallies, self.bound, self.state_shapes):
             table.clear()
 
-    def _trace(self, step: Step, key: Key, shared: CodeTraces, streak: int) -> Hit:
+    def _trace(
+        self, step: Step, key: Key, shared: CodeTraces, cause: str, limit: TraceLimit
+    ) -> Hit:
         times_dropped = shared.times_dropped(key)
         specializer = shared.specializer if times_dropped >= _SHORT_LIVED else self._specializer
-        guarded = specializer.specialize(step, key.shapes, key.setting, key.backend)
+        guarded = specializer.specialize(
+            Task(step, key.shapes, key.setting, key.backend, limit.is_recorded)
+        )
+        self.traces += 1
         is_futile = guarded.unsettled or not guarded.values
         refusal = guarded.specialization.refusal if is_futile else None
-        self._tallies.pop(key, None)
-        tally = self._tallies.keep(key, Tally(key, weakref.ref(self), streak, refusal))
+        tally = Tally(key, weakref.ref(self), cause, refusal)
+        put_first(self._tallies, key.family(), tally, _MAX_TALLIES)
         entry = self._entry(guarded, tally)
         if guarded.lasting:
             self._enter(key, entry)

@@ -1,5 +1,6 @@
 """`Entry`: a specialization in a cache, with its guard and the kernels that were built for it."""
 
+import copy
 import functools
 import weakref
 from collections.abc import Sequence
@@ -9,8 +10,15 @@ from typing import Any, NamedTuple
 import torch
 
 from flexsn.capture.blind_spots import count_objects
-from flexsn.capture.guard import Guard, tensor_kind
+from flexsn.capture.guard import (
+    Guard,
+    alike_beside_the_batch,
+    same_atom,
+    same_tensor_kind,
+    tensor_kind,
+)
 from flexsn.capture.unrolled import Check, unrolled
+from flexsn.capture.walk import name_among
 from flexsn.errors import Unfusable
 from flexsn.plan.division import Job, size_of
 from flexsn.runtime import priority
@@ -26,6 +34,7 @@ from flexsn.trace.setting import Orders, Setting, Shapes
 from flexsn.trace.sharing import Sharing
 
 SMALLEST_BATCH = 2  # A batch of one broadcasts, and `squeeze` drops it, so it gets its own trace.
+OTHER_BATCH = -1  # Among sizes, this is any but that of the batch.
 
 
 class Specialization(NamedTuple):
@@ -44,6 +53,9 @@ class Specialization(NamedTuple):
     draws: bool = False  # The step draws random numbers.
     permutes: bool = False  # Though its arguments are contiguous, a result lies in another order.
     tells_parameters: bool = False  # The core may ask whether a tensor is an `nn.Parameter`.
+    # The guard's numbers that are the batch size, and its tensors whose first size is.
+    batched: tuple[int, ...] = ()
+    is_for_eager_calls: bool = False  # Dynamo could not follow its guard or its prelude.
 
     @property
     def obstacle(self) -> Unfusable | None:
@@ -64,7 +76,10 @@ class Specialization(NamedTuple):
             if len(sizes) != len(shape):
                 return False
             for dim, size in enumerate(sizes):
-                if shape[dim] != (shapes[0][dim] if size is None else size):
+                if size == OTHER_BATCH:
+                    if shape[dim] < SMALLEST_BATCH or shape[dim] == shapes[0][0]:
+                        return False
+                elif shape[dim] != (shapes[0][dim] if size is None else size):
                     return False
         return True
 
@@ -76,6 +91,11 @@ class Guarded(NamedTuple):
     lasting: bool = True  # False if the guard cannot be trusted beyond this call.
     general: bool = False  # It can be trusted for other layers too.
     unsettled: bool = False  # The core changes what it reads, so the guard may never pass again.
+    labels: tuple[str, ...] = ()  # For each value, the name or the key that leads to it.
+
+
+def batch_in(shapes: Shapes) -> int:
+    return shapes[0][0] if shapes[0] else 0
 
 
 def with_batch(shapes: Shapes, batch: int | None) -> Any:
@@ -119,6 +139,10 @@ class Key(NamedTuple):
     backend: str
     variant: Any
 
+    def family(self) -> "Key":
+        """It is the same for all batch sizes."""
+        return self._replace(shapes=with_batch(self.shapes, None))
+
     def differs_only_in_shapes(self, other: "Key") -> bool:
         return self._replace(shapes=other.shapes) == other
 
@@ -129,10 +153,10 @@ class Tally:
 
     key: Key
     cache: "weakref.ref[Any]"  # The one that traced.
-    streak: int  # So many traces in a row were made for the key, and none before this one paid off.
+    cause: str  # The name of the value whose change it was made for.
     refusal: Unfusable | None  # If the core changes what it reads, or what it reads has no guard.
     reuses: int = 0
-    refused: int = 0  # The calls since then that got no trace, because of the streak.
+    refused: int = 0  # The calls since then that got no trace, because of the limit.
 
 
 class Entry:
@@ -140,7 +164,8 @@ class Entry:
         self.specialization, self.backend = guarded.specialization, tally.key.backend
         self.guard, self.is_lasting, self.tally = guarded.guard, guarded.lasting, tally
         self.num_objects = count_objects(guarded.values)  # The distinct ones that the guard found.
-        self._executables = executables
+        self._executables, self._labels = executables, guarded.labels
+        self._batch = batch_in(tally.key.shapes)
         self.orders: dict[Orders, Orders | None] = {}  # Those of the results, by the arguments'.
 
     @functools.cached_property
@@ -153,7 +178,35 @@ class Entry:
 
     @functools.cached_property
     def prelude(self) -> PreludeFunction:
-        return self.trace.prelude.function()
+        return self.trace.prelude.for_batch(self._batch).function()
+
+    def for_batch(self, batch: int) -> "Entry":
+        """The entry for another size that its specialization fits. It shares the kernels."""
+        if batch == self._batch or not self.specialization.is_for_eager_calls:
+            return self
+        twin, lookups = copy.copy(self), [*self.guard.lookups]
+        for position in self.specialization.batched:
+            lookup = lookups[position - 1]
+            if lookup.same is same_tensor_kind:
+                dtype, shape, *rest = lookup.expected
+                lookup = lookup._replace(expected=(dtype, torch.Size([batch, *shape[1:]]), *rest))
+            elif lookup.same is alike_beside_the_batch:
+                lookup = lookup._replace(expected=(batch, lookup.expected[1]))
+            else:
+                lookup = lookup._replace(same=same_atom, expected=batch)
+            lookups[position - 1] = lookup
+        twin.guard, twin._batch = self.guard._replace(lookups=tuple(lookups)), batch
+        for name in (
+            "prelude",
+            *["check", "check_all_but_tensors"] * bool(self.specialization.batched),
+        ):
+            vars(twin).pop(name, None)
+        return twin
+
+    def changed_names(self, root: Any) -> list[str]:
+        """Those of the values for which its guard fails."""
+        lookups = self.guard.lookups
+        return [name_among(self._labels, lookups, each) for each in self.guard.differences(root)]
 
     @property
     def trace(self) -> Trace:

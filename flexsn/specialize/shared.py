@@ -23,18 +23,29 @@ from flexsn.capture.origin import is_library
 from flexsn.capture.walk import ATOMS
 from flexsn.host.lru import LRU
 from flexsn.host.private_torch import is_operator, tree_leaves
+from flexsn.ir.ops import PerBatch
 from flexsn.specialize.entry import Entry, Key, Tally
 from flexsn.specialize.specializer import Specializer
 from flexsn.stepping.step import Step
-from flexsn.trace.floats import Formula
 from flexsn.trace.prelude import SYMBOLS, Captured, Ref
 from flexsn.trace.setting import Shapes
+from flexsn.trace.symbols import Assumption, Formula
 
 MAX_KEPT = 8  # So many traces of one code outlive their layers.
 _MAX_TALLIES = 64
 _PLAIN = (
     *(*ATOMS, CodeType, ModuleType, type(Ellipsis), np.dtype, np.ufunc),
-    *(torch.Size, torch.layout, torch.memory_format, Ref, Captured, Formula),
+    *(
+        torch.Size,
+        torch.layout,
+        torch.memory_format,
+        Ref,
+        Captured,
+        Formula,
+        Assumption,
+        slice,
+        PerBatch,
+    ),
 )
 
 

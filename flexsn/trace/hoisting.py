@@ -31,10 +31,11 @@ from flexsn.ir.evaluate import laid_out, order_of, sees_memory, takes_any_stride
 from flexsn.stepping.step import HALF_TYPES
 from flexsn.stepping.substitution import Substitution
 from flexsn.trace.checks import Checks
-from flexsn.trace.floats import SymbolicFloat, number_operand, operand_kind
 from flexsn.trace.leaves import Leaf, has_own_backward, reached
+from flexsn.trace.numbers import number_operand, operand_kind
 from flexsn.trace.prelude import SYMBOLS, Call, Captured, Prelude, Ref, itself
 from flexsn.trace.rewrites import REWRITES
+from flexsn.trace.symbols import BATCH, Formula, Sizes, Symbol, Uses, is_symbol, symbol
 from flexsn.trace.transcript import Exchange, plain_attribute
 from flexsn.trace.wording import reading_values, running_frames, spelling_of
 
@@ -86,9 +87,12 @@ class HoistingMode(Substitution):
 
     inlines_scripts = True
 
-    def __init__(self, describe: Describe) -> None:
+    def __init__(self, describe: Describe, uses: Uses | None = None, probe: int = 0) -> None:
+        """`uses` is for a trace with symbols. A `probe` is a batch size that is one of them."""
         super().__init__(())
-        self.describe = describe
+        self.describe, self.uses, self.probe = describe, uses, probe
+        self.sizes_seen: list[int] = []  # The answers to the user's questions about sizes.
+        self.batches: dict[int, int] = {}  # By id: the captured tensors to give another first size.
         self.fake_mode: Any = None
         self.misfits: tuple[str, ...] = ()  # See `CoreFailure`.
         self.quiet = False  # The operators now running belong to the tracer, not the core.
@@ -141,10 +145,11 @@ class HoistingMode(Substitution):
         """The leaf that a tensor is, or is a view of."""
         return next((leaf for leaf in self._leaves if is_alias_of(leaf.tensor, tensor)), None)
 
-    def _leaf_like(self, name: str, tensor: Tensor, grad: bool) -> Leaf:
+    def _leaf_like(self, name: str, tensor: Tensor, grad: bool, batch: int = 0) -> Leaf:
         """A sparse tensor gets a dense one, on which the shapes of states can still be found."""
         with self.unrecorded():  # Export may have left sizes free, as symbols of its own graph.
             shape = [size_hint(size) for size in tensor.shape]
+            shape = [batch, *shape[1:]] if batch else shape
             order = order_of(tensor) if tensor.layout is torch.strided else None
         leaf = self.leaf(name, tensor.dtype, shape, tensor.device, grad, order)
         leaf.original = tensor
@@ -161,7 +166,10 @@ class HoistingMode(Substitution):
             if not known and (described := self.describe(tensor)):
                 ref = self._append(itself, Captured(len(self.pairs)))
                 name, used = described
-                leaf = self._static(self._leaf_like(name, used, used.requires_grad), ref.index)
+                leaf = self._leaf_like(
+                    name, used, used.requires_grad, self.batches.get(id(tensor), 0)
+                )
+                leaf = self._static(leaf, ref.index)
                 leaf.shared, leaf.sources = True, frozenset([len(self.pairs)])
                 self.pairs[id(tensor)] = (tensor, leaf.tensor)
         return super().stand_in(tensor)
@@ -172,13 +180,13 @@ class HoistingMode(Substitution):
         return leaf
 
     def _number(
-        self, symbol: SymbolicFloat, dtype: torch.dtype, device: torch.device, hoisted: bool
+        self, number: Symbol, dtype: torch.dtype, device: torch.device, hoisted: bool
     ) -> Tensor:
         """One that only the kernel reads is made on the host, to be moved with the others."""
         home = device if hoisted else torch.device("cpu")
-        key = repr((symbol.formula, dtype, device, home))  # As numbers, 0.0 and -0.0 are equal.
+        key = repr((number.formula, dtype, device, home))  # As numbers, 0.0 and -0.0 are equal.
         if key not in self._numbers:
-            ref = self._append(number_operand, symbol.formula, SYMBOLS, dtype, home)
+            ref = self._append(number_operand, number.formula, SYMBOLS, dtype, home)
             leaf = self.leaf("number", dtype, (), device, False)
             self._numbers[key] = self._static(leaf, ref.index).tensor
         return self._numbers[key]
@@ -201,7 +209,12 @@ class HoistingMode(Substitution):
         name, outer = getattr(func, "__name__", ""), self.called
         self.called = outer or spelling_of(name)
         try:
-            return self._call(func, name, args, kwargs)
+            result = self._call(func, name, args, kwargs)
+            query = func.__self__.__name__ if name == "__get__" else name  # type: ignore[attr-defined]
+            if query not in _SIZE_QUERIES or outer or not is_called_by_user():
+                return result
+            self.sizes_seen += result if isinstance(result, tuple) else [result]
+            return self._in_batches(result) if self.probe else result
         except TypeError:  # Torch turns this into NotImplemented, and Python tries another way.
             raise
         except Unfusable as refusal:
@@ -248,11 +261,8 @@ class HoistingMode(Substitution):
             self.graph_edit = self.graph_edit or (name, user_line())
         if name in _LAYOUT_QUERIES and is_called_by_user():
             self._note_layout_query(name)
-        if SymbolicFloat in map(type, args) and not kwargs and (kind := operand_kind(name, args)):
-            hoisted = all(self._is_static(arg) for arg in args if isinstance(arg, Tensor))
-            args = [
-                self._number(a, *kind, hoisted) if type(a) is SymbolicFloat else a for a in args
-            ]
+        if self.uses is not None:
+            args, kwargs = self._without_symbols(name, args, kwargs)
         tensors = [arg for arg in tree_leaves((args, kwargs)) if isinstance(arg, Tensor)]
         if func in _FACTORIES and tensors and (numbers := self._with_numbers(args, tensors)):
             return self.call(func, numbers, kwargs)
@@ -288,6 +298,33 @@ class HoistingMode(Substitution):
             self.checks.note_rank(result, tensors[0])
         return result
 
+    def _without_symbols(self, name: str, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        """Each becomes an operand where it can, and else its value."""
+        known = [is_symbol(a) and BATCH not in a.formula.positions() for a in args]
+        if any(known) and not kwargs and (kind := operand_kind(name, args)):
+            hoisted = all(self._is_static(arg) for arg in args if isinstance(arg, Tensor))
+            pairs = zip(args, known, strict=True)
+            args = [self._number(arg, *kind, hoisted) if flag else arg for arg, flag in pairs]
+
+        def plain(arg: Any) -> Any:
+            if type(arg) in (Sizes, tuple, list):
+                return (list if type(arg) is list else tuple)(map(plain, arg))
+            if type(arg) is slice:
+                return slice(*plain((arg.start, arg.stop, arg.step)))
+            return arg.uses.for_torch(arg) if is_symbol(arg) else arg
+
+        return plain(args), {key: plain(arg) for key, arg in kwargs.items()}
+
+    def _in_batches(self, sizes: Any) -> Any:
+        """The answer to a question about sizes, with a symbol for each multiple of the batch's."""
+        if isinstance(sizes, tuple):
+            return Sizes(map(self._in_batches, sizes))
+        assert self.uses is not None
+        batch, (factor, rest) = Formula(None, (BATCH,)), divmod(sizes, self.probe)
+        if rest or not factor:
+            return sizes
+        return symbol(sizes, Formula(operator.mul, (batch, factor)), self.uses)
+
     def _note_layout_query(self, name: str) -> None:
         """The answer is the loop's only if all tensors lie in memory as they do in the trace."""
         self.layout_use.reads_memory = True
@@ -307,6 +344,8 @@ class HoistingMode(Substitution):
                 if tensor.requires_grad or tensor.numel() > _MAX_NUMBERS or not is_plain(tensor):
                     return None
             if any(arg is SYMBOLS for arg in args) or leaf.tensor.is_meta:
+                return None
+            if any(id(captured[index]) in self.batches for index in needed):
                 return None
             self.valued |= needed
             return prelude.function()(captured, ())[0]

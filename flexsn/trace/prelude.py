@@ -12,6 +12,7 @@ from torch import Tensor
 
 from flexsn.host.generated import Source
 from flexsn.host.private_torch import tree_leaves
+from flexsn.ir.batch import merged_arguments, with_sizes
 
 
 @dataclass(frozen=True)
@@ -28,8 +29,8 @@ class Captured:
     index: int
 
 
-SYMBOLS = object()  # As an argument, it stands for the values of the symbolic floats.
-# From the captured tensors and the values of the symbolic floats to the statics.
+SYMBOLS = object()  # As an argument, it stands for the values of the symbols.
+# From the captured tensors and the values of the symbols to the statics.
 PreludeFunction = Callable[[Sequence[Tensor], Sequence[float]], list[Tensor]]
 
 
@@ -72,14 +73,21 @@ class Prelude(NamedTuple):
                 calls[index] = Call(itself, (None,), {})
         return Prelude(tuple(calls), self.statics)
 
-    def is_spelt_like(self, other: "Prelude") -> bool:
-        """Whether both make the same calls. A literal tensor counts by its shape alone."""
+    def merged(self, other: "Prelude", batches: Sequence[int]) -> "Prelude | None":
+        """One for two batch sizes, if they differ only by multiples of those."""
+        if self.statics != other.statics or len(self.calls) != len(other.calls):
+            return None
+        calls = []
+        for call, twin in zip(self.calls, other.calls, strict=True):
+            args = merged_arguments(call.args, twin.args, batches)
+            if args is None or repr(call._replace(args=())) != repr(twin._replace(args=())):
+                return None
+            calls.append(call._replace(args=args))
+        return Prelude(tuple(calls), self.statics)
 
-        def spelling(prelude: Prelude) -> list[str]:
-            leaves = tree_leaves(prelude)
-            return [repr(leaf.shape if isinstance(leaf, Tensor) else leaf) for leaf in leaves]
-
-        return spelling(self) == spelling(other)
+    def for_batch(self, batch: int) -> "Prelude":
+        calls = (call._replace(args=with_sizes(call.args, batch)) for call in self.calls)
+        return Prelude(tuple(calls), self.statics)
 
     def function(self) -> PreludeFunction:
         source = Source("prelude")

@@ -26,8 +26,8 @@ from flexsn.host.private_torch import (
 )
 from flexsn.stepping.step import Step
 from flexsn.stepping.substitution import Substitution
-from flexsn.trace.floats import SymbolicFloat
 from flexsn.trace.setting import Setting
+from flexsn.trace.symbols import is_symbol
 from flexsn.trace.tracer import Recording, as_in
 from flexsn.trace.transcript import Exchange, plain_attribute
 
@@ -38,7 +38,7 @@ class _Ended(BaseException):
 
 def _spelling(value: Any) -> Any:
     """What counts of an argument that is not a tensor."""
-    if type(value) is SymbolicFloat:
+    if is_symbol(value):
         return repr(value.formula)
     if isinstance(value, slice):
         return [*map(_spelling, (value.start, value.stop, value.step))]

@@ -195,17 +195,17 @@ def test_traces_that_never_pay_off_stop_at_a_limit(traces, warnings_logged):
     shift = [0]
 
     def core(x, v):
-        return (v + x > shift[0]).float(), v + x
+        return (v + x > float(shift[0])).float(), v + x
 
     layer, x, limit = FlexSN(core), torch.ones(60, 2), cache.SEQUENCES.traces
     for shift[0] in range(limit + 10):
         layer.reset()
         assert layer(x).sum() == 2 * (60 - shift[0])
-        if shift[0] == limit - 1:
+        if shift[0] == limit:
             at_the_limit = len(traces)
     assert len(traces) == at_the_limit
     (warning,) = warnings_logged()
-    assert "changes too often" in warning
+    assert "`shift_0` changes too often" in warning and layer.explain().traces == limit + 1
 
 
 def test_states_follow_weights_that_change_their_width():

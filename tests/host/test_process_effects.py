@@ -45,7 +45,7 @@ from flexsn.host.imports import when_imported
 from flexsn.host.private_checkpoint import around_second_runs
 from flexsn.runtime.pool import Pool
 from flexsn.stepping.substitution import Substitution
-from flexsn.trace import floats, tracer
+from flexsn.trace import numbers, symbols, tracer
 from flexsn.trace.setting import Setting
 
 PATIENCE = 60  # Seconds. Only a hang should reach this.
@@ -122,8 +122,8 @@ def test_a_float_is_a_symbol_only_while_it_is_traced():
     holder = SimpleNamespace(gain=(gain := 1.5))
     walk = Walk((lambda: holder.gain,))
     (index,) = (index for index, value in enumerate(walk.values) if value is gain)
-    with pytest.raises(KeyError), floats.symbolic(walk, [index]):
-        assert type(holder.gain) is floats.SymbolicFloat
+    with pytest.raises(KeyError), numbers.symbolic(walk, {index: gain}, symbols.Uses(False), False):
+        assert type(holder.gain) is symbols.Symbol
         raise KeyError
     assert holder.gain is gain
 

@@ -436,9 +436,10 @@ def test_without_a_compiler(monkeypatch, warnings_logged):
 
 
 OBSTACLES = {
-    "only torch can compute _softmax": lambda x, v: lif(x + v.softmax(1), v),
-    "it mixes the rows of the batch": lambda x, v: lif(x + v.sum(0, keepdim=True), v),
-    "it mixes or reorders the rows": lambda x, v: lif(x + torch.cat([v[1:], v[:1]]), v),
+    "only torch can compute cumsum": lambda x, v: lif(x + v.cumsum(1) / 8, v),
+    "it mixes or reorders the rows": lambda x, v: lif(
+        x + torch.cat([v[1:], v[:1]]) @ torch.eye(5), v
+    ),
 }
 
 

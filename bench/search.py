@@ -1,0 +1,88 @@
+"""Looks for models that lose to their loops: `python -m bench.search [first seed] [count]`.
+
+It lists those that are more than a tenth slower, or need more than the loop's memory and a block.
+"""
+
+import argparse
+import copy
+import functools
+import sys
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import torch
+
+import flexsn
+from bench import timing
+from bench.memory import peak_bytes
+from bench.pitfalls import MODES
+from bench.random_models import Model, recipe_of
+from flexsn.backends.registry import BACKENDS
+from flexsn.loops.rewriting import rewriting_of
+
+_SLOWER = 1.1
+_SAMPLE_SECONDS = 0.01
+_BLOCK = BACKENDS["cpu"].block_bytes
+
+
+class Finding(NamedTuple):
+    seed: int
+    mode: str
+    time: float  # Over the loop's.
+    extra_bytes: int  # Beyond the loop's peak.
+    fused_steps: int
+
+    def loses(self) -> bool:
+        return self.time > _SLOWER or self.extra_bytes > _BLOCK
+
+    def __str__(self) -> str:
+        figures = f"{self.time:5.2f} of the time, {self.extra_bytes / 1e6:+5.0f} MB"
+        how = "" if self.fused_steps else ", in Python"
+        return f"{self.seed:6} {self.mode:9} {figures}{how}: {recipe_of(self.seed)}"
+
+
+def _time_ratio(ours: Callable[[], object], loop: Callable[[], object]) -> float:
+    """Of the best times. A loss counts only if it survives further rounds, since noise only adds."""
+    calls = [max(1, int(_SAMPLE_SECONDS / timing.seconds(run))) for run in (ours, loop)]
+    best = [float("inf")] * 2
+    for turn in range(12):
+        best = [*map(min, best, map(timing.seconds, (ours, loop), calls))]
+        if best[0] / best[1] <= (_SLOWER if turn else 0.5):
+            break
+    return best[0] / best[1]
+
+
+def findings(seed: int) -> Iterable[Finding]:
+    torch.manual_seed(seed)
+    plain = Model(recipe_of(seed))
+    compiled, x = flexsn.compile(copy.deepcopy(plain)), plain.example()
+    # All these models share one loop, which would otherwise take them for one that keeps changing.
+    for loop in getattr(rewriting_of(Model.forward), "loops", ()):
+        loop.scanner.forget()
+    for mode, run in MODES.items():
+        ours, loop = (
+            functools.partial(run, net.train(mode == "training"), x) for net in (compiled, plain)
+        )
+        ours(), ours()
+        extra = peak_bytes(ours) - peak_bytes(loop) if sys.platform == "linux" else 0
+        fused = sum(each.fused_steps for each in flexsn.explain(compiled).loops)
+        yield Finding(seed, mode, _time_ratio(ours, loop), extra, fused)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("count", type=int, nargs="?", default=200)
+    args, found = parser.parse_args(), list[Finding]()
+    for seed in range(args.first, args.first + args.count):
+        for finding in findings(seed):
+            found.append(finding)
+            print(finding, file=sys.stderr, flush=True)
+    losses = [each for each in found if each.loses()]
+    print(f"{len({each.seed for each in losses})} of {args.count} models lose.")
+    print(*sorted(losses, key=lambda each: -max(each.time, each.extra_bytes / _BLOCK)), sep="\n")
+    sys.exit(bool(losses))
+
+
+if __name__ == "__main__":
+    main()
