@@ -70,7 +70,7 @@ class _Short(nn.Module):
 def short_jobs() -> dict[str, dict[str, Callable[[], object]]]:
     torch.manual_seed(0)
     plain, x = _Short().to(DEVICE), 3 * torch.randn(5, 2, 20, device=DEVICE)
-    nets = {"auto": flexsn.compile(copy.deepcopy(plain), strict=True), "torch": plain}
+    nets = {"auto": flexsn.compile(copy.deepcopy(plain)), "torch": plain}
 
     def training(net: nn.Module) -> Callable[[], object]:
         parameters = [*net.parameters()]

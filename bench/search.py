@@ -42,7 +42,7 @@ class Finding(NamedTuple):
 
 
 def _time_ratio(ours: Callable[[], object], loop: Callable[[], object]) -> float:
-    """Of the best times. A loss counts only if it survives further rounds, since noise only adds."""
+    """Of the best times. A loss must survive further rounds, since noise only adds."""
     calls = [max(1, int(_SAMPLE_SECONDS / timing.seconds(run))) for run in (ours, loop)]
     best = [float("inf")] * 2
     for turn in range(12):

@@ -79,6 +79,10 @@ class TrackingRequest(Assignment):
         Unfusable.__init__(self, "it assigns to an attribute of a tensor", source)
 
 
+class NoGain(Unfusable):
+    """Kernels could run the steps, but the loop is expected to do better. Nobody is warned."""
+
+
 class CoreFailure(Unfusable):
     """The core raised an error. Only the loop can tell if it does so on real tensors too."""
 

@@ -51,7 +51,7 @@ settings.load_profile("seeded")
 
 # Most tests have tiny tensors that stand for large ones, and must be split as those are.
 SMALL_JOB = registry.BACKENDS["cpu"].small_job
-registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(small_job=None)
+registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(small_job=None, knows_its_speed=False)
 
 GPU_HEIGHT = row_cost._height
 ONLY_IN_THE_OTHER_RUN = {"cpu", "triton"} if STANDIN else {"compiled_triton", "cuda"}
@@ -159,6 +159,13 @@ def _isolated(request):
 def small_jobs(monkeypatch):
     """Small jobs run as they do for users, with a whole step in one kernel."""
     cpu = registry.BACKENDS["cpu"]._replace(small_job=SMALL_JOB)
+    monkeypatch.setitem(registry.BACKENDS, "cpu", cpu)
+
+
+@pytest.fixture
+def declining(monkeypatch, small_jobs):
+    """A loop stays in Python where that is expected to be faster, as it does for users."""
+    cpu = registry.BACKENDS["cpu"]._replace(knows_its_speed=True)
     monkeypatch.setitem(registry.BACKENDS, "cpu", cpu)
 
 

@@ -95,6 +95,7 @@ class Backend(NamedTuple):
     preferred_steps: Callable[[Job, StepBytes], int] | None = card.preferred_steps
     small_job: SmallJob | None = None
     short_job: ShortJob | None = None
+    knows_its_speed: bool = False  # `runtime.prospects` can tell where a loop would be faster.
     # Within this context some tensors do not change, so what is made of them can be used again.
     unchanging: Callable[[Sequence[Tensor]], Any] = contextlib.nullcontext
 
@@ -118,6 +119,7 @@ BACKENDS = {
         preferred_steps=None,
         small_job=SmallJob(multiplications=1 << 22, weights=1 << 18),
         short_job=ShortJob(steps=16, weights=1 << 20),
+        knows_its_speed=True,
         unchanging=c_panels.unchanging,
     ),
     "triton": Backend(

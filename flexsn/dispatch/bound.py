@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from flexsn.backends.registry import BACKENDS
 from flexsn.capture.unrolled import alike_in
 from flexsn.dispatch import rewinding
 from flexsn.dispatch.autograd import Training
@@ -23,7 +24,7 @@ from flexsn.dispatch.call import (
     operands_of,
 )
 from flexsn.dispatch.layouts import as_stacked, check_layout, in_order, layout_of, orders_for
-from flexsn.errors import Unfusable
+from flexsn.errors import NoGain, Unfusable
 from flexsn.host.generated import Source
 from flexsn.host.lru import put_first
 from flexsn.host.private_torch import (
@@ -36,6 +37,7 @@ from flexsn.runtime import priority
 from flexsn.runtime.constants import on_device
 from flexsn.runtime.description import Description
 from flexsn.runtime.executable import Passes, invariant_among
+from flexsn.runtime.prospects import Rival, why_the_loop_wins
 from flexsn.runtime.schedule import Bound
 from flexsn.specialize.cache import SEQUENCES, TraceLimit
 from flexsn.specialize.discovery import attributes_of
@@ -90,6 +92,8 @@ class BoundScan:
         self.call = shapes_of(inputs, states), self.setting
         self.match: Matcher = lambda *_: None  # So it stays if it serves only one call.
         self.kernels: Kernels | None = None
+        self._why_the_loop_wins: dict[Rival, str | None] = {}
+        self._by_passing: dict[tuple[int, ...], Kernels] = {}
         trace, self._is_on_cpu = entry.specialization.trace, inputs[0].is_cpu
         self._linked = trace.program.linked if trace and self.setting.grad else ()
         self._checks = trace.checks if trace else ()
@@ -112,6 +116,20 @@ class BoundScan:
             training = Training(passes, forward, entry, operands, in_parts, compiled.reporter())
         orders = orders_for(compiled, entry, inputs, states, self.setting)
         return Kernels(passes, forward, training, orders, compiled.reporter())
+
+    def _check_gain(self, operands: list[Tensor], rival: Rival) -> None:
+        """Raises NoGain, before any kernel is built."""
+        entry, verdicts = self.entry, self._why_the_loop_wins
+        if rival not in verdicts and BACKENDS[entry.backend].knows_its_speed:
+            needs = tuple(self.setting.grad and tensor.requires_grad for tensor in operands)
+            executable = entry.executable(needs, self.invariant)
+            job, around = (
+                executable.job_of(operands),
+                (len(entry.guard.lookups), entry.trace.hoisted),
+            )
+            verdicts[rival] = why_the_loop_wins(executable.for_job(job), job, rival, *around)
+        if reason := verdicts.get(rival):
+            raise NoGain(reason)
 
     def operands(
         self, arguments: list[Tensor], values: list[Any], captured: list[Tensor]
@@ -156,11 +174,15 @@ class BoundScan:
         if step.attributes and (why := obstacle_to_writing(step, arguments + captured, values)):
             raise as_refusal(why)
         operands = self.operands(arguments, values, captured)
+        if compiled.rival is not None:
+            self._check_gain(operands, compiled.rival)
         # Which states only pass through a short delay line depends on their graphs.
         may_pass = self.setting.grad and any(self.steps <= len(r) for r in program.waits.values())
         passing = _only_passed_on(program, operands, self.steps) if may_pass else {}
-        kernels = self.kernels or self._bind(compiled, arguments, operands)
-        self.kernels = None if may_pass else kernels
+        kernels = self._by_passing.get(key := (*passing,)) or self._bind(
+            compiled, arguments, operands
+        )
+        self._by_passing[key], self.kernels = kernels, None if may_pass else kernels
         label = compiled.label() if is_profiling() else None
 
         def launch() -> Results:

@@ -15,6 +15,7 @@ from flexsn.capture.origin import place_of
 from flexsn.capture.stateful import Stateful
 from flexsn.errors import Unfusable
 from flexsn.host.private_torch import assert_on_device
+from flexsn.runtime.prospects import Rival
 from flexsn.specialize.cache import SEQUENCES, Cache, TraceLimit, report_fallback
 from flexsn.specialize.entry import Hit, Specialization
 from flexsn.stepping.attributes import Attributes
@@ -58,11 +59,13 @@ class CompiledStep(NamedTuple):
     stage: Callable[..., str]
     # If the cache cannot be had under Dynamo, this finds it for a call that leaves the graph.
     find_cache: Callable[[], Cache] | None = None
+    rival: Rival | None = None  # If given, the call is left to that loop where it is faster.
 
     def on(self, attributes: Attributes) -> CompiledStep:
         """With the states in these attributes as further arguments of the step."""
         step = self.step.on(attributes)  # Dynamo 2.7 cannot trace `_replace`.
-        return CompiledStep(step, self.backend, self.strict, self.cache, self.owner, self.stage)
+        rest = self.cache, self.owner, self.stage, None, self.rival
+        return CompiledStep(step, self.backend, self.strict, *rest)
 
     def find(self, shapes: Shapes, setting: Setting, limit: TraceLimit = SEQUENCES) -> Hit:
         """The cache entry that holds for a call. Raises Unfusable if the device has no kernels."""

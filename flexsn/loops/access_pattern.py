@@ -38,6 +38,12 @@ class Numbers(tuple[Any, ...]):
         """By device and stream, since only its own stream is sure to find a copy complete."""
         return {}
 
+    @functools.cached_property
+    def runs(self) -> tuple[int, int]:
+        """The lengths of the first and of the longest run of equal numbers."""
+        lengths = np.diff(np.flatnonzero(np.diff(self)), prepend=-1, append=len(self) - 1)
+        return int(lengths[0]), int(lengths.max())
+
     def _tensor(self, device: torch.device | str, pinned: bool = False) -> Tensor:
         return torch.tensor(self, dtype=DTYPES[type(self[0])], device=device, pin_memory=pinned)
 
@@ -98,6 +104,7 @@ class AccessPattern(NamedTuple):
     cells: tuple[Cell, ...]
     induction_values: dict[str, Any]  # What the induction's names hold after these steps.
     spans: LRU[Any, Any]  # `span.span_of` keeps them here.
+    may_copy: bool  # A cell is written, is a window, or has slots that are not evenly spaced.
 
 
 def _frozen(value: Any) -> Any:
@@ -169,7 +176,10 @@ def _pattern_of(
                 numbers[term] = Numbers(values.tolist())
     cells = _cells(split, ticks.columns, length, sizes) if length > 1 else ()
     induction_values = dict(zip(split.induction.kept, ticks.kept_after(length), strict=True))
-    return AccessPattern(steps[:length], constants, numbers, cells, induction_values, LRU(16))
+    may_copy = any(c.is_written or c.width or isinstance(c.slots, Numbers) for c in cells)
+    return AccessPattern(
+        steps[:length], constants, numbers, cells, induction_values, LRU(16), may_copy
+    )
 
 
 def _compact(numbers: np.ndarray) -> range | Numbers:

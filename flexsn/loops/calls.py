@@ -29,6 +29,7 @@ class Model:
         self.was_late = False  # Its latest watched call ran a loop before that was rewritten.
         self.runs_scripts = False  # It has called a scripted function that has a loop.
         self.warn = WarnOnce()
+        self.rest: Any = None  # A `resting.Rest`.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Model, (self.strict,)
@@ -57,6 +58,8 @@ class Call(NamedTuple):
             call.model.log[listed], call = outcome, call.outer
         if outcome.is_time_loop:
             self.note_time()
+            thread.declined += outcome.is_declined
+            thread.accepted += not outcome.is_declined
 
     def report(self, listed: Listed, owner: Any, refusal: Unfusable, outcome: Outcome) -> None:
         """Raise `FusionError` if the model is strict, and otherwise warn once for each cause."""
@@ -72,6 +75,8 @@ class _Thread(threading.local):
         # Dynamo reads these two, and so one graph serves all models that are alike. It would not
         # notice a thread's own value beside a default in the class.
         self.is_in_a_call = self.is_strict = False
+        self.is_resting = False  # See `resting`.
+        self.declined = self.accepted = 0  # So many time loops were faster in Python, or were not.
 
 
 thread = _Thread()

@@ -26,6 +26,7 @@ from flexsn.host.private_torch import (
 from flexsn.loops.calls import MARK, Call, Model, inside, switch_to, thread
 from flexsn.loops.finding import ENTRIES, Search, Watch, can_watch, functions_in, report_script
 from flexsn.loops.loop import Loop, is_tracing_a_loop
+from flexsn.loops.resting import Rest
 from flexsn.loops.rewriting import by_key, rewrite
 from flexsn.loops.stacking import joined
 from flexsn.scanning.surroundings import is_disabled, is_tracing
@@ -44,13 +45,15 @@ class Entrance:
 @not_compiled_alone
 def starts_a_call(key: str, owner: Any) -> bool:
     """Whether this call of a method begins a compiled call."""
+    if not torch.compiler.is_dynamo_compiling() and thread.is_resting:
+        return False
     entrance = getattr(owner, MARK, None) if isinstance(owner, nn.Module) else None
     return entrance is not None and hasattr(by_key, key) and must_enter(entrance)
 
 
 @not_compiled_alone
 def must_enter(entrance: Entrance) -> bool:
-    if is_disabled():
+    if (not torch.compiler.is_dynamo_compiling() and thread.is_resting) or is_disabled():
         return False
     if not torch.compiler.is_dynamo_compiling():
         call = thread.call
@@ -62,7 +65,7 @@ def must_enter(entrance: Entrance) -> bool:
 
 @not_compiled_alone
 def is_in_a_call() -> bool:
-    if is_disabled():
+    if (not torch.compiler.is_dynamo_compiling() and thread.is_resting) or is_disabled():
         return False
     if torch.compiler.is_dynamo_compiling():
         return thread.is_in_a_call or entered_in_graph() is not None
@@ -101,13 +104,25 @@ def run(entrance: Entrance, function: Callable[..., Any], args: Any, kwargs: Any
         return _run_between_graphs(entrance, function, args, kwargs)
     under_dynamo = is_dynamo_active()
     if not (under_dynamo or entrance.model.runs_scripts):
-        module = _module_in(args)
+        model, module = entrance.model, _module_in(args)
+        if model.rest and thread.call is None and model.rest.covers(function, args, kwargs):
+            thread.is_resting = True
+            try:
+                return function(*args, **kwargs)
+            finally:
+                thread.is_resting = False
         if _kind_of(function, module, under_dynamo) in entrance.watched:
-            before = switch_to(Call(entrance.model, module, thread.call))
+            before, counts = (
+                switch_to(Call(model, module, thread.call)),
+                (thread.declined, thread.accepted),
+            )
             try:
                 return function(*args, **kwargs)
             finally:
                 switch_to(before)
+                may_rest = thread.declined > counts[0] and thread.accepted == counts[1]
+                model.rest = Rest(function, args, kwargs) if may_rest else None
+    entrance.model.rest = None
     end = _begin(entrance, function, args, kwargs, under_dynamo)
     try:
         result = function(*args, **kwargs)

@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     scans: tuple[Scanned, ...] = ()
     reason: str | None = None  # Why it stayed in Python, or why the rest of its steps did.
     is_time_loop: bool = True
+    is_declined: bool = False  # It could have run as kernels, but is better off in Python.
 
 
 class Listed:

@@ -6,23 +6,24 @@ statement the rest. So between any two steps, all names and objects are as Pytho
 
 import functools
 import itertools
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, MappingView
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from flexsn.capture.origin import is_installed
 from flexsn.capture.pausing import unwatched
 from flexsn.dispatch.call import Reason, as_refusal
 from flexsn.dispatch.driver import Obstacle, drive, obstacle_of, reporting
-from flexsn.errors import CoreFailure, Unfusable
+from flexsn.errors import CoreFailure, NoGain, Unfusable
 from flexsn.host.lru import LRU
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
-from flexsn.host.private_torch import entered_in_graph, unseen_by_dynamo
+from flexsn.host.private_torch import entered_in_graph, is_dynamo_active, unseen_by_dynamo
 from flexsn.loops.access_pattern import AccessPattern, access_pattern
 from flexsn.loops.calls import Call, inside, thread
 from flexsn.loops.header import INDEX
@@ -38,11 +39,12 @@ from flexsn.loops.judging import (
 from flexsn.loops.log import Listed, Outcome, Scanned
 from flexsn.loops.outline import Outline
 from flexsn.loops.references import Names
+from flexsn.loops.resting import resting, sizes_of
 from flexsn.loops.span import SpanCall, span_of
 from flexsn.loops.split import Split, Splits
 from flexsn.loops.step import LONGEST_INNER, HoldsTheTimeLoop
-from flexsn.loops.stores import most_steps
-from flexsn.scanning.kernels import Scanner
+from flexsn.loops.stores import copied_bytes, most_steps, steps_while_held
+from flexsn.scanning.kernels import Rival, Scanner
 from flexsn.scanning.surroundings import is_recorded, is_tracing, must_unroll, wants_python
 
 # `Progress` is one run of a loop, which goes on by a scan or by a single step in Python. A step in
@@ -72,6 +74,8 @@ class Progress:
 
     def scan(self, has_peeled: bool) -> "Progress | Obstacle":
         left = 0
+        if self.done == self._length - 1:
+            return Obstacle(_UNLIKE_THE_REST, self._length, is_like_the_next=False)
         try:
             split = self._splits.for_kinds_of(self._names)
             pattern = self._pattern(split)
@@ -88,17 +92,20 @@ class Progress:
         self.done = span.steps.stop
         return self
 
-    def _pattern(self, split: Split, spared: int = 0) -> AccessPattern:
-        steps = range(self.done, self._length)
+    def _pattern(self, split: Split) -> AccessPattern:
+        """For as many of the next steps as one scan should take."""
+        names, steps = self._names, range(self.done, self._length)
         if len(steps) > self._most_steps + 1:  # One step alone would be left to Python.
             steps = steps[: self._most_steps]
-        pattern = access_pattern(split, self._names, steps, spared)
-        if not (spared or is_recorded()) and self._most_steps == self._length:
-            self._most_steps = most_steps(pattern, self._names)
-            if self._most_steps < len(pattern.steps):
-                return self._pattern(split)
-            self._most_steps = self._length
-        return pattern
+        pattern = access_pattern(split, names, steps)
+        if not pattern.may_copy or is_recorded():
+            return pattern
+        count = steps_while_held(pattern, names)
+        if (most := most_steps(pattern, names)) < len(pattern.steps) - 1:
+            self._most_steps, count = most, min(count, most)
+        return (
+            access_pattern(split, names, steps[:count]) if count < len(pattern.steps) else pattern
+        )
 
     def _starts_from_numbers(self, split: Split) -> bool:
         """A state that starts as a number or None will be a tensor, so a trace would be wasted."""
@@ -112,18 +119,28 @@ class Progress:
     def _span(self, split: Split, pattern: AccessPattern, has_peeled: bool) -> SpanCall | None:
         """It leaves out the last steps if they must run in Python, and is None for too few."""
         names, is_last = self._names, pattern.steps.stop == self._length
+        steps = pattern.steps
         spared = 1 if is_last and split.left else 0
         while True:
             needed = self._outline.wanted if is_last and not spared else self._outline.carried
             if spared:
-                pattern = self._pattern(split, spared)
+                pattern = access_pattern(split, names, steps, spared)
             if len(pattern.steps) < 2:
                 return None
             span = span_of(split, pattern, names, needed, has_peeled)
-            call = SpanCall(span, pattern, names, self._scanner, self._strict, self._owner)
+            how = self._strict, self._owner, self._rival(pattern)
+            call = SpanCall(span, pattern, names, self._scanner, *how)
             if call.write_back.last_steps_in_python <= spared:
                 return call
             spared = call.write_back.last_steps_in_python
+
+    def _rival(self, pattern: AccessPattern) -> Rival | None:
+        """None if the kernels must run, or if these steps do not tell what the whole loop gains."""
+        steps, is_a_part = len(pattern.steps), self._most_steps < self._length
+        if self._strict or self._scans or not (is_a_part or 2 * steps >= self._length):
+            return None
+        copied = copied_bytes(pattern, self._names) if pattern.may_copy else 0
+        return None if is_dynamo_active() else Rival(steps < self._length and not is_a_part, copied)
 
     def fall_back(self, reason: Reason) -> "Progress":
         self.refusal = as_refusal(reason)
@@ -164,6 +181,9 @@ class Loop(Listed):
         self.function, self._namespace = source.function, source.function.__globals__
         self._splits, self.is_spelt_as_time = Splits(outline), outline.is_spelt_as_time
         self._time_loops = LRU[Any, Verdict]()
+        self._declined = LRU[
+            Any, tuple[Any, Outcome]
+        ]()  # Each with a weak reference to its module.
 
     def is_offered(self, owner: Any, sources: tuple[Any, ...], values: dict[str, Any]) -> bool:
         """Whether `run` should get the loop. Dynamo traces this, and breaks its graph for `run`."""
@@ -195,6 +215,8 @@ class Loop(Listed):
             return None, values
         if (call := thread.call) is None or _is_inside.get() or not is_repeated(self):
             return None, values
+        if self._declined and (items := self._if_declined(call, owner, sources, values)):
+            return items, values
         verdict = self._verdict(sources, names)
         if verdict.may_be_longer and not self.is_installed:  # A library may loop over one step.
             call.note_time()
@@ -216,6 +238,21 @@ class Loop(Listed):
             return None, values
         with unwatched():
             return self._scan(call, owner, sources, names, int(verdict.length), report), values
+
+    def _if_declined(
+        self, call: Call, owner: Any, sources: tuple[Any, ...], values: dict[str, Any]
+    ) -> Iterable[Any] | None:
+        """The items, if such a call was found to be faster in Python."""
+        module, outcome = self._declined.find(sizes_of(owner, (*sources, *values.values()))) or (
+            None,
+            None,
+        )
+        if outcome is None or (module and module() is not owner):
+            return None
+        if call.model.strict or is_dynamo_active() or is_recorded():
+            return None
+        call.record(self, owner, outcome)
+        return resting(self.items(sources))
 
     def _verdict(self, sources: tuple[Any, ...], names: Names) -> Verdict:
         """A plain time loop stays one while its length and the types of its values stay."""
@@ -266,6 +303,7 @@ class Loop(Listed):
         report: Callable[[Unfusable, Outcome], None],
     ) -> Iterable[Any]:
         assert self._outline.header is not None
+        given = dict(names.local)
         columns = zip(self._outline.columns, self._outline.header.columns, sources, strict=True)
         names.local.update({name: column.values(source) for name, column, source in columns})
         progress = Progress(self._splits, self.scanner, names, length, call.model.strict, owner)
@@ -282,6 +320,13 @@ class Loop(Listed):
             call.record(self, owner, Outcome(0, (), refusal.cause, False))
             return rest
         outcome = progress.outcome()
+        if isinstance(refusal, NoGain):
+            call.record(
+                self, owner, outcome := outcome._replace(reason=refusal.cause, is_declined=True)
+            )
+            module = weakref.ref(owner) if isinstance(owner, nn.Module) else None
+            self._declined.keep(sizes_of(owner, (*sources, *given.values())), (module, outcome))
+            return resting(rest)
         if not isinstance(refusal, CoreFailure):  # Dynamo can trace these items, and no generator.
             report(refusal, outcome)
             return rest

@@ -27,7 +27,7 @@ from flexsn.loops.step import (
 )
 from flexsn.loops.stores import Results, appends_of
 from flexsn.scanning.core import sealed
-from flexsn.scanning.kernels import Options, ReadyScan, Scanner, Shape
+from flexsn.scanning.kernels import Options, ReadyScan, Rival, Scanner, Shape
 from flexsn.scanning.surroundings import is_recorded
 from flexsn.stepping.trees import containers_in, tensors_in
 
@@ -181,6 +181,7 @@ class SpanCall:
         scanner: Scanner,
         strict: bool,
         owner: Any,
+        rival: Rival | None,
     ) -> None:
         self._span, self._pattern, self._names, self.steps = span, pattern, names, pattern.steps
         self._stores = found = {each: names.look_up(each) for each in span.split.stores}
@@ -190,7 +191,7 @@ class SpanCall:
         read = [found[cell.store] for cell in pattern.cells if cell.needs_value]
         trees = (*read, self._carry, captured)
         device = device_of(t for tree in trees for t in tensors_in(tree)) or _default_device(owner)
-        options = Options("auto", strict, device, span.has_peeled, owner)
+        options = Options("auto", strict, device, span.has_peeled, owner, rival)
         options.check_device()
         self._copied: list[Tensor] = []
         if torch.is_grad_enabled():

@@ -18,6 +18,8 @@ from flexsn.scanning.surroundings import is_recorded
 from flexsn.stepping.trees import gather, mapped, spec_of, tree_of
 
 _COPIED_BYTES = 24 << 20
+_HELD_BYTES = 2 << 20  # Copying so many takes as long as starting a scan.
+_RUNS_AHEAD = 4
 _MOST_WRITES = 4
 _FEWEST_STEPS = 4
 
@@ -144,25 +146,56 @@ def sequence_of(store: Any, cell: Cell) -> Any:
         rows = rows.movedim(1, cell.dim + 1)
     if isinstance(cell.slots, range) or is_recorded():
         return _picked(rows, cell.slots)
+    if _is_held(cell):
+        return rows[cell.slots[0]].expand(len(cell.slots), *rows.shape[1:])
     return gathered(rows, cell.slots.on(rows.device))
+
+
+def _is_held(cell: Cell) -> bool:
+    return isinstance(cell.slots, Numbers) and cell.slots.runs[0] == len(cell.slots)
+
+
+def _row_bytes(pattern: AccessPattern, names: Names) -> Iterator[tuple[Cell, Tensor, int]]:
+    for cell in pattern.cells:
+        if isinstance(store := names.look_up(cell.store), Tensor) and store.layout is torch.strided:
+            yield cell, store, store.nbytes // store.shape[cell.dim] * (cell.width or 1)
+
+
+def copied_bytes(pattern: AccessPattern, names: Names) -> int:
+    """What a scan must gather for each step, where the loop takes a view."""
+    gathered = (each for each in _row_bytes(pattern, names) if isinstance(each[0].slots, Numbers))
+    return sum(size for cell, _, size in gathered if not (cell.is_written or _is_held(cell)))
+
+
+def steps_while_held(pattern: AccessPattern, names: Names) -> int:
+    """A large row that stays for some steps, as `x[t // 25]` does, gets a scan to itself."""
+    found = [len(pattern.steps)]
+    for cell, _, size in _row_bytes(pattern, names):
+        runs = cell.slots.runs if isinstance(cell.slots, Numbers) and not cell.is_written else ()
+        if runs and max(runs) >= _FEWEST_STEPS and max(runs) * size >= _HELD_BYTES:
+            found.append(runs[0])
+    return min(found)
 
 
 def most_steps(pattern: AccessPattern, names: Names) -> int:
     """For one scan. What it copies from the loop's tensors and to them must take little memory."""
-    read = written = 0
-    for cell in pattern.cells:
-        if isinstance(store := names.look_up(cell.store), Tensor) and store.layout is torch.strided:
-            size, width = store.nbytes // store.shape[cell.dim], cell.width or 1
-            has_gradient = width > 1 and store.requires_grad and torch.is_grad_enabled()
-            if cell.is_written:
-                written += size * len(cell.lasting) // len(cell.slots)
-            elif has_gradient or not isinstance(cell.slots, range):
-                read += size * width
-    steps = len(pattern.steps)
+    steps, held = len(pattern.steps), steps_while_held(pattern, names)
+    read, written = copied_bytes(pattern, names) if held == steps else 0, 0
+    for cell, store, size in _row_bytes(pattern, names):
+        if cell.is_written:
+            written += size * len(cell.lasting) // steps
+        elif store.requires_grad and torch.is_grad_enabled() and _overlaps(cell):
+            read += size
     if torch.is_grad_enabled():  # Autograd copies a whole tensor's gradient for each write to it.
         written = min(written, _MOST_WRITES * _COPIED_BYTES // steps)
     parts = -(-(read + written) * steps // _COPIED_BYTES)
-    return max(-(-steps // max(parts, 1)), min(steps, _FEWEST_STEPS))
+    most = max(-(-steps // max(parts, 1)), min(steps, _FEWEST_STEPS))
+    return most if held == steps else min(most, _RUNS_AHEAD * max(held, _FEWEST_STEPS))
+
+
+def _overlaps(cell: Cell) -> bool:
+    """Whether the steps' gradients take more memory than the tensor's own."""
+    return (cell.width or 1) > 1 or isinstance(cell.slots, Numbers)
 
 
 def _stacked(items: list[Any]) -> Any:

@@ -89,6 +89,7 @@ class Executable:
         self._lock = threading.RLock()  # A plan's graph grows with each scan that is asked of it.
         self._backwards = _Backwards(self.plan, self.target, self._lock)
         self._num_arguments = program.num_inputs + program.num_states
+        self.step_bytes = functools.lru_cache(_MAX_CALLS)(self._step_bytes)
         self._variants: dict[Cycles, Executable] = {}
         self.build_failure: Unfusable | None = None
 
@@ -145,7 +146,7 @@ class Executable:
     def sizes(self, size: int) -> Sizes:
         return Sizes(self.forward.direction.scans[0], self.program.shape_specialised, size)
 
-    def step_bytes(self, size: int) -> float:
+    def _step_bytes(self, size: int) -> float:
         """What one step adds to a call's memory, beside the inputs and outputs."""
         sizes = self.sizes(size)
         if not self.program.shape_specialised:
@@ -191,10 +192,13 @@ class Executable:
             return Passes(self.for_steps(steps))
         return self.chunked.divided(division if self.trains else Division(division.block))
 
-    def chosen_for(self, operands: Sequence[Tensor]) -> Passes:
+    def job_of(self, operands: Sequence[Tensor]) -> Job:
         count, steps = self.program.num_inputs, len(operands[0])
         shapes = [t.shape[i < count :] for i, t in enumerate(operands[: self._num_arguments])]
-        job = Job(steps, size_of(self.program.shape_specialised, shapes), operands[0].device)
+        return Job(steps, size_of(self.program.shape_specialised, shapes), operands[0].device)
+
+    def chosen_for(self, operands: Sequence[Tensor]) -> Passes:
+        steps = (job := self.job_of(operands)).steps
         if (division := self.division(job, priority.current)) is None:
             return self.for_job(job).divided(None, steps)
         return self.divided(division, steps)

@@ -31,6 +31,7 @@ from flexsn.host.private_torch import (
     tree_leaves,
 )
 from flexsn.runtime.description import Description, PieceReport, times_traced
+from flexsn.runtime.prospects import Rival
 from flexsn.scanning.core import TreeSpecs, TreeStep
 from flexsn.specialize.cache import Cache, report_fallback
 from flexsn.specialize.entry import Entry, Specialization
@@ -98,6 +99,7 @@ __all__ = [
     "PieceReport",
     "Position",
     "ReadyScan",
+    "Rival",
     "Scanner",
     "Shape",
     "gathered",
@@ -113,6 +115,7 @@ class Options(NamedTuple):
     device: torch.device
     has_peeled: bool = False  # The step before these was one like them, and ran in Python.
     owner: Any = None  # The module that has the loop.
+    rival: Rival | None = None  # As in `CompiledStep`.
 
     def check_device(self) -> None:
         """Raises Unfusable. It comes before any tensor is made, since the device may refuse one."""
@@ -319,9 +322,9 @@ class Scanner:
         if not inputs:  # A program takes its length and its batch size from its first input.
             like = own[0].shape if own and not torch.compiler.is_compiling() else ()
             inputs = [torch.zeros((), device=options.device).expand(length, *like)]
-        backend, strict, _, has_peeled, owner = options
+        backend, strict, _, has_peeled, owner, rival = options
         compiled = CompiledStep(
-            specs.as_step(step), backend, strict, self._cache, owner, _never_staged
+            specs.as_step(step), backend, strict, self._cache, owner, _never_staged, None, rival
         )
         # The backward pass keeps the first states, and the caller may write to its own.
         distinct = {id(tensor): tensor for tensor in own}

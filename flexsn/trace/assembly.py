@@ -12,6 +12,7 @@ from flexsn.ir.evaluate import order_of
 from flexsn.ir.ops import AtenCall, Product
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise
+from flexsn.trace.hoisting import Hoisted
 from flexsn.trace.leaves import Leaf
 from flexsn.trace.lowering import Lowering
 from flexsn.trace.prelude import Prelude
@@ -30,6 +31,7 @@ class Trace(NamedTuple):
     checks: tuple[str, ...] = ()  # The message for each of the last outputs, if that is ever false.
     borrowed: frozenset[int] = frozenset()  # The statics that lie in a captured tensor's memory.
     weights: frozenset[int] = frozenset()  # The operands that no element-wise work reads.
+    hoisted: Hoisted = Hoisted()
 
     @property
     def follows_layout(self) -> bool:
@@ -95,6 +97,7 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
         recording.checks,
         frozenset(i for i, leaf in enumerate(operands) if leaf.shared and leaf.position >= 0),
         _weights_of(program),
+        recording.hoisting.hoisted,
     )
 
 

@@ -68,6 +68,24 @@ class VariesWithTime(Exception):
     """A call on statics alone cannot be hoisted, as when it gives something else at each step."""
 
 
+class Hoisted(NamedTuple):
+    """How much work the prelude does."""
+
+    operators: int = 0
+    elements: int = 0
+    multiplications: int = 0
+
+    def with_call(self, op: Any, args: Any, result: Tensor) -> "Hoisted":
+        size, terms = 0 if op.is_view else result.numel(), 0
+        if op in (aten.mm.default, aten.addmm.default, aten.bmm.default):
+            terms = args[-1].shape[-2]
+        elif op is aten.convolution.default:
+            terms = args[1].shape[1:].numel()
+        return Hoisted(
+            self.operators + 1, self.elements + size, self.multiplications + size * terms
+        )
+
+
 class Write(NamedTuple):
     whole: Tensor  # The leaf that was written to, or the tensor itself if it is no view of one.
     part: Tensor
@@ -98,6 +116,7 @@ class HoistingMode(Substitution):
         self.quiet = False  # The operators now running belong to the tracer, not the core.
         self.recording: _Made | None = None
         self.calls: list[Call] = []
+        self.hoisted = Hoisted()
         self.statics: dict[int, Leaf] = {}
         self._leaves: list[Leaf] = []
         self._numbers: dict[str, Tensor] = {}
@@ -472,6 +491,7 @@ class HoistingMode(Substitution):
         result = op(*args, **kwargs)
         if isinstance(result, Tensor):
             made[id(result)] = (result, ref.index)
+            self.hoisted = self.hoisted.with_call(op, args, result)
         elif isinstance(result, (tuple, list)):
             for position, item in enumerate(result):
                 made[id(item)] = (item, self._append(operator.getitem, ref, position).index)

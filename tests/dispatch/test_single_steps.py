@@ -100,11 +100,11 @@ def test_a_small_step_is_never_traced(traces):
 
 def test_a_value_that_changes_at_every_step_soon_stops_the_tracing(traces):
     clock = [0]
-    layer = FlexSN(lambda x, v: (fire(x + v - clock[0] / 20), v), step_mode="s")
+    layer = FlexSN(lambda x, v: (fire(x + v - float(clock[0]) / 20), v), step_mode="s")
     x = torch.randn(SHAPE)
     for clock[0] in range(20):
         assert torch.equal(layer(x), fire(x - clock[0] / 20))
-    assert len(traces) == 6
+    assert len(traces) == 1 + 6
 
 
 def test_torch_compile_gets_the_plain_step():
