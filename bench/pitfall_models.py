@@ -210,25 +210,42 @@ class Ring(Recurrent):
         return rate
 
 
-class OwnRing(Recurrent):
-    """Its cell keeps the buffer and the pointer."""
+class Pointed(Recurrent):
+    """A spike adds to the inputs of later steps, through the slices on both sides of a pointer."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, delays: int = 8) -> None:
         super().__init__(width)
-        self.ring, self.at = torch.zeros(0), 0
+        self.gains = nn.Parameter(torch.rand(width, delays) / delays)
 
-    def delayed(self, s: Tensor) -> Tensor:
-        late = self.ring[:, self.at].clone()
-        self.ring[:, self.at] = s
-        self.at = (self.at + 1) % 8
-        return late
+    def forward(self, x: Tensor) -> Tensor:
+        v = s = torch.zeros_like(x[0])
+        size, pointer, spikes = self.gains.shape[1] + 1, 0, []
+        ring = torch.stack([s] * size, 2)
+        for t in range(len(x)):
+            v = self.integrate(x[t], v, ring[:, :, pointer].clone())
+            s = fire(v - 1)
+            ring[:, :, pointer] = 0
+            pointer = (pointer + 1) % size
+            later, first = s[:, :, None] * self.gains, min(size - pointer, size - 1)
+            ring[:, :, pointer : pointer + first] += later[:, :, :first]
+            if first < size - 1:
+                ring[:, :, : size - 1 - first] += later[:, :, first:]
+            spikes.append(s)
+        return torch.stack(spikes)
+
+
+class Gathered(Delayed):
+    """It writes at a pointer, and each neuron reads at its own distance from that."""
 
     def forward(self, x: Tensor) -> Tensor:
         v = s = rate = torch.zeros_like(x[0])
-        self.ring, self.at = torch.stack([s] * 8, 1), 0
+        ring = torch.stack([s] * self.delays)
         for t in range(len(x)):
-            v = self.integrate(x[t], v, self.delayed(s))
+            at = t % self.delays
+            slots = ((at - 1 - self.lags) % self.delays).expand(1, *s.shape)
+            v = self.integrate(x[t], v, ring.clone().gather(0, slots)[0])
             s = fire(v - 1)
+            ring[at] = s
             rate = rate + s
         return rate
 

@@ -80,7 +80,8 @@ CYCLES = {
         for shift, read in (("cat", "last"), ("roll", "last"), ("cat", "gather"))
     },
     "ring": of(models.Ring),
-    "a cell's ring": of(models.OwnRing),
+    "ring, through slices": of(models.Pointed),
+    "ring, gather": of(models.Gathered, 0, "", ""),
     **{norm: of(models.Normalised, norm) for norm in models.NORMS},
     "fast weights": Case(functools.partial(models.FastWeights, 64), (50, 32, 64)),
     "no branch": of(models.Recurrent),

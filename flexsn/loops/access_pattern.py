@@ -7,15 +7,17 @@ that was written a fixed number of steps before, which makes a delay line.
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from flexsn.errors import Unfusable
+from flexsn.errors import CoreFailure, Unfusable
 from flexsn.host.lru import LRU
 from flexsn.loops.induction import SKIPPED, TermRole
+from flexsn.loops.periods import Period, period_in
 from flexsn.loops.references import Names, Reference
 from flexsn.loops.split import Split
 from flexsn.loops.ticking import NO_SLOT, Column, Ticks
@@ -107,22 +109,40 @@ class AccessPattern(NamedTuple):
     may_copy: bool  # A cell is written, is a window, or has slots that are not evenly spaced.
 
 
+Sizes = dict[Reference, tuple[int, ...]]
+Answer = Callable[[Ticks, Sizes], Any]
+
+
 def _frozen(value: Any) -> Any:
     return tuple(value) if isinstance(value, (list, np.ndarray)) else value
 
 
-def access_pattern(split: Split, names: Names, steps: range, spared: int = 0) -> AccessPattern:
-    """For the first run among these steps, without the last `spared` steps of that run."""
+def _from_ticks(split: Split, names: Names, steps: range, question: Any, answer: Answer) -> Any:
+    """The answer to a question about these steps, which is worked out once. So is a refusal."""
     operands = [_frozen(names.look_up(each)) for each in split.induction.operands]
     lengths = [len(names.look_up(each)) for each in split.induction.growing]
     state = (*lengths, *(names.local[name] for name in split.induction.carried))
-    stores = {each: names.look_up(each) for each in split.stores}
-    sizes = {each: _sizes(store, each, split) for each, store in stores.items()}
-    key = repr((steps, spared, operands, state, list(sizes.values())))
+    sizes = {each: _sizes(names.look_up(each), each, split) for each in split.stores}
+    key = repr((steps, question, operands, state, list(sizes.values())))
     if (found := split.patterns.find(key)) is None:
-        ticks = Ticks(split, steps, operands, state, sizes)
-        found = split.patterns.keep(key, _pattern_of(split, steps, ticks, spared, sizes))
-    return found
+        try:
+            found = [answer(Ticks(split, steps, operands, state, sizes), sizes)]
+        except Unfusable as refusal:
+            found = [refusal.anew()]
+        split.patterns.keep(key, found)
+    if isinstance(found[0], Unfusable):
+        raise found[0].anew()
+    return found[0]
+
+
+def access_pattern(split: Split, names: Names, steps: range, spared: int = 0) -> AccessPattern:
+    """For the first run among these steps, without the last `spared` steps of that run."""
+    answer = functools.partial(_pattern_of, split, steps, spared)
+    return _from_ticks(split, names, steps, spared, answer)
+
+
+def period_of(split: Split, names: Names, steps: range) -> Period | None:
+    return _from_ticks(split, names, steps, None, lambda ticks, _: period_in(split, ticks, names))
 
 
 def _sizes(store: Any, reference: Reference, split: Split) -> tuple[int, ...]:
@@ -154,7 +174,7 @@ def _is_constant(values: np.ndarray) -> bool:
 
 
 def _pattern_of(
-    split: Split, steps: range, ticks: Ticks, spared: int, sizes: dict[Reference, tuple[int, ...]]
+    split: Split, steps: range, spared: int, ticks: Ticks, sizes: Sizes
 ) -> AccessPattern:
     likenesses = _likenesses(split, ticks.columns, len(steps))
     changes = np.flatnonzero((likenesses[1:] != likenesses[:-1]).any(1)) + 1
@@ -192,9 +212,7 @@ def _compact(numbers: np.ndarray) -> range | Numbers:
     return Numbers(numbers.tolist())
 
 
-def _cells(
-    split: Split, columns: list[Column], length: int, sizes: dict[Reference, tuple[int, ...]]
-) -> tuple[Cell, ...]:
+def _cells(split: Split, columns: list[Column], length: int, sizes: Sizes) -> tuple[Cell, ...]:
     cells: dict[Any, Cell] = {}
     for number, access in enumerate(split.accesses):
         kinds, starts = columns[access.term]
@@ -202,6 +220,8 @@ def _cells(
             continue
         slots, dim = _compact(starts[:length]), access.dim % len(sizes[access.store])
         width = int(kinds[0]) if access.is_window else None
+        if width == 0:
+            raise CoreFailure("its indices cannot be worked out: a slice is empty")
         if access.store in split.written:
             dims = {cell.dim for cell in cells.values() if cell.store == access.store}
             if width not in (None, 1) or dims - {dim}:

@@ -4,6 +4,7 @@ It runs as many steps as it can, as scans or one at a time, and leaves the funct
 statement the rest. So between any two steps, all names and objects are as Python would have them.
 """
 
+import contextlib
 import functools
 import itertools
 import weakref
@@ -24,7 +25,7 @@ from flexsn.errors import CoreFailure, NoGain, Unfusable
 from flexsn.host.lru import LRU
 from flexsn.host.private_checkpoint import is_repeated, repeat_in_second_runs
 from flexsn.host.private_torch import entered_in_graph, is_dynamo_active, unseen_by_dynamo
-from flexsn.loops.access_pattern import AccessPattern, access_pattern
+from flexsn.loops.access_pattern import AccessPattern, access_pattern, period_of
 from flexsn.loops.calls import Call, inside, thread
 from flexsn.loops.header import INDEX
 from flexsn.loops.judging import (
@@ -52,6 +53,7 @@ from flexsn.scanning.surroundings import is_recorded, is_tracing, must_unroll, w
 
 
 _UNLIKE_THE_REST = "the step is unlike the rest", ""  # Such a step is always peeled off.
+_FEWEST_PERIODS = 4
 
 
 class Progress:
@@ -62,6 +64,7 @@ class Progress:
         self._splits, self._outline, self._scanner = splits, splits.outline, scanner
         self._names, self._length, self._strict, self._owner = names, length, strict, owner
         self.done, self._most_steps = 0, length
+        self._period = 1  # So many of the loop's steps are one of a scan.
         # Why the other steps are left to the `for` statement.
         self.refusal: Unfusable | None = None
         self._scans: list[Scanned] = []
@@ -74,7 +77,7 @@ class Progress:
 
     def scan(self, has_peeled: bool) -> "Progress | Obstacle":
         left = 0
-        if self.done == self._length - 1:
+        if self._length - self.done < 2 * self._period:
             return Obstacle(_UNLIKE_THE_REST, self._length, is_like_the_next=False)
         try:
             split = self._splits.for_kinds_of(self._names)
@@ -88,13 +91,13 @@ class Progress:
             span.run()
         except Unfusable as error:
             return obstacle_of(error, left)
-        self._scans.append(Scanned(span.steps, span.ready.describer()))
-        self.done = span.steps.stop
+        start, self.done = self.done, self.done + len(span.steps) * self._period
+        self._scans.append(Scanned(range(start, self.done), span.ready.describer()))
         return self
 
     def _pattern(self, split: Split) -> AccessPattern:
         """For as many of the next steps as one scan should take."""
-        names, steps = self._names, range(self.done, self._length)
+        names, steps = self._names, range(self.done, self._length - self._period + 1, self._period)
         if len(steps) > self._most_steps + 1:  # One step alone would be left to Python.
             steps = steps[: self._most_steps]
         pattern = access_pattern(split, names, steps)
@@ -118,7 +121,7 @@ class Progress:
 
     def _span(self, split: Split, pattern: AccessPattern, has_peeled: bool) -> SpanCall | None:
         """It leaves out the last steps if they must run in Python, and is None for too few."""
-        names, is_last = self._names, pattern.steps.stop == self._length
+        names, is_last = self._names, pattern.steps[-1] + self._period == self._length
         steps = pattern.steps
         spared = 1 if is_last and split.left else 0
         while True:
@@ -136,14 +139,27 @@ class Progress:
 
     def _rival(self, pattern: AccessPattern) -> Rival | None:
         """None if the kernels must run, or if these steps do not tell what the whole loop gains."""
-        steps, is_a_part = len(pattern.steps), self._most_steps < self._length
+        steps, is_a_part = len(pattern.steps) * self._period, self._most_steps < self._length
         if self._strict or self._scans or not (is_a_part or 2 * steps >= self._length):
             return None
         copied = copied_bytes(pattern, self._names) if pattern.may_copy else 0
         return None if is_dynamo_active() else Rival(steps < self._length and not is_a_part, copied)
 
     def fall_back(self, reason: Reason) -> "Progress":
-        self.refusal = as_refusal(reason)
+        """Steps that are not alike may yet repeat. Any refusal is that of the loop as written."""
+        if self.refusal is None or isinstance(reason, NoGain):
+            self.refusal = as_refusal(reason)
+        if self._period == 1 and not isinstance(reason, (NoGain, HoldsTheTimeLoop)):
+            with contextlib.suppress(Unfusable):
+                split, steps = (
+                    self._splits.for_kinds_of(self._names),
+                    range(self.done, self._length),
+                )
+                if not is_recorded() and (period := period_of(split, self._names, steps)):
+                    self._splits, self._period = self._splits.repeated(*period), period.steps
+                    scans = len(self._scans)
+                    if len(steps) >= _FEWEST_PERIODS * period.steps and drive(self).is_done():
+                        self.refusal = None if len(self._scans) > scans else self.refusal
         return self
 
     def peel(self) -> "Progress":

@@ -119,6 +119,14 @@ class Indexed(NamedTuple):
     takes_a_carry: bool  # The item is called on what the last step left, as a layer is.
 
 
+class _Shifter(ast.NodeTransformer):
+    def __init__(self, offset: int) -> None:
+        self._offset = offset
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return syntax.expression(node, f"{INDEX} + {self._offset}") if node.id == INDEX else node
+
+
 class Outline:
     def __init__(self, loop: ast.For | ast.While, around: Surroundings, live: Live) -> None:
         self.source, self.own = around.source, around.own
@@ -140,6 +148,8 @@ class Outline:
         hidden = {node.id for node in stored if isinstance(node, ast.Name)}
         self.changing = frozenset({*self.assigned, *hidden, INDEX})
         self.stacked: frozenset[str] = frozenset()  # These lists are only ever stacked afterwards.
+
+        self.whole: frozenset[Reference] = frozenset()  # These tensors are not taken row by row.
 
         # The backward pass keeps what a scan reads. So it gets copies of what is edited afterwards.
         later = [
@@ -171,6 +181,14 @@ class Outline:
         self.has_time_as_target = any(map(_TIME.fullmatch, _names_in(header[:1])))
         self.counts_time = counts and self.has_time_as_target
         self._functions: dict[Any, FunctionType] = {}
+
+    def repeated(self, steps: int, whole: frozenset[Reference]) -> "Outline":
+        """That of a loop whose body is so many steps of this one, from the step INDEX on."""
+        twin = copy.copy(self)
+        twin.body, twin.whole, twin._functions = [], whole, {}
+        for offset in range(steps):
+            twin.body += map(_Shifter(offset).visit, copy.deepcopy(self.body))
+        return twin
 
     def reference(self, node: ast.AST) -> Reference | None:
         return reference_in(node, self.changing)

@@ -9,6 +9,7 @@ In the step, whatever depends on the step's number has become a use of a `StepVi
 
 import ast
 import copy
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -287,7 +288,7 @@ class _Splitter(ast.NodeTransformer):
         store, index = self._outline.reference(node.value), node.slice
         parts = list(index.elts) if isinstance(index, ast.Tuple) else [index]
         is_odd = isinstance(node.ctx, ast.Del) or any(isinstance(p, ast.Starred) for p in parts)
-        if store is None or is_odd or store in self._guesses.emitted:
+        if store is None or is_odd or store in (*self._guesses.emitted, *self._outline.whole):
             return self.generic_visit(node)
         if store in self._guesses.growing and self.induction.computes(index):
             text = f"INDEX, {self.induction.lengths[store]}"
@@ -369,6 +370,10 @@ class Splits:
     def __init__(self, outline: Outline) -> None:
         self.outline = outline
         self._splits: list[Split] = []
+        self.repeated = functools.lru_cache(_MAX_SPLITS)(self._repeated)
+
+    def _repeated(self, steps: int, whole: frozenset[Reference]) -> "Splits":
+        return Splits(self.outline.repeated(steps, whole))
 
     def for_kinds_of(self, names: Names) -> Split:
         for split in self._splits:

@@ -36,8 +36,7 @@ def _slot(access: Access, index: Any, size: int, grows: bool) -> tuple[int, int]
     if index is SKIPPED:
         return NO_SLOT, 0
     if access.is_window:
-        if not (window := range(size)[slice(*index)]):
-            raise IndexError("a slice is empty")
+        window = range(size)[slice(*index)]
         return len(window), window.start
     index, size = index if grows else (index, size)
     if isinstance(index, bool):
