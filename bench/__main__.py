@@ -11,6 +11,7 @@ from bench import (
     hodgkin_huxley,
     overheads,
     peaks,
+    pitfalls,
     render,
     steps,
     studies,
@@ -35,6 +36,7 @@ def main() -> None:
     jobs = {
         "Whole networks, JAX over flexsn": lambda: against_jax.networks(args.rounds),
         "Hodgkin-Huxley, JAX over flexsn": lambda: hodgkin_huxley.against_jax(args.rounds),
+        "Pitfalls, the loop over flexsn": lambda: dict(pitfalls.rows(few)),
         "Eager over flexsn, wide": lambda: sweep(few),
         "Digit network": lambda: studies.network(args.rounds),
         "Convolutional network": lambda: {

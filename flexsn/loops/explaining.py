@@ -1,6 +1,7 @@
 """`explain`: each loop of a compiled module or function, and how it last ran."""
 
 import inspect
+import itertools
 import textwrap
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -109,6 +110,16 @@ def _description(scan: Scanned) -> Any:
         return None
 
 
+def _with_texts(scans: Iterable[Scanned]) -> Iterator[tuple[range, str, int]]:
+    """The steps of each scan, its description, and how many steps had run in Python before it."""
+    fused = 0
+    for scan in scans:
+        found = _description(scan)
+        text = f"{found.sections[0]}\n{found.on_memory}" if found else ""
+        yield scan.steps, text, scan.steps.start - fused
+        fused += len(scan.steps)
+
+
 def _sentences(outcome: Outcome | None) -> Iterator[str]:
     if outcome is None:
         yield "It has not run by itself. It was not reached, or lies in another loop or a graph."
@@ -116,10 +127,11 @@ def _sentences(outcome: Outcome | None) -> Iterator[str]:
     if not outcome.is_time_loop:
         yield f"It is no time loop, and stays as it is: {outcome.reason}."
         return
-    for scan in outcome.scans:
-        yield f"Steps {scan.steps.start} to {scan.steps.stop - 1} ran as compiled kernels."
-        if description := _description(scan):
-            yield textwrap.indent(f"{description.sections[0]}\n{description.on_memory}", "  ")
+    for (text, _), group in itertools.groupby(_with_texts(outcome.scans), lambda each: each[1:]):
+        steps = [each[0] for each in group]
+        parts = f", in {len(steps)} parts like this" * (len(steps) > 1)
+        yield f"Steps {steps[0].start} to {steps[-1].stop - 1} ran as compiled kernels{parts}."
+        yield textwrap.indent(text, "  ")
     others = outcome.length - sum(len(scan.steps) for scan in outcome.scans)
     if outcome.reason:
         subject = "The other steps" if outcome.scans else "It"

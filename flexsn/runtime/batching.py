@@ -228,13 +228,13 @@ def _call(
 ) -> Batched:
     op, call = node.op, function_for(node)
     assert isinstance(op, AtenCall)
+    if picks(op, timed) and summed == (op.operator in PUTS):
+        return functools.partial(for_all_steps, op, timed, node.shape)
     if op.name in ALONG_DIMENSIONS and (moved := _along(op, ranks)):
         along = function_for(node._replace(op=moved))
         return _as_sequences(lambda _, *args: along(*args), timed, range(len(ranks)))
     if torch.Tag.pointwise in op.operator.tags and len(ranks) == 1:
         return lambda _, x: call(x)
-    if picks(op, timed) and summed == (op.operator in PUTS):
-        return functools.partial(for_all_steps, op, timed, node.shape)
     if _gives_only_sums_of_a_norm(op) and len(ranks) == _NORM_OPERANDS:
         return _as_sequences(_sums_of_a_norm, timed, range(len(ranks)))
     folds = op.name in _FOLDED and _FOLDED[op.name].applies(ranks, timed)

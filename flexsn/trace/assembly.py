@@ -9,7 +9,7 @@ from flexsn.errors import Unfusable, shared_state
 from flexsn.host.private_torch import tree_leaves
 from flexsn.ir.draws import is_random
 from flexsn.ir.evaluate import order_of
-from flexsn.ir.ops import AtenCall, Product
+from flexsn.ir.ops import AtenCall, Product, View
 from flexsn.ir.program import Program, ancestors
 from flexsn.trace.elementwise import Shape, as_elementwise
 from flexsn.trace.hoisting import Hoisted
@@ -102,10 +102,12 @@ def assemble(recording: Recording, setting: Setting, operators: Container[str]) 
 
 
 def _weights_of(program: Program) -> frozenset[int]:
-    forward = (program.nodes[index] for index in ancestors(program.nodes, program.results))
-    read = {
-        arg for node in forward if not isinstance(node.op, (Product, AtenCall)) for arg in node.args
-    }
+    read = set[int]()
+    for index in reversed(ancestors(program.nodes, program.results)):
+        op, _, args, _ = program.nodes[index]
+        is_passed_on = isinstance(op, View) and index not in read and index not in program.results
+        if not (isinstance(op, (Product, AtenCall)) or is_passed_on):
+            read.update(args)
     return frozenset(i for i, node in enumerate(program.operands) if node not in read)
 
 
