@@ -36,7 +36,7 @@ def main() -> None:
     jobs = {
         "Whole networks, JAX over flexsn": lambda: against_jax.networks(args.rounds),
         "Hodgkin-Huxley, JAX over flexsn": lambda: hodgkin_huxley.against_jax(args.rounds),
-        "Pitfalls, the loop over flexsn": lambda: dict(pitfalls.rows(few)),
+        "Pitfalls: the loop over flexsn, or megabytes": lambda: pitfalls.figures(few),
         "Eager over flexsn, wide": lambda: sweep(few),
         "Digit network": lambda: studies.network(args.rounds),
         "Convolutional network": lambda: {

@@ -157,6 +157,10 @@ def rows(rounds: int, only: Sequence[str] = ("",)) -> Iterator[tuple[str, dict[s
         yield name, {what: in_new_process("bench.pitfalls", c) for what, c in calls.items()}
 
 
+def figures(rounds: int) -> dict[str, float]:
+    return {f"{row}: {what}": each for row, found in rows(rounds) for what, each in found.items()}
+
+
 if __name__ == "__main__":
     for title, figures in rows(3, sys.argv[1:] or [""]):
         print(title, {name: round(value, 2) for name, value in figures.items()}, flush=True)

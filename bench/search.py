@@ -28,28 +28,33 @@ _BLOCK = BACKENDS["cpu"].block_bytes
 class Finding(NamedTuple):
     seed: int
     mode: str
-    time: float  # Over the loop's.
+    seconds: float
+    loops_seconds: float
     extra_bytes: int  # Beyond the loop's peak.
     fused_steps: int
+
+    @property
+    def time(self) -> float:
+        return self.seconds / self.loops_seconds
 
     def loses(self) -> bool:
         return self.time > _SLOWER or self.extra_bytes > _BLOCK
 
     def __str__(self) -> str:
-        figures = f"{self.time:5.2f} of the time, {self.extra_bytes / 1e6:+5.0f} MB"
+        figures = f"{self.time:5.2f} of {self.loops_seconds * 1e3:.2f} ms, {self.extra_bytes / 1e6:+5.0f} MB"
         how = "" if self.fused_steps else ", in Python"
         return f"{self.seed:6} {self.mode:9} {figures}{how}: {recipe_of(self.seed)}"
 
 
-def _time_ratio(ours: Callable[[], object], loop: Callable[[], object]) -> float:
-    """Of the best times. A loss must survive further rounds, since noise only adds."""
+def _best_times(ours: Callable[[], object], loop: Callable[[], object]) -> list[float]:
+    """A loss must survive further rounds, since noise only adds."""
     calls = [max(1, int(_SAMPLE_SECONDS / timing.seconds(run))) for run in (ours, loop)]
     best = [float("inf")] * 2
     for turn in range(12):
         best = [*map(min, best, map(timing.seconds, (ours, loop), calls))]
         if best[0] / best[1] <= (_SLOWER if turn else 0.5):
             break
-    return best[0] / best[1]
+    return best
 
 
 def findings(seed: int) -> Iterable[Finding]:
@@ -66,7 +71,8 @@ def findings(seed: int) -> Iterable[Finding]:
         ours(), ours()
         extra = peak_bytes(ours) - peak_bytes(loop) if sys.platform == "linux" else 0
         fused = sum(each.fused_steps for each in flexsn.explain(compiled).loops)
-        yield Finding(seed, mode, _time_ratio(ours, loop), extra, fused)
+        seconds, loops_seconds = _best_times(ours, loop)
+        yield Finding(seed, mode, seconds, loops_seconds, extra, fused)
 
 
 def main() -> None:
@@ -81,7 +87,6 @@ def main() -> None:
     losses = [each for each in found if each.loses()]
     print(f"{len({each.seed for each in losses})} of {args.count} models lose.")
     print(*sorted(losses, key=lambda each: -max(each.time, each.extra_bytes / _BLOCK)), sep="\n")
-    sys.exit(bool(losses))
 
 
 if __name__ == "__main__":

@@ -85,7 +85,7 @@ thread = _Thread()
 def switch_to(call: Call | None) -> Call | None:
     """Make it this thread's call, and give the one before."""
     before, thread.call = thread.call, call
-    thread.is_in_a_call = call is not None
+    thread.is_in_a_call, thread.is_resting = call is not None, False
     thread.is_strict = call is not None and call.model.strict
     return before
 

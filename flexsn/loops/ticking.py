@@ -61,29 +61,30 @@ class Ticks:
         accesses, parts = {access.term: access for access in split.accesses}, []
         for start in range(0, len(steps), _STEPS_AT_A_TIME):
             self._states.append(state)
-            rows, results = self._run(part := steps[start : start + _STEPS_AT_A_TIME], state)
+            columns, results = self._run(part := steps[start : start + _STEPS_AT_A_TIME], state)
             state = results[: len(state)]
             parts.append(
                 [
                     self._slots(accesses[term], values, part)
                     if term in accesses
                     else self._numbers(split.induction.roles[term], values)
-                    for term, values in enumerate(zip(*rows, strict=True))
+                    for term, values in enumerate(columns)
                 ]
             )
         self.columns = [_joined(each) for each in zip(*parts, strict=True)]
 
     def _run(self, steps: range, state: tuple[Any, ...]) -> tuple[list[list[Any]], Any]:
-        """The terms of each step, and what the induction returns at the last."""
+        """The values of each term, and what the induction returns at the last."""
         tick, operands, count = self._split.induction.tick, self._operands, len(state)
-        blank, rows, results = [SKIPPED] * len(self._split.induction.roles), [], state
+        blank, results = [SKIPPED] * len(self._split.induction.roles), state
+        values: list[Any] = []  # A list for each step would keep the garbage collector busy.
         try:
             for step in steps:
-                rows.append(terms := blank.copy())
-                results = tick(terms, step, *operands, *results[:count])
+                results = tick(terms := blank.copy(), step, *operands, *results[:count])
+                values += terms
         except Exception as error:
             raise _failure(step, error) from None
-        return rows, results
+        return [values[term :: len(blank)] for term in range(len(blank))], results
 
     def kept_after(self, count: int) -> tuple[Any, ...]:
         """What the induction's names hold after so many steps."""
