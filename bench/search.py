@@ -18,7 +18,6 @@ from bench.memory import peak_bytes
 from bench.pitfalls import MODES
 from bench.random_models import Model, recipe_of
 from flexsn.backends.registry import BACKENDS
-from flexsn.loops.rewriting import rewriting_of
 
 _SLOWER = 1.1
 _SAMPLE_SECONDS = 0.01
@@ -41,7 +40,8 @@ class Finding(NamedTuple):
         return self.time > _SLOWER or self.extra_bytes > _BLOCK
 
     def __str__(self) -> str:
-        figures = f"{self.time:5.2f} of {self.loops_seconds * 1e3:.2f} ms, {self.extra_bytes / 1e6:+5.0f} MB"
+        figures = f"{self.time:5.2f} of {self.loops_seconds * 1e3:.2f} ms"
+        figures += f", {self.extra_bytes / 1e6:+.0f} MB"
         how = "" if self.fused_steps else ", in Python"
         return f"{self.seed:6} {self.mode:9} {figures}{how}: {recipe_of(self.seed)}"
 
@@ -61,9 +61,6 @@ def findings(seed: int) -> Iterable[Finding]:
     torch.manual_seed(seed)
     plain = Model(recipe_of(seed))
     compiled, x = flexsn.compile(copy.deepcopy(plain)), plain.example()
-    # All these models share one loop, which would otherwise take them for one that keeps changing.
-    for loop in getattr(rewriting_of(Model.forward), "loops", ()):
-        loop.scanner.forget()
     for mode, run in MODES.items():
         ours, loop = (
             functools.partial(run, net.train(mode == "training"), x) for net in (compiled, plain)

@@ -147,7 +147,7 @@ def _isolated(request):
     SHARED.clear()  # The traces of earlier tests would outlive them.
     for reference in [*vars(rewriting.by_key).values()]:
         if isinstance(loop := reference(), Loop):
-            loop.scanner.forget()
+            loop.scanner.restart()
     # A patch may change how kernels are built, which no guard sees. So the next layer must not find
     # the kernels of one that is gone, unless the test is there to count traces.
     patches = "monkeypatch" in request.fixturenames and "traces" not in request.fixturenames

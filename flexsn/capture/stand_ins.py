@@ -25,6 +25,7 @@ NoteName = Callable[[str, bool], None]
 class _Thread(threading.local):
     note_name: NoteName | None = None
     deferring: Callable[[Any], Any] | None = None  # It makes a function take symbols.
+    has_symbolic_sizes = False
 
 
 _thread = _Thread()
@@ -61,8 +62,8 @@ def _noting(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _length(holder: Any, /) -> Any:
-    is_traced = _thread.deferring is not None and type(holder) is FakeTensor
-    return holder.shape[0] if is_traced and holder.dim() else len(holder)
+    is_traced = _thread.has_symbolic_sizes and type(holder) is FakeTensor
+    return holder.size(0) if is_traced and holder.dim() else len(holder)
 
 
 def _for_symbols(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -91,12 +92,13 @@ def is_a_stand_in(value: Any) -> bool:
 
 
 @contextlib.contextmanager
-def following_numbers(deferring: Callable[[Any], Any] | None) -> Iterator[None]:
-    before, _thread.deferring = _thread.deferring, deferring
+def following_numbers(deferring: Callable[[Any], Any] | None, sizes_too: bool) -> Iterator[None]:
+    before = _thread.deferring, _thread.has_symbolic_sizes
+    _thread.deferring, _thread.has_symbolic_sizes = deferring, sizes_too
     try:
         yield
     finally:
-        _thread.deferring = before
+        _thread.deferring, _thread.has_symbolic_sizes = before
 
 
 @contextlib.contextmanager

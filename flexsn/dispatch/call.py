@@ -74,7 +74,7 @@ class CompiledStep(NamedTuple):
         if self.step.attributes is None:  # `explain()` starts from the step as it was written.
             cache.last_call = shapes, setting
         backend = kernel_backend(self.backend, setting.device)
-        return cache.find(self.step, shapes, setting, backend, limit)
+        return cache.find(self.step, shapes, setting, backend, limit, self.owner)
 
     def label(self) -> str:
         """Its name in a profile, which has the module's class and where the step is written."""

@@ -282,10 +282,13 @@ class Scanner:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.forget()
+        self.restart()
 
     def forget(self) -> None:
         """After an error in the step, whose cause may lie outside what a guard sees."""
+        self._cache.clear()
+
+    def restart(self) -> None:
         self._cache = Cache(entries_per_key=_TRACES_PER_SHAPE)
         self._specs: list[TreeSpecs] = []  # The latest comes first.
         self._shapes: WeakKeyDictionary[Entry, Shape] = WeakKeyDictionary()

@@ -60,6 +60,7 @@ class Changing(NamedTuple):
     batched: Sequence[int] = ()
     batch: int = 0  # If given, the trace takes this size for theirs.
     is_a_probe: bool = False  # The sizes that the core asks for are symbols too.
+    only_sizes: bool = False  # The numbers that are the batch size serve only as sizes.
 
 
 def describe(step: Step, walk: Walk, count: int, tensor: Tensor) -> tuple[str, Tensor] | None:
@@ -116,7 +117,11 @@ class Attempt:
 
     def __init__(self, task: Task, ran: set[CodeType], changing: Changing) -> None:
         self._task, self._ran, self._changing = task, ran, changing
-        self.uses, (walk, numbers, batched, batch, is_a_probe) = Uses(task.is_recorded), changing
+        walk, numbers, batched, batch, is_a_probe, only_sizes = changing
+        sizes = (
+            position for position, each in enumerate(numbers) if only_sizes and each in batched
+        )
+        self.uses = Uses(task.is_recorded, sizes)
         self._watchers = self._new_watchers()
         self._finder: Finder | None = None
         self._specs: list[TreeSpec] = []
@@ -134,7 +139,12 @@ class Attempt:
         specialization = self._with_captured_checked(specialization)
         final = self._final_walk()
         if self._finder:
-            sizes = task.shapes if self._finder.keeps_sizes else with_batch(task.shapes, None)
+            is_empty = task.shapes[0][:1] == (0,)  # Batch norm then leaves its statistics alone.
+            sizes = (
+                task.shapes
+                if self._finder.keeps_sizes or is_empty
+                else with_batch(task.shapes, None)
+            )
             discovery = self._finder.discovery(final)
             specialization = specialization._replace(
                 sizes=sizes, discovery=discovery, draws=self._finder.draws
@@ -154,12 +164,12 @@ class Attempt:
         self.needed = numbers if _ROOT in symbols else [numbers[each] for each in fixed]
 
     def _batches(self) -> dict[int, int]:
-        walk, _, batched, batch, _ = self._changing
+        walk, _, batched, batch, *_ = self._changing
         values = (walk.values[index] for index in batched)
         return {id(value): batch for value in values if isinstance(value, Tensor)}
 
     def _new_watchers(self) -> _Watchers:
-        _, numbers, _, batch, is_a_probe = self._changing
+        _, numbers, _, batch, is_a_probe, _ = self._changing
         symbols = (self.uses, batch * is_a_probe) if numbers or is_a_probe else ()
         watchers = _Watchers(self._task, self._ran, *symbols)
         watchers.hoisting.batches = self._batches() if batch else {}

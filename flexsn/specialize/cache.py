@@ -5,6 +5,9 @@ import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torch import nn
+from torch.utils.weak import WeakIdKeyDictionary
+
 from flexsn.backends.registry import BACKENDS, check
 from flexsn.capture.blind_spots import count_objects
 from flexsn.capture.unrolled import Check
@@ -83,7 +86,8 @@ class Cache:
     def __init__(self, entries_per_key: int = 4) -> None:
         self._per_key = entries_per_key
         self._entries = LRU[Key, list[Entry]](_MAX_KEYS)  # The newest comes first.
-        self._tallies = LRU[Key, list[Tally]](_MAX_KEYS)  # By family, the latest first.
+        # A loop's cache serves all modules that have its code, and each has limits of its own.
+        self._tallies: Any = WeakIdKeyDictionary()
         self._executables = LRU[tuple[Program, str], Executables](_MAX_KEYS)
         self._specializer = Specializer()
         self.bound = LRU[Any, list[Any]]()  # `dispatch.bound` keeps its scans here.
@@ -104,6 +108,7 @@ class Cache:
         setting: Setting,
         backend: str,
         limit: TraceLimit = SEQUENCES,
+        owner: Any = None,
     ) -> Hit:
         """Raises Unfusable if no entry holds, and the limit forbids another trace."""
         root, key = step.root(), Key(shapes, setting, backend, variant_of(step))
@@ -112,8 +117,14 @@ class Cache:
                 entry.tally.reuses += 1
                 return Hit(entry, values)
         shared = traces_of(step)
-        hit = self._borrowed(root, key, shared, limit)
-        return hit or self._trace(step, key, shared, self._cause(root, key, limit), limit)
+        if hit := self._borrowed(root, key, shared, limit):
+            return hit
+        holder = owner if isinstance(owner, nn.Module) else self
+        by_family = self._tallies.setdefault(holder, LRU[Key, list[Tally]](_MAX_KEYS))
+        cause = self._cause(root, key, by_family.find(key.family()), limit)
+        hit = self._trace(step, key, shared, cause, limit)
+        put_first(by_family, key.family(), hit.entry.tally, _MAX_TALLIES)
+        return hit
 
     def note_call(self, bound: Any, is_as_written: bool) -> None:
         """`explain()` describes the latest call, and starts from the step as it was written."""
@@ -138,14 +149,14 @@ class Cache:
                     return Hit(entry, values)
         return None
 
-    def _cause(self, root: Any, key: Key, limit: TraceLimit) -> str:
+    def _cause(self, root: Any, key: Key, tallies: list[Tally] | None, limit: TraceLimit) -> str:
         """What has changed since the latest trace. Raises Unfusable if that is at its limit."""
-        if not (tallies := self._tallies.find(key.family())):
+        if not tallies:
             return ""
         entries = self._entries.get(tallies[0].key, ())
         latest = next((entry for entry in entries if entry.tally is tallies[0]), None)
         names = latest.changed_names(root) if latest else []
-        is_resized = tallies[0].key != key
+        is_resized = tallies[0].key != key and not names
         cause = _THE_BATCH if is_resized else f"`{names[0]}`" if names else "what it reads"
         alike, refusal = [tally for tally in tallies if tally.cause == cause], tallies[0].refusal
         allowed = limit.traces + sum(tally.reuses for tally in alike) // limit.reuses
@@ -182,6 +193,10 @@ class Cache:
         for entry, _ in self._own():
             shared.remove(entry)
         shared.state_shapes.clear()
+        self.clear()
+
+    def clear(self) -> None:
+        """It still knows which numbers change, and how often it has traced."""
         for table in (self._entries, self._tallies, self.bound, self.state_shapes):
             table.clear()
 
@@ -197,7 +212,6 @@ class Cache:
         is_futile = guarded.unsettled or not guarded.values
         refusal = guarded.specialization.refusal if is_futile else None
         tally = Tally(key, weakref.ref(self), cause, refusal)
-        put_first(self._tallies, key.family(), tally, _MAX_TALLIES)
         entry = self._entry(guarded, tally)
         if guarded.lasting:
             self._enter(key, entry)

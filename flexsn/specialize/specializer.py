@@ -137,6 +137,9 @@ class Specializer:
         """Trace with symbols for the numbers that have changed. None if some cannot be symbols."""
         changing = self._changing(task)
         attempt = self._attempt(task, changing)
+        has_sizes = not {*changing.numbers}.isdisjoint(changing.batched)
+        if has_sizes and isinstance(attempt.guarded.specialization.obstacle, CoreFailure):
+            attempt = self._attempt(task, changing := changing._replace(only_sizes=True))
         needed, obstacle = attempt.needed, attempt.guarded.specialization.obstacle
         # An obstacle may be the symbols' doing, and an error may be that of these very values.
         if changing.numbers and not needed and obstacle:

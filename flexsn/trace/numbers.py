@@ -10,6 +10,7 @@ from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -59,7 +60,7 @@ def operand_kind(name: str, args: Sequence[Any]) -> tuple[torch.dtype, torch.dev
     if name.strip("_") not in _ALIKE or not tensors:
         return None
     like = next((tensor for tensor in tensors if tensor.is_floating_point()), tensors[0])
-    has_an_integer = any(is_symbol(arg) and type(arg.value) is int for arg in args)
+    has_an_integer = any(is_symbol(arg) and isinstance(arg, (int, np.integer)) for arg in args)
     if has_an_integer and not (like.is_floating_point() or "div" in name):
         return None  # The result, or the comparison, is one of integers.
     dtype = like.dtype if like.is_floating_point() else torch.get_default_dtype()
@@ -127,7 +128,7 @@ def symbolic(walk: Walk, numbers: dict[int, Any], uses: Uses, probes: bool) -> I
     """Put symbols with these values at some positions. The set has those that did not take one."""
     fixed: set[int] = set()
     follows = probes or (numbers and not uses.only_arithmetic)
-    with UndoLog() as log, following_numbers(deferring if follows else None):
+    with UndoLog() as log, following_numbers(deferring if follows else None, probes):
         for position, (index, value) in enumerate(numbers.items()):
             own, lookup = symbol(value, Formula(None, (position,)), uses), walk.lookups[index - 1]
             with contextlib.suppress(AttributeError, TypeError):

@@ -9,7 +9,7 @@ import math
 import operator
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -18,9 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flexsn.errors import Unfusable
 from flexsn.host.private_torch import tree_map_only
 
-NUMBERS = (float, int, np.float64)
+NUMBERS = (float, int, np.float64, np.float32, np.int64, np.int32)
 BATCH = -1  # The position of the symbol for the batch size, which no call has a value for.
 MAX_TERMS = 64
 ARITHMETIC = ("add", "sub", "mul", "truediv")
@@ -66,8 +67,12 @@ class Assumption:
 class Uses:
     """What one trace does with its symbols."""
 
-    def __init__(self, only_arithmetic: bool) -> None:
-        """Dynamo can repeat `only_arithmetic` on floats, so any other function needs a value."""
+    def __init__(self, only_arithmetic: bool, sizes: Iterable[int] = ()) -> None:
+        """Dynamo can repeat `only_arithmetic` on floats, so any other function needs a value.
+
+        The symbols at the positions `sizes` may be passed to torch only as sizes.
+        """
+        self.sizes = {BATCH, *sizes}
         self.only_arithmetic, self.thread = only_arithmetic, threading.get_ident()
         self.assumptions: dict[str, Assumption] = {}
         self.passed_to_torch: dict[str, Assumption] = {}  # The trace shows what came of these.
@@ -120,19 +125,27 @@ class Symbol:
             return deferring(ufunc)(*args)
         return _evaluating(getattr(ufunc, method))(*args, **kwargs)
 
+
+class _Size(Symbol):
+    """Torch takes `zeros(batch, 4)` only if that integer has no `__torch_function__`."""
+
+    def __index__(self) -> int:
+        self.uses.note_index(self.formula, self.value, sys._getframe(1))
+        return int(self.value)
+
+
+class _Number(Symbol):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = tree_map_only(SYMBOL_TYPES, _value_of, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 
-class _Integer(Symbol):
-    def __index__(self) -> int:
-        self.uses.note_index(self.formula, self.value, sys._getframe(1))
-        return self.value
+class _Integer(_Number, _Size):
+    pass
 
 
-SYMBOL_TYPES = (Symbol, _Integer)
+SYMBOL_TYPES = (_Number, _Size, _Integer)
 
 
 def is_symbol(value: Any) -> bool:
@@ -140,7 +153,9 @@ def is_symbol(value: Any) -> bool:
 
 
 def symbol(value: Any, formula: Formula, uses: Uses, size: int = 1) -> Symbol:
-    return (_Integer if type(value) is int else Symbol)(value, formula, uses, size)
+    if not isinstance(value, (int, np.integer)):
+        return _Number(value, formula, uses, size)
+    return (_Size if formula.positions() <= uses.sizes else _Integer)(value, formula, uses, size)
 
 
 def _value_of(number: Any) -> Any:
@@ -153,6 +168,8 @@ def _value_of(number: Any) -> Any:
 def _evaluating(function: Callable[..., Any]) -> Callable[..., Any]:
     def method(*args: Any, **kwargs: Any) -> Any:
         if any(isinstance(arg, Tensor) for arg in args):
+            if _Size in map(type, args):
+                raise Unfusable("it computes with a size")
             return NotImplemented
         return function(*map(_value_of, args), **kwargs)
 
@@ -162,7 +179,7 @@ def _evaluating(function: Callable[..., Any]) -> Callable[..., Any]:
 def _is_arithmetic(function: Callable[..., Any], args: Sequence[Any]) -> bool:
     if function is operator.pow:
         return type(args[1]) is int
-    return function in _OPERATORS and np.float64 not in map(type, args)
+    return function in _OPERATORS and not any(isinstance(arg, np.generic) for arg in args)
 
 
 def deferring(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -123,7 +123,7 @@ def test_a_float_is_a_symbol_only_while_it_is_traced():
     walk = Walk((lambda: holder.gain,))
     (index,) = (index for index, value in enumerate(walk.values) if value is gain)
     with pytest.raises(KeyError), numbers.symbolic(walk, {index: gain}, symbols.Uses(False), False):
-        assert type(holder.gain) is symbols.Symbol
+        assert symbols.is_symbol(holder.gain)
         raise KeyError
     assert holder.gain is gain
 

@@ -57,6 +57,7 @@ SCHEDULES = {
     "remainder": lambda m, v: v * (m.count % 3 + m.count // 2) / 20,
     "exp": lambda m, v: v * math.exp(-1 / m.tau),
     "NumPy": lambda m, v: v * np.exp(-1 / m.tau),
+    "float32": lambda m, v: v * 2 ** -np.exp(m.tau * np.float32(1)),
     "power": lambda m, v: v * 0.9**m.count,
     "bounds": lambda m, v: v * min(max(0.1, 1 / m.tau), 0.99),
     "round": lambda m, v: v * round(1 / m.tau, 2) * math.floor(m.tau) / 10,
@@ -95,6 +96,7 @@ def test_a_number_that_makes_python_raise_still_does(value):
     compiled.tau = value
     with pytest.raises(ValueError, match=r"math domain error|expected a positive input"):
         compiled(x)
+    assert traces_of(compiled) >= 3
 
 
 @pytest.mark.parametrize("model", [models.Flattening, models.MeanRate])
@@ -119,14 +121,23 @@ def test_any_batch_once_it_has_changed(name):
         lambda _, v: v / (2 + v.size(0) % 2),
         lambda _, v: v / 2 if v[1:].size(0) == 8 else v / 4,
         lambda _, v: v / v.size(0),
+        lambda _, v: v / 2 + (torch.tensor([9, 4, 0]) == v.size(0)),
         lambda _, v: sum(v / 64 for _ in range(min(v.size(0), 9))),
     ],
-    ids=["equal", "between", "odd", "of a slice", "divides", "counts"],
+    ids=["equal", "between", "odd", "of a slice", "divides", "compared", "counts"],
 )
 def test_a_step_that_depends_on_the_batch_size_is_right_for_each(scale):
     compiled = flexsn.compile(copy.deepcopy(plain := Scaled(scale)), strict=True)
     for batch in (4, 6, 9, 14):
         compare(plain, torch.randn(5, batch, 3), compiled=compiled, trains=False)
+
+
+def test_sizes_one_by_one_may_start_with_the_batch():
+    def scale(m, v):
+        return v / 2 + torch.rand(m.count, 3) + v.new_ones(v.size(0), 1).expand(len(v), 3)
+
+    calls = [({"count": n}, torch.randn(5, n, 3)) for n in (4, 6, 9, 2, 14)]
+    assert_settles(Scaled(scale), calls, after=2)
 
 
 def test_a_number_that_was_the_batch_size_need_not_stay_it():
@@ -137,6 +148,13 @@ def test_a_number_that_was_the_batch_size_need_not_stay_it():
         compare(plain, torch.randn(5, batch, 3), compiled=compiled, trains=False)
 
 
+def test_an_empty_batch_does_not_speak_for_others():
+    compiled = flexsn.compile(models.Normalised(WIDTH, "batch norm"), strict=True)
+    for batch in (3, 0, 11):
+        train(compiled, torch.rand(5, batch, WIDTH))
+    assert fused_steps(compiled) == 5
+
+
 def test_the_value_that_keeps_forcing_traces_is_named_once(warnings_logged):
     compiled = flexsn.compile(copy.deepcopy(plain := Scaled(lambda m, v: v / float(m.count))))
     for plain.count in range(2, SEQUENCES.traces + 10):
@@ -145,6 +163,10 @@ def test_the_value_that_keeps_forcing_traces_is_named_once(warnings_logged):
     (warning,) = warnings_logged()
     assert "`count` changes too often" in warning and fused_steps(compiled) == 0
     assert f"traced {SEQUENCES.traces + 1} times" in flexsn.explain(compiled)
+    other = flexsn.compile(Scaled(plain.scale), strict=True)  # It has a limit of its own.
+    other.count = 99
+    other(torch.randn(5, 3))
+    assert fused_steps(other) == 5
 
 
 def test_a_refusal_is_not_traced_twice():
