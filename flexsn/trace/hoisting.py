@@ -64,6 +64,11 @@ _Made = dict[int, tuple[Tensor, int]]
 Describe = Callable[[Tensor], tuple[str, Tensor] | None]
 
 
+def _is_users_question(name: str) -> bool:
+    """Whether a call asks for a size. That of `len` always comes by way of torch's own Python."""
+    return name == "__len__" or (name in _SIZE_QUERIES and is_called_by_user())
+
+
 class VariesWithTime(Exception):
     """A call on statics alone cannot be hoisted, as when it gives something else at each step."""
 
@@ -230,7 +235,7 @@ class HoistingMode(Substitution):
         try:
             result = self._call(func, name, args, kwargs)
             query = func.__self__.__name__ if name == "__get__" else name  # type: ignore[attr-defined]
-            if query not in _SIZE_QUERIES or outer or not is_called_by_user():
+            if outer or not _is_users_question(query):
                 return result
             self.sizes_seen += result if isinstance(result, tuple) else [result]
             return self._in_batches(result) if self.probe else result
@@ -290,7 +295,7 @@ class HoistingMode(Substitution):
         else:
             literal = func in (torch.tensor, torch.as_tensor) and args and np.ndim(args[0]) > 0
             static = bool(literal) or func in _SEQUENCES
-        self.asked |= name in _SIZE_QUERIES and not static and is_called_by_user()
+        self.asked |= not static and _is_users_question(name)
         self.sized |= name in _SIZE_QUERIES and not static and bool(user_line())
         self.layout_use.reads_memory |= name.startswith("as_strided") and not static
         in_place = name in _IN_PLACE or (name.endswith("_") and not name.endswith("__"))

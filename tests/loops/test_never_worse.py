@@ -128,7 +128,7 @@ def test_any_batch_once_it_has_changed(name):
 )
 def test_a_step_that_depends_on_the_batch_size_is_right_for_each(scale):
     compiled = flexsn.compile(copy.deepcopy(plain := Scaled(scale)), strict=True)
-    for batch in (4, 6, 9, 14):
+    for batch in (14, 9, 4, 6, 15, 8):
         compare(plain, torch.randn(5, batch, 3), compiled=compiled, trains=False)
 
 
