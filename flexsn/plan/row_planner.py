@@ -325,8 +325,8 @@ class _Planner:
 def _axes_for(shape: Shape, rows: int) -> Iterator[Sequence[int] | None]:
     """Where a value of this shape may have its rows, the likeliest first."""
     yield from ([axis] for axis, size in enumerate(shape) if size == rows)
-    if shape and shape[0] != rows and shape[0] % rows == 0:
-        yield [0]
+    if shape and shape[0] != rows and math.prod(shape) % rows == 0:
+        yield [0]  # The rows lie one after the other, whatever axes they have.
     yield None
 
 

@@ -1,5 +1,6 @@
 """`Cache`: a layer's specializations, and the check at each call of which one still holds."""
 
+import itertools
 import logging
 import weakref
 from collections.abc import Callable
@@ -50,7 +51,7 @@ SEQUENCES = TraceLimit(traces=16, reuses=8, pause=256)
 SINGLE_STEPS = TraceLimit(traces=6, reuses=2000, pause=2000)
 RECORDED = SEQUENCES._replace(traces=32, is_recorded=True)
 _MAX_TALLIES = 64
-_MOST_REFUSALS = 5
+_MOST_REFUSALS = 6
 _THE_BATCH = "the batch size"
 _ADVICE = {
     True: "Use the size only for shapes, as in `view(batch, -1)`, or keep it the same.",
@@ -155,16 +156,21 @@ class Cache:
             return ""
         entries = self._entries.get(tallies[0].key, ())
         latest = next((entry for entry in entries if entry.tally is tallies[0]), None)
-        names = latest.changed_names(root) if latest else []
-        is_resized = tallies[0].key != key and not names
-        cause = _THE_BATCH if is_resized else f"`{names[0]}`" if names else "what it reads"
-        alike, refusal = [tally for tally in tallies if tally.cause == cause], tallies[0].refusal
-        allowed = limit.traces + sum(tally.reuses for tally in alike) // limit.reuses
-        # A core that changes what it reads would be refused again, unless more has changed.
-        if refusal is not None:
-            is_futile = names and all(f"`{name}`" in refusal.cause for name in names)
-            allowed = 0 if is_futile else min(allowed, _MOST_REFUSALS)
-        if len(alike) < allowed or tallies[0].refused >= limit.pause:
+        changes, refusal = latest.changes(root) if latest else {}, tallies[0].refusal
+        is_resized = tallies[0].key != key and not changes
+        cause = (
+            _THE_BATCH if is_resized else f"`{next(iter(changes))}`" if changes else "what it reads"
+        )
+        if refusal is None:
+            # Another object is mostly another model, and one more call shows that it lasts.
+            price = limit.reuses if is_resized or any(changes.values()) else 1
+            alike = [tally for tally in tallies if tally.cause == cause]
+            is_allowed = len(alike) < limit.traces + sum(each.reuses for each in alike) // price
+        else:  # A core that changes what it reads would be refused again, unless more has changed.
+            is_futile = changes and all(f"`{name}`" in refusal.cause for name in changes)
+            streak = [*itertools.takewhile(lambda each: each.refusal and not each.reuses, tallies)]
+            is_allowed = not is_futile and len(streak) < _MOST_REFUSALS
+        if is_allowed or tallies[0].refused >= limit.pause:
             return cause
         tallies[0].refused += 1
         if refusal is not None:

@@ -14,6 +14,7 @@ from flexsn.capture.guard import (
     Guard,
     alike_beside_the_batch,
     same_atom,
+    same_float,
     same_tensor_kind,
     tensor_kind,
 )
@@ -203,10 +204,15 @@ class Entry:
             vars(twin).pop(name, None)
         return twin
 
-    def changed_names(self, root: Any) -> list[str]:
-        """Those of the values for which its guard fails."""
-        lookups = self.guard.lookups
-        return [name_among(self._labels, lookups, each) for each in self.guard.differences(root)]
+    def changes(self, root: Any) -> dict[str, bool]:
+        """By name: the values for which its guard fails, and whether each was a plain one."""
+        lookups, found = self.guard.lookups, {}
+        for each in self.guard.differences(root):
+            is_plain = (
+                lookups[each - 1].same in (same_atom, same_float) or each in self.guard.symbols
+            )
+            found[name_among(self._labels, lookups, each)] = is_plain
+        return found
 
     @property
     def trace(self) -> Trace:

@@ -224,7 +224,7 @@ def grows(x):
 def alternates(x):
     v = x[0]
     for t in range(4 * T):
-        if t % 2:
+        if int(t**1.5) % 2:  # It has no period.
             v = v * 0.5 + x[0]
     return v
 

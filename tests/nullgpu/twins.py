@@ -49,8 +49,8 @@ def kinds_of(specialization, batch, backend, device):
 def captured_on_cuda():
     leaf_like = HoistingMode._leaf_like
 
-    def on_cuda(self, name, tensor, grad):
-        like = leaf_like(self, name, tensor, grad)
+    def on_cuda(self, name, tensor, grad, *batch):
+        like = leaf_like(self, name, tensor, grad, *batch)
         if getattr(tensor, "fake_mode", None) is self.fake_mode:  # The step has computed it.
             return like
         with self.unrecorded():

@@ -393,10 +393,10 @@ def winner(h):
 
 # The feedback, and how it runs.
 OTHERS = {
-    "softmax": (lambda h, w: (h * w[0, 0, 0, 0]).softmax(1), STEPPED),
+    "cumsum": (lambda h, w: (h * w[0, 0, 0, 0]).cumsum(1), STEPPED),
     "convolution": (lambda h, w: F.conv2d(h, w, padding=1), STEPPED),
     "max with indices": (lambda h, w: winner(h * w.sum()), STEPPED),
-    "across the batch": (lambda h, w: h.mean(0) * w[0, 0, 0, 0], STEPPED),
+    "across the batch": (lambda h, w: h.flip(0) * w[0, 0, 0, 0], STEPPED),
     "sum": (lambda h, w: h.sum(1, keepdim=True) * w[0, 0, 0, 0], OVER_ROWS),
 }
 

@@ -31,7 +31,7 @@ CORES = {
     "element-wise": lambda: lif,
     "recurrent": lambda: Recurrent(6),
     "noisy": lambda: noisy,
-    "stepped": lambda: lambda x, v: lif(x + 2 * v.softmax(1), v),
+    "stepped": lambda: lambda x, v: lif(x + v.cumsum(1) / 8, v),
     "network": Network,
 }
 

@@ -103,7 +103,7 @@ def test_one_more_trace_serves_every_value(function, dtype, traces):
 @pytest.mark.parametrize("function", ESCAPING.values(), ids=ESCAPING)
 def test_a_value_that_the_core_looks_at_is_never_stale(function, traces):
     anneal(function)
-    assert len(VALUES) <= len(traces) <= len(VALUES) + 1
+    assert 2 <= len(traces) <= len(VALUES)
 
 
 @slow
@@ -183,7 +183,7 @@ def test_the_loop_runs_if_the_graph_has_made_a_symbol_of_the_value():
 @slow(unless=["cpu-variables"])
 @pytest.mark.parametrize(
     ("decay", "rounds"),
-    [(lambda tau: 1 - 1 / tau, 2), (lambda tau: math.exp(-1 / tau), 3)],
+    [(lambda tau: 1 - 1 / tau, 2), (lambda tau: math.exp(-1 / float(tau)), 3)],
     ids=["variables", "a variable and a value that is looked at"],
 )
 def test_builds_do_not_grow_with_the_schedule(decay, rounds, backend, builds):
