@@ -47,8 +47,11 @@ CHOSEN = {
         "test_whole_runs_have_the_loops_bits_on_a_grid": ["mixed"],
         "test_silent_neurons_still_meet_a_weight_that_is_not_finite": ["nan"],
         "test_strided_inputs_and_weights": ["sliced"],
-        "test_other_cycles": ["softmax", "convolution", "sum"],
+        "test_other_cycles": ["cumsum", "convolution", "sum"],
         "test_reductions_keep_infinities_and_nan": ["amax-1030", "amin-5"],
+    },
+    "plan/test_decomposed_cycles.py": {
+        "test_an_operator_runs_inside_the_kernel": ["bare layer norm", "log_softmax"],
     },
     "trace/test_noise.py": {"test_every_kind": ["several", "bernoulli", "poisson"]},
     "runtime/test_packing.py": {"test_the_indices_of_max_pooling": ["overlapping and padded"]},

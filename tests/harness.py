@@ -50,8 +50,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 # Most tests have tiny tensors that stand for large ones, and must be split as those are.
-SMALL_JOB = registry.BACKENDS["cpu"].small_job
-registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(small_job=None, knows_its_speed=False)
+SMALL_JOB, SHORT_JOB = registry.BACKENDS["cpu"].small_job, registry.BACKENDS["cpu"].short_job
+registry.BACKENDS["cpu"] = registry.BACKENDS["cpu"]._replace(
+    small_job=None, short_job=None, knows_its_speed=False
+)
 
 GPU_HEIGHT = row_cost._height
 ONLY_IN_THE_OTHER_RUN = {"cpu", "triton"} if STANDIN else {"compiled_triton", "cuda"}
@@ -157,8 +159,8 @@ def _isolated(request):
 
 @pytest.fixture
 def small_jobs(monkeypatch):
-    """Small jobs run as they do for users, with a whole step in one kernel."""
-    cpu = registry.BACKENDS["cpu"]._replace(small_job=SMALL_JOB)
+    """As for users, a small job has a whole step in one kernel, and a short one is stepped."""
+    cpu = registry.BACKENDS["cpu"]._replace(small_job=SMALL_JOB, short_job=SHORT_JOB)
     monkeypatch.setitem(registry.BACKENDS, "cpu", cpu)
 
 

@@ -27,6 +27,7 @@ from torch.utils import _pytree as pytree
 from flexsn import FlexSNKernel, FusionError
 from flexsn.backends import interpreter
 from flexsn.backends.registry import BACKENDS
+from flexsn.specialize.attempt import Task
 from flexsn.specialize.specializer import Specializer
 from flexsn.trace.setting import setting_of, shapes_of
 
@@ -210,7 +211,7 @@ class Case:
         key = shapes_of(*ends), setting_of(*ends, grad=expected[0])
         if (obstacle := for_cuda(step, *key).specialization.obstacle) is None:
             return "fused"
-        if Specializer().specialize(step, *key, "cpu").specialization.obstacle:
+        if Specializer().specialize(Task(step, *key, "cpu")).specialization.obstacle:
             return f"fell back: {obstacle}"
         return f"fell back on CUDA alone: {obstacle}"
 

@@ -14,6 +14,7 @@ from flexsn.ir.evaluate import order_of
 from flexsn.plan.division import Job
 from flexsn.runtime.description import describe
 from flexsn.runtime.executable import Executable
+from flexsn.specialize.attempt import Task
 from flexsn.specialize.specializer import Specializer
 from flexsn.trace.hoisting import HoistingMode
 
@@ -64,12 +65,14 @@ def captured_on_cuda():
 
 def for_cuda(step, shapes, setting):
     with captured_on_cuda():
-        return SPECIALIZE(Specializer(), step, shapes, setting._replace(device=CUDA), "triton")
+        return SPECIALIZE(
+            Specializer(), Task(step, shapes, setting._replace(device=CUDA), "triton")
+        )
 
 
 def twins_of(step, shapes, setting):
     with mock.patch.object(torch, "batch_norm", wraps=torch.batch_norm) as batch_norm:
-        on_cpu = SPECIALIZE(Specializer(), step, shapes, setting, "cpu").specialization
+        on_cpu = SPECIALIZE(Specializer(), Task(step, shapes, setting, "cpu")).specialization
     on_cuda = for_cuda(step, shapes, setting).specialization
     batch = (*shapes[0], 1)[0]
     kinds = kinds_of(on_cpu, batch, "cpu", setting.device), kinds_of(on_cuda, batch, "triton", CUDA)
@@ -82,10 +85,11 @@ def traced_for_both():
     """Gives a list, which gets the twins of each trace, for training and for inference."""
     found, specialize = [], Specializer.specialize
 
-    def watched(self, step, shapes, setting, backend):
+    def watched(self, task):
+        step, shapes, setting, *_ = task
         for trains in (True, False):
             found.append(twins_of(step, shapes, setting._replace(grad=trains, any_batch=False)))
-        return specialize(self, step, shapes, setting, backend)
+        return specialize(self, task)
 
     with mock.patch.object(Specializer, "specialize", watched):
         yield found
@@ -95,7 +99,8 @@ def traced_for_both():
 def traced_as_for_cuda():
     """Layers run CPU tensors through the programs that they would have on `cuda:0`."""
 
-    def specialize(_, step, shapes, setting, backend):
+    def specialize(_, task):
+        step, shapes, setting, *_ = task
         guarded = for_cuda(step, shapes, setting)
         trace = guarded.specialization.trace
         for call in trace.prelude.calls if trace else ():

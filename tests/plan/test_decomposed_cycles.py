@@ -54,12 +54,12 @@ ONLY_ON_A_CPU = {
 
 @slow(unless=["cpu-layer norm", "cpu-softmax", "cpu-gather", "cpu-batch norm", "triton-softmax"])
 @pytest.mark.parametrize("name", WITHIN_ROWS | ONLY_ON_A_CPU)
-@pytest.mark.parametrize("backend", ["cpu", "triton"])
 def test_an_operator_runs_inside_the_kernel(name, backend):
     w, gain = nn.Parameter(torch.randn(WIDTH, WIDTH) / 4), nn.Parameter(torch.rand(WIDTH) + 0.5)
     function = (WITHIN_ROWS | ONLY_ON_A_CPU)[name]
     core = lambda x, h: (torch.tanh(function(x + h @ w, gain)),) * 2  # noqa: E731
-    how = "stepped" if backend != "cpu" and name in ONLY_ON_A_CPU else "products"
+    is_inside = backend == "cpu" or (backend != "cuda" and name in WITHIN_ROWS)
+    how = "products" if is_inside else "stepped"
     assert check(core, [(BATCH, WIDTH)], w, gain, backend=backend) == [how] * 2
 
 
@@ -82,6 +82,18 @@ def test_a_delay_line_has_the_batch_on_any_axis(axis, delays, shift):
     shape = [BATCH, WIDTH]
     shape.insert(axis, delays)
     assert check(core, [shape], w) == ["products"] * 2
+
+
+@slow
+def test_a_delay_line_in_front_of_the_batch_on_each_backend(backend):
+    w = nn.Parameter(torch.randn(WIDTH, WIDTH) / 4)
+
+    def core(x, line):
+        h = torch.tanh(x + line.mean(0) @ w)
+        return h, torch.cat([h[None], line[:-1]])
+
+    how = "stepped" if backend == "cuda" else "products"
+    assert check(core, [(3, BATCH, WIDTH)], w, backend=backend) == [how] * 2
 
 
 @slow
@@ -144,7 +156,7 @@ def test_a_state_that_stays_is_a_weight(division):
         assert check(core, [(BATCH, WIDTH), (WIDTH, WIDTH)]) == ["products"] * 2
 
 
-def test_a_short_job_does_not_lay_out_large_weights():
+def test_a_short_job_does_not_lay_out_large_weights(small_jobs):
     w = torch.randn(1024, 1024) / 32
     core = lambda x, h: (torch.tanh(x + h @ w),) * 2  # noqa: E731
     for steps, how in ((4, "stepped"), (16, "products")):
