@@ -4,23 +4,23 @@ It lists those that are more than a tenth slower, or need more than the loop's m
 """
 
 import argparse
-import copy
 import functools
+import runpy
 import sys
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
 import flexsn
-from bench import timing
+from bench import random_models, timing
 from bench.memory import peak_bytes
 from bench.pitfalls import MODES
 from bench.random_models import Model, recipe_of
 from flexsn.backends.registry import BACKENDS
 
 _SLOWER = 1.1
-_SAMPLE_SECONDS = 0.01
+_SAMPLE_SECONDS, _TURNS = 0.005, 9
 _BLOCK = BACKENDS["cpu"].block_bytes
 
 
@@ -47,20 +47,27 @@ class Finding(NamedTuple):
 
 
 def _best_times(ours: Callable[[], object], loop: Callable[[], object]) -> list[float]:
-    """A loss must survive further rounds, since noise only adds."""
+    """The two take turns. Noise only adds, so the best time of each counts."""
     calls = [max(1, int(_SAMPLE_SECONDS / timing.seconds(run))) for run in (ours, loop)]
     best = [float("inf")] * 2
-    for turn in range(12):
+    for _ in range(_TURNS):
         best = [*map(min, best, map(timing.seconds, (ours, loop), calls))]
-        if best[0] / best[1] <= (_SLOWER if turn else 0.5):
+        if best[0] < best[1] / 2:
             break
     return best
 
 
+@functools.cache
+def _untouched() -> dict[str, Any]:
+    """A second copy of the models' code. `compile` puts its offers into the first."""
+    return runpy.run_path(random_models.__file__)
+
+
 def findings(seed: int) -> Iterable[Finding]:
     torch.manual_seed(seed)
-    plain = Model(recipe_of(seed))
-    compiled, x = flexsn.compile(copy.deepcopy(plain)), plain.example()
+    plain, compiled = _untouched()["Model"](recipe_of(seed)), flexsn.compile(Model(recipe_of(seed)))
+    compiled.load_state_dict(plain.state_dict())
+    x = plain.example()
     for mode, run in MODES.items():
         ours, loop = (
             functools.partial(run, net.train(mode == "training"), x) for net in (compiled, plain)
