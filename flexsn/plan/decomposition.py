@@ -207,6 +207,9 @@ _FORMULAS: dict[Any, Callable[..., Results]] = {
     aten.native_layer_norm_backward.default: _layer_norm_backward,
     aten.native_batch_norm.default: _batch_norm,
     aten._native_batch_norm_legit_functional.default: _batch_norm,
+    aten._native_batch_norm_legit.no_stats: lambda x, weight, bias, *rest: _batch_norm(
+        x, weight, bias, None, None, *rest
+    ),
     aten.native_batch_norm_backward.default: _batch_norm_backward,
     aten.roll.default: _roll,
     aten.constant_pad_nd.default: _padded,
