@@ -53,11 +53,13 @@ def starts_a_call(key: str, owner: Any) -> bool:
 
 @not_compiled_alone
 def must_enter(entrance: Entrance) -> bool:
-    if (not torch.compiler.is_dynamo_compiling() and thread.is_resting) or is_disabled():
-        return False
     if not torch.compiler.is_dynamo_compiling():
-        call = thread.call
-        return (call is None or call.model is not entrance.model) and not is_tracing()
+        call, model = thread.call, entrance.model
+        if thread.is_resting or (call is not None and call.model is model) or is_tracing():
+            return False
+        return model.rest is not None or not is_disabled()  # `run` asks when a rest has ended.
+    if is_disabled():
+        return False
     if not may_break_graph():
         enter_in_graph(entrance.model.strict)
     return may_break_graph() and not thread.is_in_a_call
@@ -102,27 +104,27 @@ def run(entrance: Entrance, function: Callable[..., Any], args: Any, kwargs: Any
     """Call a function inside a compiled call. Dynamo compiles that function, but not this one."""
     if torch.compiler.is_dynamo_compiling():
         return _run_between_graphs(entrance, function, args, kwargs)
-    under_dynamo = is_dynamo_active()
-    if not (under_dynamo or entrance.model.runs_scripts):
-        model, module = entrance.model, _module_in(args)
-        if model.rest and thread.call is None and model.rest.covers(function, args, kwargs):
+    model, under_dynamo = entrance.model, is_dynamo_active()
+    if (rest := model.rest) is not None:
+        if not under_dynamo and thread.call is None and rest.covers(function, args, kwargs):
             thread.is_resting = True
             try:
                 return function(*args, **kwargs)
             finally:
                 thread.is_resting = False
-        if _kind_of(function, module, under_dynamo) in entrance.watched:
-            before, counts = (
-                switch_to(Call(model, module, thread.call)),
-                (thread.declined, thread.accepted),
-            )
-            try:
-                return function(*args, **kwargs)
-            finally:
-                switch_to(before)
-                may_rest = thread.declined > counts[0] and thread.accepted == counts[1]
-                model.rest = Rest(function, args, kwargs) if may_rest else None
-    entrance.model.rest = None
+        model.rest = None
+        if is_disabled():
+            return function(*args, **kwargs)
+    module = _module_in(args)
+    if not (under_dynamo or model.runs_scripts) and _kind_of(function, module) in entrance.watched:
+        declined, accepted = thread.declined, thread.accepted
+        before = switch_to(Call(model, module, thread.call))
+        try:
+            return function(*args, **kwargs)
+        finally:
+            switch_to(before)
+            may_rest = thread.declined > declined and thread.accepted == accepted
+            model.rest = Rest(function, args, kwargs) if may_rest else None
     end = _begin(entrance, function, args, kwargs, under_dynamo)
     try:
         result = function(*args, **kwargs)
@@ -142,7 +144,7 @@ def _module_in(args: Any) -> nn.Module | None:
     return args[0] if args and isinstance(args[0], nn.Module) else None
 
 
-def _kind_of(function: Any, module: nn.Module | None, under_dynamo: bool) -> Any:
+def _kind_of(function: Any, module: nn.Module | None, under_dynamo: bool = False) -> Any:
     """The first call of each kind is watched."""
     training = module is not None and module.training
     return function.__code__, training, torch.is_grad_enabled(), under_dynamo

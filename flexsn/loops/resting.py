@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from flexsn.loops.calls import thread
 
-_CALLS_IN_A_REST = 32  # A length may come from a place that no key looks at, such as a global.
+_CALLS_IN_A_REST = 256  # A length may come from a place that no key looks at, such as a global.
 
 
 def _size(value: Any) -> Any:
@@ -44,14 +44,23 @@ class Rest:
     """The latest call of a model, if all its time loops were faster in Python."""
 
     def __init__(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        own = vars(args[0]) if args and isinstance(args[0], nn.Module) else {}
+        self._counts = [
+            name for name, each in own.items() if type(each) is int or name == "training"
+        ]
         self._key, self._calls_left = self._key_of(function, args, kwargs), _CALLS_IN_A_REST
 
-    @staticmethod
-    def _key_of(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Any, ...]:
-        owner = args[0] if args else None
-        own = vars(owner).values() if isinstance(owner, nn.Module) else ()
-        counts = [each for each in own if type(each) is int]
-        return function.__code__, counts, sizes_of(owner, (*args, *kwargs.values()))
+    def _key_of(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Any]:
+        """A short call is all that this serves, so it is spelt for speed."""
+        key = [function.__code__, torch.is_grad_enabled()]
+        for each in (*args, *kwargs.values()):
+            if type(each) is Tensor and each.is_cpu and not each.is_nested:
+                key.append(each.shape)
+            elif isinstance(each, nn.Module):
+                key += id(each), *map(repr, map(each.__dict__.get, self._counts))
+            else:
+                key.append(_size(each))
+        return key
 
     def covers(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
         self._calls_left -= 1

@@ -46,15 +46,15 @@ _SUSPENDS = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENER
 # It has a weak reference under each key. Dynamo would copy a dictionary at its first look.
 by_key = SimpleNamespace()
 
+# Each call of a method runs these, and `from ... import` takes ten times as long.
 _ENTRY = """
-from {entering} import starts_a_call as {_}starts_a_call
-if {_}starts_a_call({key!r}, {owner}):
-    from {entering} import run_call as {_}run_call
-    return {_}run_call({key!r}, {arguments})
+import flexsn as {_}package
+if {_}package.loops.entering.starts_a_call({key!r}, {owner}):
+    return {_}package.loops.entering.run_call({key!r}, {arguments})
 """
 _FORK = """
-from {entering} import is_in_a_call as {_}is_in_a_call
-if not {_}is_in_a_call():
+import flexsn as {_}package
+if not {_}package.loops.entering.is_in_a_call():
     return
 """
 _OFFER = """
@@ -100,7 +100,7 @@ def original_of(code: CodeType) -> CodeType:
 
 def has_offers(code: CodeType) -> bool:
     """It is also true of the inner functions of rewritten code."""
-    return _ENTERING in code.co_names
+    return _ENTERING in code.co_names or f"{syntax.PREFIX}package" in code.co_varnames
 
 
 class Rewriting:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from flexsn.ir.batch import for_batch
 from flexsn.ir.ops import ADD, CAST, MUL, PRODUCT, Cat, Constant, Pointwise, Slice
 from flexsn.ir.program import Node
+from flexsn.plan.columns import with_columns_apart
 from flexsn.plan.contractions import with_contractions
 from flexsn.plan.decomposition import RunsAsKernel, with_cycles_decomposed
 from flexsn.plan.graph import GraphBuilder, rewritten
@@ -151,5 +152,6 @@ def with_early_slices(scan: Scan) -> Scan:
 def ready_to_split(scan: Scan, batch: int, runs_as_kernel: RunsAsKernel) -> Scan:
     """A pass takes a scan and gives one whose ends have the same names and values."""
     scan = scan._replace(nodes=tuple(for_batch(node, batch) for node in scan.nodes))
-    scan = with_totals(with_cycles_decomposed(with_gradients_joined(scan), runs_as_kernel))
+    scan = with_columns_apart(with_gradients_joined(scan))
+    scan = with_totals(with_cycles_decomposed(scan, runs_as_kernel))
     return with_contractions(with_early_slices(with_outer_products_elementwise(scan)))

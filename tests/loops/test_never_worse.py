@@ -18,6 +18,7 @@ from bench import random_models
 from bench.pitfalls import infer, train
 from flexsn.dispatch import autograd
 from flexsn.loops import resting, stores, ticking
+from flexsn.plan import columns, passes
 from flexsn.specialize.cache import SEQUENCES
 
 WIDTH = 8
@@ -301,6 +302,21 @@ def test_the_induction_runs_in_parts(monkeypatch):
 def test_a_ring_whose_pointer_repeats(name):
     plain = models.Pointed(WIDTH, 2) if name == "Pointed" else models.Gathered(WIDTH, 0, "", "", 3)
     assert fused_steps(compare(plain, 3 * torch.randn(17, 2, WIDTH))) >= 12
+
+
+@slow(unless=[2])
+@pytest.mark.parametrize("delays", [2, 4])
+def test_the_columns_of_a_ring_are_kept_apart(delays, monkeypatch):
+    joins, apart = [], passes.with_columns_apart
+
+    def counting(scan):
+        joins.append(len((cut := apart(scan)).carries) - len(scan.carries))
+        return cut
+
+    monkeypatch.setattr(passes, "with_columns_apart", counting)
+    monkeypatch.setattr(columns, "_FEWEST_CUTS", 4)
+    assert fused_steps(compare(models.Pointed(20, delays), 3 * torch.randn(27, 2, 20))) >= 24
+    assert joins.count(delays) >= 2  # Forward and backward.
 
 
 # Where kernels cannot win.
