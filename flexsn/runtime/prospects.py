@@ -12,7 +12,7 @@ import torch
 
 from flexsn.backends.registry import BACKENDS
 from flexsn.ir.ops import PRODUCT, Item, View, calls, is_elementwise
-from flexsn.plan.division import Job, weights_in
+from flexsn.plan.division import Job, weights_in, working_nodes
 from flexsn.plan.encoding import Contents, contents_of
 from flexsn.plan.scan import Scan
 from flexsn.runtime.executable import Executable
@@ -120,8 +120,10 @@ def why_the_loop_wins(
         return "at these sizes, kernels are not expected to be faster"
 
     if trains and rival.has_steps_in_python:
-        spared = job.steps * executable.sizes(job.size).of_values(executable.plan.saved_by_the_loop)
-        extra = _COPIES_OF_WEIGHTS * work.weights * torch.float32.itemsize - spared / 2
-        if extra > BACKENDS[executable.backend].block_bytes:
+        sizes, block = executable.sizes(job.size), BACKENDS[executable.backend].block_bytes
+        spared = job.steps * sizes.of_values(executable.plan.saved_by_the_loop)
+        copies = _COPIES_OF_WEIGHTS * work.weights * torch.float32.itemsize
+        working = min(2 * job.steps * sizes.of_nodes(working_nodes(scan)), block)
+        if copies + working - spared / 2 > block and copies > block / 2:
             return "with so few steps, kernels would need more memory for the weights' gradients"
     return None
